@@ -1,0 +1,105 @@
+//! What the router proposes, and what it is told.
+//!
+//! These are logged by position to keep entries small: add fields only at the end, with a default.
+
+use std::sync::Arc;
+
+use pinion_schemas::{
+    AgentId, Error, Principal, RunId, UserKey,
+    key::Caller,
+    pin::{PinRequest, Pinned},
+};
+use serde::{Deserialize, Serialize};
+
+use crate::{Choice, Routes, RoutingTable, unknown_agent};
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Batch {
+    pub groups: Vec<Group>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Group {
+    pub caller: Arc<Caller>,
+    pub pins: Vec<Drawn>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Drawn {
+    /// As the caller wrote it; the run key belongs to this spelling.
+    pub agent: AgentId,
+    pub run_key: UserKey,
+    pub routing_key: Option<UserKey>,
+    /// The owner and revision of the routes that were drawn against. Absent for an unknown agent.
+    pub basis: Option<(Principal, u64)>,
+    /// Absent when the reference did not resolve. It is logged even so, as the run key may have a pin.
+    pub choice: Option<Choice>,
+    #[serde(skip)]
+    miss: Option<Box<Error>>,
+}
+
+/// What the state machine made of one draw.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Verdict {
+    New(RunId),
+    Existing(Pinned),
+    Unresolved,
+    /// A transition came between the draw and its entry.
+    Stale,
+    /// The caller's key was revoked meanwhile.
+    Denied(Box<Error>),
+}
+
+impl Batch {
+    pub fn draw(&mut self, table: &RoutingTable, caller: &Arc<Caller>, requests: &[PinRequest]) {
+        let drawn = requests.iter().map(|request| Drawn::new(table, caller, request));
+        match self.groups.last_mut() {
+            Some(group) if Arc::ptr_eq(&group.caller, caller) => group.pins.extend(drawn),
+            _ => self.groups.push(Group { caller: Arc::clone(caller), pins: drawn.collect() }),
+        }
+    }
+
+    pub fn pins(&self) -> impl Iterator<Item = &Drawn> {
+        self.groups.iter().flat_map(|group| &group.pins)
+    }
+}
+
+impl Drawn {
+    fn new(table: &RoutingTable, caller: &Caller, request: &PinRequest) -> Self {
+        let PinRequest { agent: reference, run_key, routing_key } = request;
+        let routes = table.find(&caller.tenant, &caller.principal, &reference.agent);
+        let resolved = match &routes {
+            Some(routes) => routes.resolve(&reference.selector, routing_key.as_ref().unwrap_or(run_key).as_str()),
+            None => Err(unknown_agent(&reference.agent)),
+        };
+        let (choice, miss) = match resolved {
+            Ok(choice) => (Some(choice), None),
+            Err(error) => (None, Some(Box::new(error))),
+        };
+        Self {
+            agent: reference.agent.clone(),
+            run_key: run_key.clone(),
+            routing_key: routing_key.clone(),
+            basis: routes.map(|routes| (routes.agent.owner.clone(), routes.revision)),
+            choice,
+            miss,
+        }
+    }
+
+    /// Whether `routes` are still the ones that this was drawn against.
+    pub fn is_current(&self, routes: Option<&Routes>) -> bool {
+        self.basis.as_ref().map(|(owner, revision)| (owner, *revision))
+            == routes.map(|routes| (&routes.agent.owner, routes.revision))
+    }
+
+    /// The answer for a verdict that is neither stale nor denied.
+    pub(crate) fn answer(self, verdict: Verdict) -> Result<Pinned, Error> {
+        match (verdict, self.basis, self.choice) {
+            (Verdict::Existing(pinned), ..) => Ok(pinned),
+            (Verdict::New(run_id), Some((owner, _)), Some(Choice { version, channel, .. })) => {
+                Ok(Pinned { run_id, agent_id: AgentId::of(&owner, &self.agent.name), version, channel })
+            }
+            _ => Err(self.miss.map_or_else(|| unknown_agent(&self.agent), |miss| *miss)),
+        }
+    }
+}

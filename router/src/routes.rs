@@ -1,0 +1,92 @@
+//! Where one agent's new runs go.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+
+use pinion_schemas::{AgentKey, Channel, Code, Error, Selector, Version, deployment::State};
+use serde::{Deserialize, Serialize};
+
+use crate::{Draw, Salt};
+
+#[derive(Debug)]
+pub struct Routes {
+    pub agent: AgentKey,
+    pub revision: u64,
+    pub channels: BTreeMap<Channel, Split>,
+    pub states: HashMap<Version, State>,
+    pub latest: Option<Version>,
+    /// The versions that have an endpoint.
+    pub callable: HashSet<Version>,
+}
+
+#[derive(Debug)]
+pub struct Split {
+    pub primary: Option<Side>,
+    /// A paused canary is left out, so that its share goes to the primary.
+    pub canary: Option<CanarySide>,
+}
+
+#[derive(Debug)]
+pub struct Side {
+    pub version: Version,
+    pub paused: bool,
+}
+
+#[derive(Debug)]
+pub struct CanarySide {
+    pub version: Version,
+    pub share: u16,
+    pub salt: Salt,
+}
+
+/// The version that a reference resolved to, and how.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Choice {
+    pub version: Version,
+    pub channel: Option<Channel>,
+    pub draw: Option<Draw>,
+}
+
+impl Routes {
+    /// Never falls back to a version that the reference did not ask for.
+    pub fn resolve(&self, selector: &Selector, key: &str) -> Result<Choice, Error> {
+        match selector {
+            Selector::Exact(version) => self.exact(version),
+            Selector::Channel(channel) if *channel == Channel::LATEST => match &self.latest {
+                Some(version) => Ok(Choice { version: version.clone(), channel: Some(Channel::LATEST), draw: None }),
+                None => Err(self.inactive("has no active version; promote one")),
+            },
+            Selector::Channel(channel) => self.draw(channel, key),
+            Selector::Default => self.draw(&Channel::STABLE, key),
+        }
+    }
+
+    fn exact(&self, version: &Version) -> Result<Choice, Error> {
+        match self.states.get(version) {
+            Some(State::Active) => Ok(Choice { version: version.clone(), channel: None, draw: None }),
+            Some(state) => Err(self.inactive(&format!("{version} is {state}, and only an active version starts runs"))),
+            None => Err(self.inactive(&format!("has no version {version}; publish and promote it"))),
+        }
+    }
+
+    fn draw(&self, channel: &Channel, key: &str) -> Result<Choice, Error> {
+        let vacant = || self.inactive(&format!("has no active version on the channel {channel}; promote one to it"));
+        let split = self.channels.get(channel).ok_or_else(vacant)?;
+        let draw = split.canary.as_ref().map(|canary| Draw { roll: canary.salt.roll(key), share: canary.share });
+        let version = match (&split.canary, &split.primary) {
+            (Some(canary), _) if draw.is_some_and(Draw::canary_wins) => &canary.version,
+            (_, Some(Side { version, paused: false })) => version,
+            (_, Some(Side { version, paused: true })) => {
+                return Err(
+                    self.inactive(&format!("{version} on the channel {channel} is paused; resume it or roll it back"))
+                );
+            }
+            (_, None) => return Err(vacant()),
+        };
+        Ok(Choice { version: version.clone(), channel: Some(channel.clone()), draw })
+    }
+
+    fn inactive(&self, problem: &str) -> Error {
+        Error::new(Code::ValidationError, format!("{} {problem}", self.agent.id()))
+            .with("reason", "no_active_deployment")
+    }
+}

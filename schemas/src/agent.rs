@@ -1,0 +1,294 @@
+//! Publishing an agent's versions, and reading where they stand.
+
+use std::collections::BTreeMap;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+
+use crate::{
+    AgentId, AgentName, Channel, Error, Principal, Timestamp, Version,
+    deployment::{Percent, Record},
+    json::optional_object,
+    limits,
+    spelled::spelled,
+};
+
+/// One immutable version of an agent.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Publish {
+    pub version: Version,
+    #[serde(default, deserialize_with = "optional_object", skip_serializing_if = "Option::is_none")]
+    pub manifest: Option<Manifest>,
+    /// Without one, an invocation only records its pin.
+    #[serde(default, deserialize_with = "optional_object", skip_serializing_if = "Option::is_none")]
+    pub endpoint: Option<Endpoint>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub input_schema: Option<Map<String, Value>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub output_schema: Option<Map<String, Value>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub delegates: Vec<AgentId>,
+}
+
+impl Publish {
+    pub fn new(version: Version) -> Self {
+        Self { version, manifest: None, endpoint: None, input_schema: None, output_schema: None, delegates: Vec::new() }
+    }
+
+    pub fn validate(&self, agent: &AgentName) -> Result<(), Error> {
+        if matches!(agent.as_str(), "roster" | "org-chart") {
+            return Err(Error::invalid("agentId", format!("OpenWOP reserves {agent:?}; choose another id")));
+        }
+        self.manifest.as_ref().map_or(Ok(()), |manifest| manifest.validate(agent))?;
+        self.endpoint.as_ref().map_or(Ok(()), Endpoint::validate)
+    }
+}
+
+spelled! {
+    #[derive(Default)]
+    #[non_exhaustive]
+    pub enum Protocol {
+        #[default]
+        Http = "http",
+    }
+}
+
+/// Where a version runs.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Endpoint {
+    pub url: String,
+    #[serde(default)]
+    pub protocol: Protocol,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub timeout_ms: Option<u64>,
+}
+
+impl Endpoint {
+    pub fn new(url: impl Into<String>) -> Self {
+        Self { url: url.into(), protocol: Protocol::Http, timeout_ms: None }
+    }
+
+    fn validate(&self) -> Result<(), Error> {
+        validate_url("endpoint.url", &self.url)?;
+        if self.timeout_ms.is_some_and(|ms| !(1..=limits::AGENT_TIMEOUT_MS_MAX).contains(&ms)) {
+            return Err(Error::invalid(
+                "endpoint.timeoutMs",
+                format!("expected 1 to {}", limits::AGENT_TIMEOUT_MS_MAX),
+            ));
+        }
+        Ok(())
+    }
+}
+
+/// The message never repeats the URL, which may hold a secret.
+pub(crate) fn validate_url(field: &str, text: &str) -> Result<url::Url, Error> {
+    let expected = || {
+        let problem = format!("expected an http:// or https:// URL of at most {} bytes", limits::URL_BYTES);
+        Error::invalid(field, problem)
+    };
+    let url = url::Url::parse(text).map_err(|_| expected())?;
+    if !matches!(url.scheme(), "http" | "https") || text.len() > limits::URL_BYTES {
+        return Err(expected());
+    }
+    if !url.username().is_empty() || url.password().is_some() {
+        return Err(Error::invalid(field, "every key can read this URL, so it may not hold a user name or password"));
+    }
+    Ok(url)
+}
+
+spelled! {
+    pub enum ModelClass {
+        Reasoning = "reasoning",
+        Writing = "writing",
+        Coding = "coding",
+        Research = "research",
+        Classification = "classification",
+        General = "general",
+    }
+}
+
+/// OpenWOP's agent manifest. Pinion sends it to the agent with every call.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Manifest {
+    pub agent_id: AgentName,
+    pub persona: String,
+    pub model_class: ModelClass,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub system_prompt: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub system_prompt_ref: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tool_allowlist: Option<Vec<String>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub label: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub description: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub eval_suite_ref: Option<String>,
+    #[serde(default, deserialize_with = "optional_object", skip_serializing_if = "Option::is_none")]
+    pub memory_shape: Option<MemoryShape>,
+    #[serde(default, deserialize_with = "optional_object", skip_serializing_if = "Option::is_none")]
+    pub confidence: Option<Confidence>,
+    #[serde(default, deserialize_with = "optional_object", skip_serializing_if = "Option::is_none")]
+    pub handoff: Option<Handoff>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub requires_capabilities: Option<Vec<String>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub prompt_library_ref: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub prompt_overrides: Option<Map<String, Value>>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct MemoryShape {
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub scratchpad: Option<bool>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub conversation: Option<bool>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub long_term: Option<bool>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Confidence {
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub default_threshold: Option<f64>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Handoff {
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub task_schema_ref: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub return_schema_ref: Option<String>,
+}
+
+impl Manifest {
+    fn validate(&self, agent: &AgentName) -> Result<(), Error> {
+        if self.agent_id != *agent {
+            return Err(Error::invalid("manifest.agentId", format!("expected {agent:?}, the agent being published")));
+        }
+        for (field, text, shortest, longest) in [
+            ("manifest.persona", Some(&self.persona), 1, 200),
+            ("manifest.label", self.label.as_ref(), 1, 100),
+            ("manifest.description", self.description.as_ref(), 0, 500),
+        ] {
+            if text.is_some_and(|text| !(shortest..=longest).contains(&text.chars().count())) {
+                return Err(Error::invalid(field, format!("expected {shortest} to {longest} characters")));
+            }
+        }
+        match (&self.system_prompt, &self.system_prompt_ref) {
+            (Some(text), None) | (None, Some(text)) if !text.is_empty() => {}
+            _ => return Err(Error::invalid("manifest", "give exactly one of systemPrompt and systemPromptRef")),
+        }
+        if self.threshold().is_some_and(|threshold| !(0.0..=1.0).contains(&threshold)) {
+            return Err(Error::invalid("manifest.confidence.defaultThreshold", "expected a number from 0 to 1"));
+        }
+        Ok(())
+    }
+
+    pub fn threshold(&self) -> Option<f64> {
+        self.confidence.as_ref()?.default_threshold
+    }
+}
+
+/// An agent in OpenWOP's inventory. It never holds a prompt.
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct InventoryEntry {
+    pub agent_id: AgentId,
+    pub persona: String,
+    pub label: String,
+    pub model_class: ModelClass,
+    pub pack_name: String,
+    pub pack_version: Version,
+    pub tool_allowlist: Vec<String>,
+    pub has_handoff_schemas: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub description: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub memory_shape: Option<MemoryShape>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub confidence_threshold: Option<f64>,
+}
+
+impl InventoryEntry {
+    pub fn new(agent_id: AgentId, published: Publish) -> Self {
+        let name = agent_id.name.to_string();
+        let manifest = published.manifest.as_ref();
+        let persona = manifest.map_or_else(|| name.clone(), |m| m.persona.clone());
+        Self {
+            label: manifest.and_then(|m| m.label.clone()).unwrap_or_else(|| persona.clone()),
+            model_class: manifest.map_or(ModelClass::General, |m| m.model_class),
+            tool_allowlist: manifest.and_then(|m| m.tool_allowlist.clone()).unwrap_or_default(),
+            has_handoff_schemas: manifest.is_some_and(|m| m.handoff.is_some()),
+            description: manifest.and_then(|m| m.description.clone()),
+            memory_shape: manifest.and_then(|m| m.memory_shape.clone()),
+            confidence_threshold: manifest.and_then(Manifest::threshold),
+            pack_name: name,
+            pack_version: published.version,
+            agent_id,
+            persona,
+        }
+    }
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+pub struct Inventory {
+    pub agents: Vec<InventoryEntry>,
+    pub total: usize,
+}
+
+/// An agent's channels and versions.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct AgentStatus {
+    pub agent_id: AgentId,
+    /// Raised by every transition.
+    pub revision: u64,
+    pub channels: BTreeMap<Channel, ChannelStatus>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub latest: Option<Version>,
+    pub versions: Vec<VersionStatus>,
+}
+
+impl AgentStatus {
+    pub fn record(&self, version: &Version) -> Option<&Record> {
+        self.versions.iter().map(|status| &status.record).find(|record| record.version == *version)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct ChannelStatus {
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub primary: Option<Version>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub canary: Option<Canary>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Canary {
+    pub version: Version,
+    pub percent: Percent,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct VersionStatus {
+    #[serde(flatten)]
+    pub record: Record,
+    pub published_by: Principal,
+    pub published_at: Timestamp,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+pub struct AgentList {
+    pub agents: Vec<AgentStatus>,
+}

@@ -1,0 +1,24 @@
+//! Identifiers, wire types and validation. This crate does no I/O.
+
+pub mod agent;
+pub mod cluster;
+pub mod deployment;
+mod error;
+mod ids;
+pub mod json;
+pub mod key;
+pub mod limits;
+pub mod pin;
+mod reference;
+pub mod run;
+mod run_id;
+mod spelled;
+mod time;
+pub mod webhook;
+pub mod workflow;
+
+pub use error::{Code, Error};
+pub use ids::{AgentName, Channel, KeyId, Principal, Tenant, UserKey, Version, WorkflowId};
+pub use reference::{AgentId, AgentKey, Reference, Selector};
+pub use run_id::RunId;
+pub use time::Timestamp;

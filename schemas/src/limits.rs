@@ -1,0 +1,66 @@
+//! Every limit that a caller can meet. `docs/api.md` lists them.
+
+/// Bytes in a request body.
+pub const BODY_BYTES: usize = 4 << 20;
+/// Levels of arrays and objects in a JSON document.
+pub const JSON_DEPTH: usize = 64;
+/// Pins or outcomes in one request.
+pub const BATCH_ITEMS: usize = 10_000;
+/// Bytes in a run key, routing key or idempotency key.
+pub const KEY_BYTES: usize = 256;
+/// Bytes in an agent's answer.
+pub const AGENT_ANSWER_BYTES: usize = 4 << 20;
+/// Characters in the reason for a change.
+pub const REASON_CHARS: usize = 512;
+/// Bytes in an endpoint's URL.
+pub const URL_BYTES: usize = 2048;
+/// Versions of one agent.
+pub const VERSIONS_PER_AGENT: usize = 5_000;
+/// Channels of one agent.
+pub const CHANNELS_PER_AGENT: usize = 100;
+/// How long one call to an agent may take when its endpoint does not say.
+pub const AGENT_TIMEOUT_MS_DEFAULT: u64 = 60_000;
+/// The most that an endpoint may ask for.
+pub const AGENT_TIMEOUT_MS_MAX: u64 = 3_600_000;
+/// How long an `Idempotency-Key` is remembered.
+pub const IDEMPOTENCY_MS: u64 = 24 * 3_600_000;
+/// Nodes in a workflow.
+pub const WORKFLOW_NODES: usize = 1_000;
+/// Edges in a workflow.
+pub const WORKFLOW_EDGES: usize = 5_000;
+/// Bytes in an expression or a regular expression.
+pub const EXPRESSION_BYTES: usize = 1_024;
+/// Retries of one node.
+pub const NODE_RETRIES: u32 = 20;
+/// Retries of an agent node when the workflow does not say.
+pub const AGENT_RETRIES_DEFAULT: u32 = 2;
+/// Node executions in one run.
+pub const NODE_EXECUTIONS: u32 = 10_000;
+/// Turns of a supervisor when neither the workflow nor the run says.
+pub const LOOP_ITERATIONS_DEFAULT: u32 = 100;
+/// Workers in one decision of a supervisor.
+pub const WORKERS_PER_DECISION: usize = 100;
+/// Votes on one approval.
+pub const VOTES: usize = 100;
+/// Levels of child runs.
+pub const RUN_DEPTH: u32 = 16;
+/// Child runs, at any depth, of one run.
+pub const RUN_DESCENDANTS: u32 = 10_000;
+/// Bytes of data that the nodes of one run may produce.
+pub const RUN_DATA_BYTES: usize = 32 << 20;
+/// Events in one run, past which it takes no more pauses.
+pub const RUN_EVENTS: u32 = 100_000;
+/// The longest delay or timeout: ten years.
+pub const WAIT_MS: u64 = 3_650 * 24 * 3_600_000;
+/// Tags on a run, and the characters in each.
+pub const TAGS: (usize, usize) = (100, 256);
+/// Runs in one page of a list.
+pub const PAGE_RUNS: usize = 200;
+/// Runs in one bulk cancel.
+pub const BULK_RUNS: usize = 100;
+/// Webhooks of one tenant.
+pub const WEBHOOKS: usize = 100;
+/// How long a delivery may wait for its turn before it becomes a dead letter.
+pub const DELIVERY_AGE_MS: u64 = 24 * 3_600_000;
+/// How long dead letters are kept.
+pub const DEAD_LETTER_DAYS: u64 = 7;

@@ -1,0 +1,135 @@
+//! Pins and their outcomes, for fleets that execute runs themselves.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use crate::{
+    AgentId, Channel, Code, Error, Reference, RunId, UserKey, Version, json, limits, run::Status, spelled::spelled,
+};
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct PinRequest {
+    pub agent: Reference,
+    /// The fleet's own name for the run. Its first pin stands.
+    pub run_key: UserKey,
+    /// Runs that share one land on the same side of a split.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub routing_key: Option<UserKey>,
+}
+
+impl PinRequest {
+    pub fn new(agent: Reference, run_key: UserKey) -> Self {
+        Self { agent, run_key, routing_key: None }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Pinned {
+    pub run_id: RunId,
+    pub agent_id: AgentId,
+    pub version: Version,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub channel: Option<Channel>,
+}
+
+spelled! {
+    pub enum OutcomeStatus {
+        Completed = "completed",
+        Failed = "failed",
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Outcome {
+    pub run_id: RunId,
+    pub status: OutcomeStatus,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub score: Option<f64>,
+}
+
+/// What stands after an outcome was reported: the first status, and the first score.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Recorded {
+    pub run_id: RunId,
+    pub status: Status,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub score: Option<f64>,
+}
+
+/// One answer in a batch.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(untagged)]
+pub enum Item<T> {
+    Done(T),
+    Refused(Error),
+}
+
+impl<T> From<Result<T, Error>> for Item<T> {
+    fn from(result: Result<T, Error>) -> Self {
+        result.map_or_else(Self::Refused, Self::Done)
+    }
+}
+
+impl<T> From<Item<T>> for Result<T, Error> {
+    fn from(item: Item<T>) -> Self {
+        match item {
+            Item::Done(value) => Ok(value),
+            Item::Refused(error) => Err(error),
+        }
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[schemars(rename = "PinsOf{T}")]
+pub struct Pins<T> {
+    pub pins: Vec<T>,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[schemars(rename = "OutcomesOf{T}")]
+pub struct Outcomes<T> {
+    pub outcomes: Vec<T>,
+}
+
+/// Reads a batch of pins, in which a bad item fails alone.
+pub fn parse_pins(body: &[u8]) -> Result<Vec<Result<PinRequest, Error>>, Error> {
+    let Pins { pins } = json::parse_flat(body)?;
+    parse_items("pins", pins, |text| json::parse_flat(text.as_bytes()))
+}
+
+/// Reads a batch of outcomes, in which a bad item fails alone.
+pub fn parse_outcomes(body: &[u8]) -> Result<Vec<Result<Outcome, Error>>, Error> {
+    // Ids are opaque to callers, so a malformed one is unknown rather than invalid.
+    #[derive(Deserialize)]
+    #[serde(rename_all = "camelCase", deny_unknown_fields)]
+    struct Reported {
+        run_id: smol_str::SmolStr,
+        status: OutcomeStatus,
+        score: Option<f64>,
+    }
+
+    let Outcomes { outcomes } = json::parse_flat(body)?;
+    parse_items("outcomes", outcomes, |text| {
+        let Reported { run_id, status, score } = json::parse_flat(text.as_bytes())?;
+        Ok(Outcome { run_id: run_id.parse().map_err(Error::not_found)?, status, score })
+    })
+}
+
+fn parse_items<T>(
+    field: &str,
+    items: Vec<&RawValue>,
+    parse: impl Fn(&str) -> Result<T, Error>,
+) -> Result<Vec<Result<T, Error>>, Error> {
+    if items.len() > limits::BATCH_ITEMS {
+        let message = format!("{field}: a batch holds at most {} items; split it", limits::BATCH_ITEMS);
+        return Err(Error::new(Code::ValidationError, message).with("field", field).with("limit", limits::BATCH_ITEMS));
+    }
+    Ok(items.into_iter().map(|item| parse(item.get())).collect())
+}

@@ -1,0 +1,405 @@
+//! The node types, and the configuration of each.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
+
+use crate::{AgentId, Error, WorkflowId, error::quoted, json::from_value, limits, run::Failure, spelled::spelled};
+
+const TYPES: &str = "core.noop, core.identity, core.delay, core.fail, core.approvalGate, core.clarificationGate, \
+    core.interrupt, core.subWorkflow, core.orchestrator.supervisor and core.dispatch";
+
+#[derive(Debug, Clone)]
+pub enum Kind {
+    Noop,
+    Identity,
+    /// Any plain node that has an `agent`.
+    Agent,
+    Delay {
+        configured_ms: Option<u64>,
+    },
+    Fail(Failure),
+    Gate(Gate),
+    SubWorkflow(SubWorkflow),
+    /// With an empty script, its agent decides.
+    Supervisor {
+        agent_id: AgentId,
+        script: Vec<Decision>,
+    },
+    Dispatch(Dispatch),
+}
+
+impl Kind {
+    pub(super) fn read(node: &str, type_id: &str, config: &Value, agent: Option<&AgentId>) -> Result<Self, Error> {
+        let custom = ["vendor.", "private.", "local.", "community."].iter().any(|prefix| type_id.starts_with(prefix));
+        let kind = match type_id {
+            "core.noop" | "core.identity" | "core.ai.callPrompt" if agent.is_some() => return Ok(Self::Agent),
+            _ if custom && agent.is_some() => return Ok(Self::Agent),
+            "core.orchestrator.supervisor" => return Self::supervisor(node, config, agent),
+            "core.noop" => Self::Noop,
+            "core.identity" => Self::Identity,
+            "core.delay" => Self::Delay { configured_ms: from_value::<Delay>("config", config)?.duration_ms },
+            "core.fail" => {
+                let Fail { code, message } = from_value("config", config)?;
+                let given = |text: Option<String>| text.filter(|text| !text.is_empty());
+                let message = given(message).unwrap_or_else(|| format!("the node {node} always fails"));
+                Self::Fail(Failure::new(given(code).as_deref().unwrap_or("deterministic_fail"), message))
+            }
+            "core.approvalGate" => Self::Gate(Gate::flat(node, InterruptKind::Approval, config)?),
+            "core.clarificationGate" => Self::Gate(Gate::flat(node, InterruptKind::Clarification, config)?),
+            "core.interrupt" => {
+                let Interrupt { kind, data, timeout_ms } = from_value("config", config)?;
+                Self::Gate(Gate::new(node, kind, "config.data", &data.into(), timeout_ms)?)
+            }
+            "core.subWorkflow" => Self::SubWorkflow(from_value("config", config)?),
+            "core.dispatch" => Self::Dispatch(from_value("config", config)?),
+            _ => {
+                return Err(Error::invalid("typeId", format!("{} is unknown; the types are {TYPES}", quoted(type_id))));
+            }
+        };
+        match agent {
+            Some(_) => {
+                Err(Error::invalid("agent", format!("{type_id} calls no agent; use a core.identity node for that")))
+            }
+            None => Ok(kind),
+        }
+    }
+
+    fn supervisor(node: &str, config: &Value, agent: Option<&AgentId>) -> Result<Self, Error> {
+        let Supervisor { agent_id, script } = from_value("config", config)?;
+        script.iter().try_for_each(Decision::validate)?;
+        let agent_id = match agent.cloned().or(agent_id) {
+            Some(id) => id,
+            None => format!("supervisor-{node}").parse().map_err(|why| Error::invalid("agent", why))?,
+        };
+        Ok(Self::Supervisor { agent_id, script })
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+struct Delay {
+    #[serde(alias = "delayMs")]
+    duration_ms: Option<u64>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Fail {
+    code: Option<String>,
+    message: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+struct Interrupt {
+    kind: InterruptKind,
+    #[serde(default)]
+    data: Map<String, Value>,
+    timeout_ms: Option<u64>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+struct Supervisor {
+    agent_id: Option<AgentId>,
+    #[serde(default, rename = "mockDecisions", alias = "mockDispatchPlan")]
+    script: Vec<Decision>,
+}
+
+spelled! {
+    pub enum InterruptKind {
+        Approval = "approval",
+        Clarification = "clarification",
+        ExternalEvent = "external-event",
+        Custom = "custom",
+    }
+}
+
+/// A node that waits for someone outside.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Gate {
+    pub kind: InterruptKind,
+    /// Complete, in the shape that OpenWOP gives the kind.
+    pub data: Value,
+    pub timeout_ms: Option<u64>,
+}
+
+impl Gate {
+    /// For the node types whose configuration is the data itself.
+    fn flat(node: &str, kind: InterruptKind, config: &Value) -> Result<Self, Error> {
+        let mut data = config.clone();
+        let timeout = data.as_object_mut().and_then(|data| data.remove("timeoutMs"));
+        let timeout = timeout.map(|ms| ms.as_u64().ok_or(Error::invalid("config.timeoutMs", "expected milliseconds")));
+        Self::new(node, kind, "config", &data, timeout.transpose()?)
+    }
+
+    pub fn new(
+        node: &str,
+        kind: InterruptKind,
+        place: &str,
+        data: &Value,
+        timeout_ms: Option<u64>,
+    ) -> Result<Self, Error> {
+        let data = match kind {
+            InterruptKind::Approval => {
+                let mut approval: ApprovalData = from_value(place, data)?;
+                approval.artifact_id.get_or_insert_with(|| node.to_owned());
+                approval.artifact_type.get_or_insert_with(|| "workflow-node".to_owned());
+                approval.title.get_or_insert_with(|| node.to_owned());
+                approval.validate(place)?;
+                json!(approval)
+            }
+            InterruptKind::Clarification => {
+                let clarification: ClarificationData = from_value(place, data)?;
+                if clarification.questions.is_empty() {
+                    return Err(Error::invalid(&format!("{place}.questions"), "ask at least one"));
+                }
+                data.clone()
+            }
+            InterruptKind::ExternalEvent => json!(from_value::<ExternalEventData>(place, data)?),
+            InterruptKind::Custom if data["customKind"].is_string() => data.clone(),
+            InterruptKind::Custom => json!({"customKind": node, "payload": data}),
+        };
+        Ok(Self { kind, data, timeout_ms: timeout_ms.filter(|ms| *ms > 0) })
+    }
+}
+
+spelled! {
+    pub enum Action {
+        Accept = "accept",
+        Reject = "reject",
+        Refine = "refine",
+        EditAccept = "edit-accept",
+        Ask = "ask",
+    }
+}
+
+spelled! {
+    #[derive(Default)]
+    pub enum RejectionPolicy {
+        #[default]
+        SingleVeto = "single-veto",
+        Majority = "majority",
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase", deny_unknown_fields)]
+pub struct ApprovalData {
+    artifact_id: Option<String>,
+    artifact_type: Option<String>,
+    title: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    description: Option<String>,
+    #[serde(skip_serializing_if = "Value::is_null")]
+    artifact_data: Value,
+    pub actions: Vec<Action>,
+    pub required_approvals: usize,
+    /// Principals. When empty, any key that may respond can vote.
+    pub approvers_list: Vec<String>,
+    pub rejection_policy: RejectionPolicy,
+}
+
+impl Default for ApprovalData {
+    fn default() -> Self {
+        Self {
+            artifact_id: None,
+            artifact_type: None,
+            title: None,
+            description: None,
+            artifact_data: Value::Null,
+            actions: vec![Action::Accept, Action::Reject],
+            required_approvals: 1,
+            approvers_list: Vec::new(),
+            rejection_policy: RejectionPolicy::SingleVeto,
+        }
+    }
+}
+
+impl ApprovalData {
+    fn validate(&self, place: &str) -> Result<(), Error> {
+        if self.actions.iter().all(|action| *action == Action::Ask) {
+            return Err(Error::invalid(
+                &format!("{place}.actions"),
+                "offer at least one that decides, such as \"accept\"",
+            ));
+        }
+        let most = if self.approvers_list.is_empty() {
+            limits::VOTES / 2
+        } else {
+            self.approvers_list.len().min(limits::VOTES / 2)
+        };
+        if !(1..=most).contains(&self.required_approvals) {
+            return Err(Error::invalid(&format!("{place}.requiredApprovals"), format!("expected 1 to {most}")));
+        }
+        Ok(())
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[allow(dead_code, reason = "read only to check the shape")]
+struct ClarificationData {
+    questions: Vec<Question>,
+    context_type: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+#[allow(dead_code, reason = "read only to check the shape")]
+struct Question {
+    id: String,
+    question: String,
+    schema: Option<Map<String, Value>>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+struct ExternalEventData {
+    event_type: String,
+    #[serde(default)]
+    correlation: Map<String, Value>,
+}
+
+/// From the name to set, to the name to read.
+pub type Mapping = BTreeMap<String, String>;
+
+fn yes() -> bool {
+    true
+}
+
+spelled! {
+    #[derive(Default)]
+    pub enum OnChildFailure {
+        #[default]
+        FailParent = "fail-parent",
+        Absorb = "absorb",
+        Continue = "continue",
+    }
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct SubWorkflow {
+    pub workflow_id: WorkflowId,
+    #[serde(default = "yes")]
+    pub wait_for_completion: bool,
+    #[serde(default)]
+    on_child_failure: OnChildFailure,
+    #[serde(default)]
+    pub input_mapping: Mapping,
+    #[serde(default)]
+    pub output_mapping: Mapping,
+    #[serde(default = "yes")]
+    pub propagate_cancellation: bool,
+}
+
+impl SubWorkflow {
+    pub fn fails_with_child(&self) -> bool {
+        self.on_child_failure == OnChildFailure::FailParent
+    }
+}
+
+spelled! {
+    pub enum AskUserRouting {
+        Auto = "auto",
+        Clarification = "clarification",
+    }
+}
+
+spelled! {
+    pub enum WorkerModel {
+        ChildRun = "child-run",
+    }
+}
+
+spelled! {
+    pub enum FanOut {
+        Sequential = "sequential",
+        Reject = "reject",
+    }
+}
+
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, rename_all = "camelCase", deny_unknown_fields)]
+pub struct Dispatch {
+    pub ask_user_routing: Option<AskUserRouting>,
+    pub worker_dispatch_model: Option<WorkerModel>,
+    fan_out_policy: Option<FanOut>,
+    pub iteration_cap: Option<u32>,
+    input_mapping: Mapping,
+    output_mapping: Mapping,
+    per_worker_input_mappings: BTreeMap<WorkflowId, Mapping>,
+    per_worker_output_mappings: BTreeMap<WorkflowId, Mapping>,
+}
+
+impl Dispatch {
+    pub fn rejects_fan_out(&self) -> bool {
+        self.fan_out_policy == Some(FanOut::Reject)
+    }
+
+    pub fn inputs_of(&self, worker: &WorkflowId) -> &Mapping {
+        self.per_worker_input_mappings.get(worker).unwrap_or(&self.input_mapping)
+    }
+
+    pub fn outputs_of(&self, worker: &WorkflowId) -> &Mapping {
+        self.per_worker_output_mappings.get(worker).unwrap_or(&self.output_mapping)
+    }
+}
+
+/// What a supervisor chooses on one turn.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "kind", rename_all = "kebab-case", rename_all_fields = "camelCase", deny_unknown_fields)]
+pub enum Decision {
+    NextWorker {
+        next_worker_ids: Vec<WorkflowId>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        confidence: Option<f64>,
+    },
+    Terminate {
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        reason: Option<String>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        confidence: Option<f64>,
+    },
+    AskUser {
+        prompt: String,
+    },
+}
+
+impl Decision {
+    /// Reads an agent's answer: the decision itself, or an object that holds it as `decision`.
+    pub fn read(answer: &Value) -> Result<Self, Error> {
+        let decision: Self = from_value("", answer.get("decision").unwrap_or(answer))?;
+        decision.validate().map(|()| decision)
+    }
+
+    pub fn confidence(&self) -> Option<f64> {
+        match self {
+            Self::NextWorker { confidence, .. } | Self::Terminate { confidence, .. } => *confidence,
+            Self::AskUser { .. } => None,
+        }
+    }
+
+    pub fn workers(&self) -> &[WorkflowId] {
+        match self {
+            Self::NextWorker { next_worker_ids, .. } => next_worker_ids,
+            _ => &[],
+        }
+    }
+
+    fn validate(&self) -> Result<(), Error> {
+        match self {
+            Self::NextWorker { .. } if !(1..=limits::WORKERS_PER_DECISION).contains(&self.workers().len()) => {
+                Err(Error::invalid("nextWorkerIds", format!("name 1 to {} workflows", limits::WORKERS_PER_DECISION)))
+            }
+            Self::AskUser { prompt } if prompt.is_empty() => Err(Error::invalid("prompt", "it is empty")),
+            _ if self.confidence().is_some_and(|confidence| !(0.0..=1.0).contains(&confidence)) => {
+                Err(Error::invalid("confidence", "expected a number from 0 to 1"))
+            }
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,13 @@
+//! OpenWOP workflows: the definition as written, and the checked graph that the engine runs.
+
+mod config;
+mod definition;
+mod expression;
+mod graph;
+
+pub use config::{
+    Action, ApprovalData, Decision, Dispatch, Gate, InterruptKind, Kind, Mapping, RejectionPolicy, SubWorkflow,
+};
+pub use definition::{Rule, Variable, WorkflowList, WorkflowSummary};
+pub use expression::{Expression, Scope, is_truthy};
+pub use graph::{Edge, Graph, Input, Node};
