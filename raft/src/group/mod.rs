@@ -1,0 +1,284 @@
+//! One node's part in a Raft group.
+
+mod forward;
+mod reads;
+mod watch;
+
+use std::{
+    collections::BTreeMap,
+    io,
+    sync::{Arc, OnceLock},
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use openraft::{
+    SnapshotPolicy,
+    async_runtime::WatchReceiver,
+    errors::{ClientWriteError, RaftError},
+};
+use serde::{Deserialize, Serialize};
+use tokio::{net::TcpListener, sync::watch::Receiver};
+use tokio_util::sync::CancellationToken;
+
+pub use self::forward::Lane;
+use self::{forward::Links, reads::Reads, watch::View};
+use crate::{
+    DataDirectory, Machine, Member, NodeId, compaction,
+    directory::Phase,
+    log::Log,
+    machine::Adapter,
+    membership,
+    metrics::Instruments,
+    peer::{self, Credentials, Network},
+    types::{Metrics, Proposal, Raft, blocking},
+};
+
+const HEARTBEAT_MS: u64 = 100;
+/// A follower waits out the leader's lease, which is the maximum, and then a time in this range.
+const ELECTION_MS: (u64, u64) = (350, 600);
+/// How long a request waits for a leader and a quorum. It covers two failed elections.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(4);
+
+pub struct GroupConfig {
+    pub member: Member,
+    pub secret: String,
+    pub peers: Option<PeerConfig>,
+    /// How much log is written between snapshots.
+    pub snapshot_bytes: u64,
+}
+
+pub struct PeerConfig {
+    pub listener: TcpListener,
+    /// Members to ask for admission, until this node is a voter.
+    pub join: Vec<String>,
+}
+
+/// The answer to a command that a quorum has stored and the leader has applied.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Committed {
+    /// One past the entry's index, for [`Group::catch_up`].
+    pub applied: u64,
+    pub reply: Bytes,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, thiserror::Error)]
+pub enum Unavailable {
+    #[error("no leader with a quorum can be reached, and nothing was changed")]
+    NoLeader,
+    #[error("the leader was lost before it confirmed the request, which may or may not have taken effect")]
+    Unconfirmed,
+    #[error("this node is still catching up with the leader")]
+    Behind,
+    #[error("{0}")]
+    Failed(String),
+}
+
+/// The application's part on the leader, for requests made on any node.
+pub trait Delegate: Send + Sync + 'static {
+    fn lead(&self, request: Bytes) -> BoxFuture<'_, Result<Committed, Unavailable>>;
+}
+
+#[derive(Clone)]
+pub struct Group(Arc<Inner>);
+
+struct Inner {
+    raft: Raft,
+    directory: Arc<DataDirectory>,
+    credentials: Arc<Credentials>,
+    instruments: Instruments,
+    delegate: OnceLock<Box<dyn Delegate>>,
+    view: Receiver<View>,
+    applied: Receiver<u64>,
+    links: Links,
+    reads: Reads,
+    /// Membership changes go one at a time.
+    changing: tokio::sync::Mutex<()>,
+    stopping: CancellationToken,
+}
+
+impl Group {
+    /// Recovers the log and takes part in the group. A directory that has no cluster yet joins one
+    /// if it is given members to ask, and otherwise founds one.
+    ///
+    /// `open` makes the machine. It may block, and runs once the directory has its identity.
+    pub async fn start<T: Send + 'static>(
+        directory: Arc<DataDirectory>,
+        open: impl FnOnce() -> io::Result<(Box<dyn Machine>, T)> + Send + 'static,
+        config: GroupConfig,
+    ) -> io::Result<(Self, T)> {
+        let GroupConfig { member, secret, peers, snapshot_bytes } = config;
+        let credentials = Arc::new(Credentials::new(&secret, Arc::clone(&directory))?);
+        let (listener, join) = peers.map(|peers| (Some(peers.listener), peers.join)).unwrap_or_default();
+        if directory.cluster_id().is_none() && join.is_empty() {
+            directory.found_cluster()?;
+        } else if directory.cluster_id().is_none() {
+            directory.begin_joining(membership::discover(&credentials, &join).await?)?;
+        }
+
+        let instruments = Instruments::new();
+        let (path, for_log) = (directory.path().join("log"), instruments.clone());
+        let (log, (machine, opened)) =
+            tokio::try_join!(blocking(move || Log::open(&path, snapshot_bytes / 4, for_log)), blocking(open))?;
+        crate::sync_directory(directory.path())?;
+        let adapter = Adapter::new(machine)?;
+        let applied = adapter.watch_applied();
+        let (id, network) = (directory.node_id(), Network(Arc::clone(&credentials)));
+        let raft = Raft::new(id, raft_config()?, network, log.clone(), adapter).await.map_err(io::Error::other)?;
+        take_place(&raft, &directory, &member).await?;
+
+        let (publish_view, view) = tokio::sync::watch::channel(View::default());
+        let (reads, waiting_reads) = Reads::new();
+        let group = Self(Arc::new(Inner {
+            raft: raft.clone(),
+            directory,
+            credentials,
+            instruments,
+            delegate: OnceLock::new(),
+            view,
+            applied,
+            links: Links::default(),
+            reads,
+            changing: tokio::sync::Mutex::new(()),
+            stopping: CancellationToken::new(),
+        }));
+        group.spawn(watch::run(group.clone(), log.clone(), publish_view));
+        group.spawn(reads::run(group.clone(), waiting_reads));
+        group.spawn(compaction::run(raft, log, snapshot_bytes));
+        group.spawn(membership::announce(group.clone(), member, join));
+        if let Some(listener) = listener {
+            group.spawn(peer::serve(listener, group.clone()));
+        }
+        Ok((group, opened))
+    }
+
+    /// Until this is called, requests for the leader wait as if there were none.
+    pub fn set_delegate(&self, delegate: impl Delegate) {
+        let _ = self.0.delegate.set(Box::new(delegate));
+    }
+
+    pub fn directory(&self) -> &DataDirectory {
+        &self.0.directory
+    }
+
+    /// Appends a command, if this node leads.
+    pub async fn propose(&self, command: Bytes) -> Result<Committed, Unavailable> {
+        if !self.0.view.borrow().leading {
+            return Err(Unavailable::NoLeader);
+        }
+        let at = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
+        match tokio::time::timeout(PATIENCE, self.0.raft.client_write(Proposal { at, command })).await {
+            Ok(Ok(written)) => Ok(Committed { applied: written.log_id.index + 1, reply: written.data }),
+            Ok(Err(RaftError::APIError(ClientWriteError::ForwardToLeader(_)))) => Err(Unavailable::NoLeader),
+            _ => Err(Unavailable::Unconfirmed),
+        }
+    }
+
+    /// Waits until this node has applied as much as the leader had.
+    pub async fn catch_up(&self, applied: u64) -> Result<(), Unavailable> {
+        let mut progress = self.0.applied.clone();
+        match tokio::time::timeout(PATIENCE, progress.wait_for(|&own| own >= applied)).await {
+            Ok(Ok(_)) => Ok(()),
+            _ => Err(Unavailable::Behind),
+        }
+    }
+
+    /// Waits until this node leads with a live quorum, and returns the term.
+    pub async fn elected(&self) -> u64 {
+        self.view_where(|view| view.leading).await.term
+    }
+
+    /// Waits until this node no longer leads in `term`.
+    pub async fn deposed(&self, term: u64) {
+        self.view_where(|view| !view.leading || view.term != term).await;
+    }
+
+    /// Waits until Raft stops on an error, such as a failed disk, and returns the cause.
+    pub async fn failed(&self) -> String {
+        self.view_where(|view| view.failure.is_some()).await.failure.unwrap_or_default()
+    }
+
+    pub async fn shutdown(&self) {
+        self.0.stopping.cancel();
+        let _ = self.0.raft.shutdown().await;
+    }
+
+    async fn view_where(&self, holds: impl FnMut(&View) -> bool) -> View {
+        let found = self.0.view.clone().wait_for(holds).await.map(|view| view.clone());
+        match found {
+            Ok(view) => view,
+            Err(_) => std::future::pending().await,
+        }
+    }
+
+    fn spawn<T: Send + 'static>(&self, task: impl Future<Output = T> + Send + 'static) {
+        tokio::spawn(self.0.stopping.clone().run_until_cancelled_owned(task));
+    }
+
+    pub(crate) fn id(&self) -> NodeId {
+        *self.0.raft.node_id()
+    }
+
+    pub(crate) fn raft(&self) -> &Raft {
+        &self.0.raft
+    }
+
+    pub(crate) fn metrics(&self) -> Metrics {
+        self.0.raft.metrics().borrow_watched().clone()
+    }
+
+    pub(crate) fn credentials(&self) -> &Arc<Credentials> {
+        &self.0.credentials
+    }
+
+    pub(crate) fn instruments(&self) -> &Instruments {
+        &self.0.instruments
+    }
+
+    pub(crate) fn changing(&self) -> &tokio::sync::Mutex<()> {
+        &self.0.changing
+    }
+}
+
+/// Founds the group if that is this node's part, and refuses a start that would harm it.
+async fn take_place(raft: &Raft, directory: &DataDirectory, member: &Member) -> io::Result<()> {
+    let shown = directory.path().display();
+    let members = raft.with_raft_state(|state| state.membership_state.effective().nodes().count());
+    match (directory.phase(), members.await.map_err(io::Error::other)?) {
+        (Phase::Founding, count) => {
+            if count == 0 {
+                let alone = BTreeMap::from([(directory.node_id(), member.clone())]);
+                raft.initialize(alone).await.map_err(io::Error::other)?;
+            }
+            directory.become_member()
+        }
+        (Phase::Member, 0) => Err(io::Error::other(format!(
+            "the log in {shown} is missing; empty the directory, then use --join or `pinion restore`"
+        ))),
+        (Phase::Joining, _) | (_, 2..) if member.peer_address.is_none() => {
+            Err(io::Error::other(format!("the node in {shown} belongs to a cluster; start it with --peer-listen")))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn raft_config() -> io::Result<Arc<openraft::Config>> {
+    let config = openraft::Config {
+        cluster_name: "pinion".to_owned(),
+        heartbeat_interval: HEARTBEAT_MS,
+        election_timeout_min: ELECTION_MS.0,
+        election_timeout_max: ELECTION_MS.1,
+        enable_pre_vote: Some(true),
+        // A restarted leader may have lost its commit point. An election finds it again.
+        enable_leader_restore: Some(false),
+        // A leader that can send but not hear must fall silent, or no other is ever elected.
+        quorum_loss_probe_interval: Some(3 * ELECTION_MS.1),
+        backoff: "50ms 100ms ...200ms".to_owned(),
+        // `compaction` snapshots and purges, by bytes.
+        snapshot_policy: SnapshotPolicy::Never,
+        max_in_snapshot_log_to_keep: u64::MAX / 2,
+        ..Default::default()
+    };
+    config.validate().map(Arc::new).map_err(io::Error::other)
+}

@@ -1,0 +1,272 @@
+//! The Raft log on disk: the only thing that is synced before a write is answered.
+
+use std::{
+    fmt::Debug,
+    fs, io,
+    ops::{Bound, RangeBounds},
+    path::Path,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+    time::{Duration, Instant},
+};
+
+use openraft::{
+    EntryPayload, LogState, RaftLogReader,
+    storage::{IOFlushed, RaftLogStorage},
+    type_config::alias::EntryOf,
+};
+use parking_lot::RwLock;
+use raft_log::{RaftLog, api::raft_log_writer::RaftLogWriter, codeq};
+use serde::{Serialize, de::DeserializeOwned};
+use tokio::sync::oneshot;
+
+use crate::{
+    metrics::Instruments,
+    types::{LogId, Member, NodeId, Proposal, Types, Vote, decode, encode},
+};
+
+/// The most that one append to a follower carries, beyond its first entry.
+pub(crate) const APPEND_BYTES: u64 = 1 << 20;
+/// No record is near this; a longer length can only be damage.
+pub(crate) const RECORD_BYTES: usize = 128 << 20;
+const CACHE_BYTES: usize = 16 << 20;
+
+type Payload = EntryPayload<Proposal, NodeId, Member>;
+
+#[derive(Clone)]
+pub(crate) struct Log {
+    inner: Arc<Inner>,
+}
+
+struct Inner {
+    wal: RwLock<RaftLog<Stored>>,
+    path: Arc<Path>,
+    appended_bytes: AtomicU64,
+    instruments: Instruments,
+}
+
+impl Log {
+    pub fn open(path: &Path, chunk_bytes: u64, instruments: Instruments) -> io::Result<Self> {
+        fs::create_dir_all(path)?;
+        let mut config = raft_log::Config::new(path.display());
+        config.log_cache_capacity = Some(CACHE_BYTES);
+        config.wal.chunk_max_size = Some(chunk_bytes as usize);
+        config.wal.read_buffer_size = Some(1 << 20);
+        // Whatever arrives during one sync shares the next, with no timer.
+        config.wal.flush_batch_wait = Some(Duration::ZERO);
+        let wal = RaftLog::open(Arc::new(config)).map_err(|error| {
+            io::Error::other(format!(
+                "cannot read the log in {}: {error}. If it is damaged, empty the data directory and start this node \
+                 with --join; a lone node needs `pinion restore`",
+                path.display()
+            ))
+        })?;
+        let appended_bytes = AtomicU64::new(wal.on_disk_size());
+        Ok(Self { inner: Arc::new(Inner { wal: RwLock::new(wal), path: path.into(), appended_bytes, instruments }) })
+    }
+
+    /// Grows with every entry and never shrinks.
+    pub fn appended_bytes(&self) -> u64 {
+        self.inner.appended_bytes.load(Ordering::Relaxed)
+    }
+
+    pub fn disk_bytes(&self) -> u64 {
+        self.inner.wal.read().on_disk_size()
+    }
+
+    fn write<T>(&self, change: impl FnOnce(&mut RaftLog<Stored>) -> io::Result<T>) -> io::Result<()> {
+        change(&mut self.inner.wal.write()).map(drop).map_err(|error| failed(&self.inner.path, &error))
+    }
+
+    async fn sync(&self) -> io::Result<()> {
+        let (sender, synced) = oneshot::channel();
+        self.write(|wal| wal.flush(true, Some(Synced(Box::new(move |result| drop(sender.send(result)))))))?;
+        synced.await.map_err(io::Error::other).flatten().map_err(|error| failed(&self.inner.path, &error))
+    }
+
+    fn read(&self, from: u64, to: u64, mut budget: u64) -> io::Result<Vec<EntryOf<Types>>> {
+        let mut entries = Vec::new();
+        for record in self.inner.wal.read().read(from, to.max(from)) {
+            let (Packed(log_id), Packed(payload)) = record.map_err(|error| failed(&self.inner.path, &error))?;
+            budget = budget.saturating_sub(size_of_payload(&payload));
+            entries.push(openraft::Entry { log_id, payload });
+            if budget == 0 {
+                break;
+            }
+        }
+        Ok(entries)
+    }
+}
+
+fn failed(path: &Path, error: &io::Error) -> io::Error {
+    io::Error::new(error.kind(), format!("the log in {} failed: {error}", path.display()))
+}
+
+impl RaftLogReader<Types> for Log {
+    async fn try_get_log_entries<R: RangeBounds<u64> + Clone + Debug + Send>(
+        &mut self,
+        range: R,
+    ) -> io::Result<Vec<EntryOf<Types>>> {
+        let from = match range.start_bound() {
+            Bound::Included(&index) => index,
+            Bound::Excluded(&index) => index.saturating_add(1),
+            Bound::Unbounded => 0,
+        };
+        let to = match range.end_bound() {
+            Bound::Included(&index) => index.saturating_add(1),
+            Bound::Excluded(&index) => index,
+            Bound::Unbounded => u64::MAX,
+        };
+        self.read(from, to, u64::MAX)
+    }
+
+    async fn limited_get_log_entries(&mut self, from: u64, to: u64) -> io::Result<Vec<EntryOf<Types>>> {
+        self.read(from, to, APPEND_BYTES)
+    }
+
+    async fn read_vote(&mut self) -> io::Result<Option<Vote>> {
+        Ok(self.inner.wal.read().log_state().vote().map(|vote| vote.0))
+    }
+}
+
+impl RaftLogStorage<Types> for Log {
+    type LogReader = Self;
+
+    async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
+        let wal = self.inner.wal.read();
+        let state = wal.log_state();
+        Ok(LogState { last_purged_log_id: state.purged().map(|id| id.0), last_log_id: state.last().map(|id| id.0) })
+    }
+
+    async fn get_log_reader(&mut self) -> Self {
+        self.clone()
+    }
+
+    async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
+        self.write(|wal| wal.save_vote(Packed(*vote)))?;
+        self.sync().await
+    }
+
+    /// Rides on the next sync. Losing it only means learning the commit point from a leader again.
+    async fn save_committed(&mut self, committed: Option<LogId>) -> io::Result<()> {
+        self.write(|wal| {
+            let (known, last) = (wal.log_state().committed(), wal.log_state().last());
+            // While a snapshot is installed, the commit point runs ahead of the log.
+            match committed.map(Packed) {
+                Some(id) if known < Some(&id) && Some(&id) <= last && holds(wal, &id) => wal.commit(id).map(drop),
+                _ => Ok(()),
+            }
+        })
+    }
+
+    async fn read_committed(&mut self) -> io::Result<Option<LogId>> {
+        Ok(self.inner.wal.read().log_state().committed().map(|id| id.0))
+    }
+
+    async fn append<I>(&mut self, entries: I, flushed: IOFlushed<Types>) -> io::Result<()>
+    where
+        I: IntoIterator<Item = EntryOf<Types>> + Send,
+    {
+        let records = entries.into_iter().map(|entry| {
+            self.inner.appended_bytes.fetch_add(size_of_payload(&entry.payload), Ordering::Relaxed);
+            (Packed(entry.log_id), Packed(entry.payload))
+        });
+        let (path, started) = (Arc::clone(&self.inner.path), Instant::now());
+        let sync_seconds = self.inner.instruments.sync_seconds.clone();
+        let synced = Synced(Box::new(move |result| {
+            sync_seconds.record(started.elapsed().as_secs_f64(), &[]);
+            flushed.io_completed(result.map_err(|error| failed(&path, &error)));
+        }));
+        self.write(|wal| {
+            wal.append(records)?;
+            wal.flush(true, Some(synced))
+        })
+    }
+
+    async fn truncate_after(&mut self, last: Option<LogId>) -> io::Result<()> {
+        let from = last.map_or(0, |id| id.index + 1);
+        self.write(|wal| match wal.log_state().last() {
+            Some(end) if end.0.index >= from => {
+                let first = wal.log_state().purged().map_or(0, |id| id.0.index + 1);
+                wal.truncate(from.max(first)).map(drop)
+            }
+            _ => Ok(()),
+        })
+    }
+
+    async fn purge(&mut self, upto: LogId) -> io::Result<()> {
+        // Syncing is what lets the emptied files go.
+        self.write(|wal| wal.purge(Packed(upto)).and_then(|_| wal.flush(true, None)))
+    }
+}
+
+fn holds(wal: &RaftLog<Stored>, id: &Packed<LogId>) -> bool {
+    wal.read(id.0.index, id.0.index + 1).next().is_some_and(|record| record.is_ok_and(|(found, _)| found == *id))
+}
+
+fn size_of_payload(payload: &Payload) -> u64 {
+    const FRAMING: u64 = 160;
+    match payload {
+        EntryPayload::Normal(proposal) => FRAMING + proposal.command.len() as u64,
+        _ => FRAMING,
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+struct Stored;
+
+impl raft_log::Types for Stored {
+    type LogId = Packed<LogId>;
+    type LogPayload = Packed<Payload>;
+    type Vote = Packed<Vote>;
+    type Callback = Synced;
+    type UserData = Packed<()>;
+
+    fn log_index(id: &Packed<LogId>) -> u64 {
+        id.0.index
+    }
+
+    fn payload_size(payload: &Packed<Payload>) -> u64 {
+        size_of_payload(&payload.0)
+    }
+}
+
+struct Synced(Box<dyn FnOnce(io::Result<()>) + Send>);
+
+impl raft_log::Callback for Synced {
+    fn send(self, result: io::Result<()>) {
+        (self.0)(result);
+    }
+}
+
+/// MessagePack behind its length and the length's complement.
+///
+/// The log takes a record that runs past the end of the file for a torn write and cuts it off. The
+/// complement keeps a damaged length from passing for that, and taking acknowledged entries with it.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+struct Packed<T>(T);
+
+impl<T: Serialize> codeq::Encode for Packed<T> {
+    fn encode<W: io::Write>(&self, mut out: W) -> io::Result<usize> {
+        let bytes = encode(&self.0)?;
+        let length = bytes.len() as u32;
+        out.write_all(&length.to_be_bytes())?;
+        out.write_all(&(!length).to_be_bytes())?;
+        out.write_all(&bytes)?;
+        Ok(8 + bytes.len())
+    }
+}
+
+impl<T: DeserializeOwned> codeq::Decode for Packed<T> {
+    fn decode<R: io::Read>(mut input: R) -> io::Result<Self> {
+        let (length, complement) = (u32::decode(&mut input)?, u32::decode(&mut input)?);
+        if length != !complement || length as usize > RECORD_BYTES {
+            return Err(io::Error::new(io::ErrorKind::InvalidData, "a record's length is damaged"));
+        }
+        let mut bytes = vec![0; length as usize];
+        input.read_exact(&mut bytes)?;
+        decode(&bytes).map(Self)
+    }
+}

@@ -1,0 +1,166 @@
+//! What the application provides, and its adapter to openraft.
+
+use std::{io, sync::Arc};
+
+use bytes::Bytes;
+use futures_util::{Stream, TryStreamExt};
+use openraft::{
+    EntryPayload, RaftSnapshotBuilder,
+    storage::{EntryResponder, RaftStateMachine},
+};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use crate::{
+    Member, NodeId,
+    types::{LogId, Membership, Snapshot, SnapshotData, SnapshotMeta, Types, blocking, decode, encode},
+};
+
+/// How far a machine has got. It stores both parts, without looking inside them.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Position {
+    pub applied: Option<Vec<u8>>,
+    pub membership: Option<Vec<u8>>,
+}
+
+/// One committed entry.
+#[derive(Debug)]
+pub struct Entry<'a> {
+    /// The parts that are present replace the stored ones, atomically with the command's changes.
+    pub position: Position,
+    /// The leader's clock, in milliseconds since 1970, and the command. Absent on Raft's own entries.
+    pub command: Option<(u64, &'a [u8])>,
+}
+
+/// A deterministic state machine that lives on disk. Its methods may block.
+/// An error from any of them stops the node.
+pub trait Machine: Send + 'static {
+    fn position(&self) -> io::Result<Position>;
+
+    /// Applies one entry, whole or not at all. It need not be durable yet.
+    fn apply(&mut self, entry: Entry<'_>) -> io::Result<Bytes>;
+
+    /// Returns the work that makes all that was applied durable. It runs while entries are applied.
+    fn syncer(&self) -> Box<dyn FnOnce() -> io::Result<()> + Send>;
+
+    /// The whole state as it is now, position included, to be read while entries are applied.
+    fn export(&self) -> io::Result<Box<dyn io::Read + Send>>;
+
+    /// Durably replaces the state with an export. On any error the old state stays.
+    fn install(&mut self, export: &mut dyn io::Read) -> io::Result<()>;
+}
+
+impl Position {
+    /// Where a restored state starts its new cluster. No log leads up to it, so every node that
+    /// joins is sent the whole state.
+    pub fn founding(node: NodeId) -> io::Result<Self> {
+        let id = LogId::new(openraft::impls::leader_id_adv::LeaderId { term: 0, node_id: node }, 1);
+        let members = openraft::Membership::new(
+            vec![[node].into()],
+            std::collections::BTreeMap::from([(node, Member::default())]),
+        );
+        let membership = Membership::new(Some(id), members.map_err(io::Error::other)?);
+        Ok(Self { applied: Some(encode(&id)?), membership: Some(encode(&membership)?) })
+    }
+
+    fn meta(&self) -> io::Result<SnapshotMeta> {
+        Ok(SnapshotMeta {
+            last_log_id: self.applied.as_deref().map(decode).transpose()?,
+            last_membership: self.membership.as_deref().map(decode).transpose()?.unwrap_or_default(),
+        })
+    }
+}
+
+/// The machine's own files are the snapshot, so taking one is a sync, and sending one reads them.
+#[derive(Clone)]
+pub(crate) struct Adapter {
+    machine: Arc<Mutex<Box<dyn Machine>>>,
+    /// One past the index of the last applied entry.
+    applied: watch::Sender<u64>,
+}
+
+impl Adapter {
+    pub fn new(machine: Box<dyn Machine>) -> io::Result<Self> {
+        let applied = watch::Sender::new(machine.position()?.meta()?.last_log_id.map_or(0, |id| id.index + 1));
+        Ok(Self { machine: Arc::new(Mutex::new(machine)), applied })
+    }
+
+    pub fn watch_applied(&self) -> watch::Receiver<u64> {
+        self.applied.subscribe()
+    }
+
+    async fn snapshot(&self) -> io::Result<Snapshot> {
+        let machine = Arc::clone(&self.machine);
+        blocking(move || {
+            let machine = machine.lock();
+            let (meta, snapshot, sync) = (machine.position()?.meta()?, machine.export()?, machine.syncer());
+            drop(machine);
+            // openraft may purge the log up to any snapshot that it is given.
+            sync()?;
+            Ok(Snapshot { meta, snapshot })
+        })
+        .await
+    }
+}
+
+impl RaftStateMachine<Types> for Adapter {
+    type SnapshotData = SnapshotData;
+    type SnapshotBuilder = Self;
+
+    async fn applied_state(&mut self) -> io::Result<(Option<LogId>, Membership)> {
+        let meta = self.machine.lock().position()?.meta()?;
+        Ok((meta.last_log_id, meta.last_membership))
+    }
+
+    async fn apply<S>(&mut self, entries: S) -> io::Result<()>
+    where
+        S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
+    {
+        let entries: Vec<_> = entries.try_collect().await?;
+        let this = self.clone();
+        blocking(move || {
+            let mut machine = this.machine.lock();
+            for (entry, responder) in entries {
+                let mut position = Position { applied: Some(encode(&entry.log_id)?), membership: None };
+                let mut command = None;
+                match &entry.payload {
+                    EntryPayload::Blank => {}
+                    EntryPayload::Normal(proposal) => command = Some((proposal.at, &proposal.command[..])),
+                    EntryPayload::Membership(members) => {
+                        position.membership = Some(encode(&Membership::new(Some(entry.log_id), members.clone()))?);
+                    }
+                }
+                let reply = machine.apply(Entry { position, command })?;
+                this.applied.send_replace(entry.log_id.index + 1);
+                if let Some(responder) = responder {
+                    responder.send(reply);
+                }
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    async fn get_snapshot_builder(&mut self) -> Self {
+        self.clone()
+    }
+
+    async fn install_snapshot(&mut self, meta: &SnapshotMeta, mut snapshot: SnapshotData) -> io::Result<()> {
+        let machine = Arc::clone(&self.machine);
+        blocking(move || machine.lock().install(&mut snapshot)).await?;
+        self.applied.send_replace(meta.last_log_id.map_or(0, |id| id.index + 1));
+        Ok(())
+    }
+
+    async fn get_current_snapshot(&mut self) -> io::Result<Option<Snapshot>> {
+        Ok(Some(self.snapshot().await?).filter(|snapshot| snapshot.meta.last_log_id.is_some()))
+    }
+}
+
+impl RaftSnapshotBuilder<Types> for Adapter {
+    type SnapshotData = SnapshotData;
+
+    async fn build_snapshot(&mut self) -> io::Result<Snapshot> {
+        self.snapshot().await
+    }
+}

@@ -1,0 +1,13 @@
+//! How nodes talk: MessagePack frames over TLS, between holders of the cluster secret.
+
+mod handshake;
+mod link;
+mod network;
+mod protocol;
+mod server;
+
+pub(crate) use handshake::{Credentials, Refusal};
+pub(crate) use link::{CallError, Link};
+pub(crate) use network::Network;
+pub(crate) use protocol::{Request, Response};
+pub(crate) use server::serve;
