@@ -1,0 +1,127 @@
+//! Backups: one line of JSON, that line's SHA-256 on the next, and then an export of the store.
+
+use std::{
+    fs,
+    io::{self, BufRead, Read},
+    path::Path,
+    sync::Arc,
+};
+
+use aws_lc_rs::digest;
+use data_encoding::HEXLOWER;
+use pinion_raft::{DataDirectory, Entry, FORMAT, Machine, Position};
+use pinion_schemas::{AgentKey, Timestamp, Version};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    ClusterSecret, Reply,
+    machine::{Applied, Command, Live, Meta, StateMachine},
+    store::{Export, Import, decode, encode},
+};
+
+const MAGIC: &str = "pinion-backup";
+const LINE_BYTES: u64 = 4096;
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Header {
+    kind: String,
+    format: u32,
+    pub cluster_id: String,
+    /// The time of the last entry that it holds.
+    pub taken_at: Timestamp,
+    /// Tells a wrong cluster secret from the right one.
+    secret_check: u64,
+}
+
+fn checksum(line: &[u8]) -> String {
+    format!("{}\n", HEXLOWER.encode(digest::digest(&digest::SHA256, line).as_ref()))
+}
+
+pub(crate) fn write(
+    live: &Live,
+    directory: &DataDirectory,
+    secret: &ClusterSecret,
+) -> io::Result<impl Read + Send + use<>> {
+    let (rows, cluster_id) = (live.store.snapshot(), directory.cluster_id().unwrap_or_default());
+    let (taken_at, secret_check) = (Timestamp(Meta::read(&rows)?.clock), secret.fingerprint());
+    let line = format!(
+        "{}\n",
+        serde_json::to_string(&Header { kind: MAGIC.to_owned(), format: FORMAT, cluster_id, taken_at, secret_check })?
+    );
+    Ok(io::Cursor::new(format!("{line}{}", checksum(line.as_bytes()))).chain(Export::new(rows)))
+}
+
+fn read_header(input: &mut impl BufRead) -> io::Result<Header> {
+    let [mut line, mut sum] = [Vec::new(), Vec::new()];
+    input.take(LINE_BYTES).read_until(b'\n', &mut line)?;
+    input.take(LINE_BYTES).read_until(b'\n', &mut sum)?;
+    let header = serde_json::from_slice::<Header>(&line).ok().filter(|header| header.kind == MAGIC);
+    match header {
+        None => Err(io::Error::other("it is damaged, or not a Pinion backup")),
+        Some(_) if sum != checksum(&line).as_bytes() => {
+            Err(io::Error::other("it is damaged: its header's checksum does not match"))
+        }
+        Some(Header { format, .. }) if format > FORMAT => Err(io::Error::other(format!(
+            "it has format {format}, and this Pinion reads up to format {FORMAT}; upgrade Pinion"
+        ))),
+        Some(header) => Ok(header),
+    }
+}
+
+/// Reads a whole backup, and fails if any byte of it is wrong.
+pub fn verify(mut input: impl BufRead) -> io::Result<Header> {
+    let header = read_header(&mut input)?;
+    let mut import = Import::new(&mut input);
+    while import.next()?.is_some() {}
+    Ok(header)
+}
+
+pub struct Restored {
+    pub header: Header,
+    pub paused: Vec<(AgentKey, Version)>,
+}
+
+/// Makes `target` the first node of a new cluster. It appears whole or not at all.
+pub fn restore(mut input: impl BufRead, target: &Path, secret: Option<&ClusterSecret>) -> io::Result<Restored> {
+    if fs::read_dir(target)
+        .is_ok_and(|mut entries| entries.any(|entry| entry.is_ok_and(|entry| entry.file_name() != "lost+found")))
+    {
+        return Err(io::Error::other(format!("{} is not empty; restore into a new directory", target.display())));
+    }
+    let header = read_header(&mut input)?;
+    if secret.is_some_and(|secret| secret.fingerprint() != header.secret_check) {
+        return Err(io::Error::other("PINION_CLUSTER_SECRET is not the secret of the cluster that it was taken from"));
+    }
+    let existed = target.exists();
+    let directory = DataDirectory::open(target)?;
+    let restored = fill(&mut input, &directory, secret);
+    if restored.is_err() {
+        let entries = fs::read_dir(target)?.flatten().filter(|entry| entry.file_name() != "lost+found");
+        entries.for_each(|entry| drop(fs::remove_dir_all(entry.path()).or_else(|_| fs::remove_file(entry.path()))));
+        if !existed {
+            let _ = fs::remove_dir(target);
+        }
+    }
+    Ok(Restored { header, paused: restored? })
+}
+
+/// The node's identity is written last. Without it, a directory that holds a store does not start.
+fn fill(
+    input: &mut dyn Read,
+    directory: &DataDirectory,
+    secret: Option<&ClusterSecret>,
+) -> io::Result<Vec<(AgentKey, Version)>> {
+    let live = Live::open(directory.path())?;
+    let mut machine = StateMachine::new(Arc::clone(&live))?;
+    machine.install(input)?;
+    Meta::read(&live.store.snapshot())?.check_secret(secret)?;
+    let (position, command) = (Position::founding(directory.node_id())?, encode(&Command::Restored)?);
+    let applied: Applied = decode(&machine.apply(Entry { position, command: Some((crate::node::now(), &command)) })?)?;
+    machine.syncer()()?;
+    let Ok(Reply::Paused(paused)) = applied.result else {
+        return Err(io::Error::other("its canaries could not be paused"));
+    };
+    directory.found_cluster()?;
+    Ok(paused)
+}

@@ -1,0 +1,134 @@
+//! One agent's replicated state, and the ways to read it.
+
+use std::collections::BTreeMap;
+
+use pinion_router::{CanarySide, Routes, Salt, Side, Split};
+use pinion_schemas::{
+    AgentKey, Channel, Principal, RunId, Timestamp, Version,
+    agent::{AgentStatus, Canary, ChannelStatus, VersionStatus},
+    deployment::{Percent, Record, State},
+};
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Agent {
+    pub key: AgentKey,
+    pub revision: u64,
+    pub versions: BTreeMap<Version, Deployment>,
+    pub channels: BTreeMap<Channel, Lane>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Deployment {
+    pub state: State,
+    pub callable: bool,
+    pub published_by: Principal,
+    pub published_at: u64,
+    pub rollback_pointer: Option<Version>,
+    pub last_transition: Option<RunId>,
+}
+
+/// Who is on a channel. Both are active or paused.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Lane {
+    pub primary: Option<Version>,
+    pub canary: Option<Canary>,
+    /// Earlier primaries, oldest first.
+    pub earlier: Vec<Version>,
+}
+
+impl Lane {
+    /// A primary's share is 100: it takes all that a canary does not.
+    pub fn share_of(&self, version: &Version) -> Option<Percent> {
+        match &self.canary {
+            Some(canary) if canary.version == *version => Some(canary.percent),
+            _ => (self.primary.as_ref() == Some(version)).then_some(Percent::ALL),
+        }
+    }
+}
+
+impl Agent {
+    pub fn new(key: AgentKey) -> Self {
+        Self { key, revision: 0, versions: BTreeMap::new(), channels: BTreeMap::new() }
+    }
+
+    pub fn is_active(&self, version: &Version) -> bool {
+        self.versions.get(version).is_some_and(|deployment| deployment.state == State::Active)
+    }
+
+    pub fn latest(&self) -> Option<&Version> {
+        self.versions.iter().rev().find(|(_, deployment)| deployment.state == State::Active).map(|(version, _)| version)
+    }
+
+    /// The channels that `version` is on, by name, with its share of each.
+    pub fn places(&self, version: &Version) -> Vec<(Channel, Percent)> {
+        self.channels.iter().filter_map(|(channel, lane)| Some((channel.clone(), lane.share_of(version)?))).collect()
+    }
+
+    /// The version that stands for the agent in the inventory.
+    pub fn representative(&self) -> Option<&Version> {
+        let stable = self.channels.get(&Channel::STABLE).and_then(|lane| lane.primary.as_ref());
+        stable.or_else(|| self.latest()).or_else(|| self.versions.keys().next_back())
+    }
+
+    pub fn record(&self, version: &Version, deployment: &Deployment) -> Record {
+        let places = self.places(version);
+        Record {
+            agent_id: self.key.id(),
+            version: version.clone(),
+            state: deployment.state,
+            canary_percent: leading(&places).copied(),
+            channels: places.into_iter().map(|(channel, _)| channel).collect(),
+            rollback_pointer: deployment.rollback_pointer.clone(),
+            transition_run_id: deployment.last_transition,
+        }
+    }
+
+    pub fn status(&self) -> AgentStatus {
+        let occupied = self.channels.iter().filter(|(_, lane)| lane.primary.is_some() || lane.canary.is_some());
+        let versions = self.versions.iter().map(|(version, deployment)| VersionStatus {
+            record: self.record(version, deployment),
+            published_by: deployment.published_by.clone(),
+            published_at: Timestamp(deployment.published_at),
+        });
+        AgentStatus {
+            agent_id: self.key.id(),
+            revision: self.revision,
+            channels: occupied
+                .map(|(name, lane)| {
+                    (name.clone(), ChannelStatus { primary: lane.primary.clone(), canary: lane.canary.clone() })
+                })
+                .collect(),
+            latest: self.latest().cloned(),
+            versions: versions.collect(),
+        }
+    }
+
+    pub fn routes(&self, seed: u64) -> Routes {
+        let split = |channel, lane: &Lane| Split {
+            primary: lane.primary.clone().map(|version| Side { paused: !self.is_active(&version), version }),
+            canary: lane.canary.as_ref().filter(|canary| self.is_active(&canary.version)).map(|canary| CanarySide {
+                version: canary.version.clone(),
+                share: canary.percent.basis_points(),
+                salt: Salt::new(seed, &self.key, channel, &canary.version),
+            }),
+        };
+        let versions = self.versions.iter();
+        Routes {
+            agent: self.key.clone(),
+            revision: self.revision,
+            channels: self.channels.iter().map(|(channel, lane)| (channel.clone(), split(channel, lane))).collect(),
+            states: versions.clone().map(|(version, deployment)| (version.clone(), deployment.state)).collect(),
+            latest: self.latest().cloned(),
+            callable: versions
+                .filter(|(_, deployment)| deployment.callable)
+                .map(|(version, _)| version.clone())
+                .collect(),
+        }
+    }
+}
+
+/// A record has room for one channel's value: that of `stable`, else of the first by name.
+pub(super) fn leading<T>(by_channel: &[(Channel, T)]) -> Option<&T> {
+    by_channel.iter().find(|(channel, _)| *channel == Channel::STABLE).or(by_channel.first()).map(|(_, value)| value)
+}

@@ -1,0 +1,207 @@
+//! The legal moves of RFC 0082, and what each does to the channels.
+
+use pinion_schemas::{
+    Channel, Code, Error, Version,
+    agent::Canary,
+    deployment::{Percent, State, Transition, TransitionRequest},
+    limits,
+};
+use serde_json::{Value, json};
+
+use super::agent::{Agent, Lane, leading};
+
+/// The `deployment.*` event of a transition: its type and payload.
+pub(super) type Change = (&'static str, Value);
+
+impl Agent {
+    /// Makes one move. After a refusal the agent may be half changed, and must be thrown away.
+    pub fn transition(&mut self, request: &TransitionRequest) -> Result<Change, Error> {
+        let version = &request.version;
+        let from = self.state_of(version)?;
+        let (kind, mut payload) = self.make_move(request, from).map_err(|problem| {
+            Error::new(Code::DeploymentStateConflict, format!("{} {version} {problem}", self.key.id()))
+                .with("state", from.as_str())
+                .with("transition", request.transition.as_str())
+        })?;
+        self.revision += 1;
+        payload["agentId"] = json!(self.key.id());
+        payload.as_object_mut().into_iter().for_each(|fields| fields.retain(|_, value| !value.is_null()));
+        Ok((kind, payload))
+    }
+
+    pub fn state_of(&self, version: &Version) -> Result<State, Error> {
+        let unknown = || Error::not_found(format!("{} has no version {version}; publish it first", self.key.id()));
+        Ok(self.versions.get(version).ok_or_else(|| unknown().with("field", "version"))?.state)
+    }
+
+    /// A refusal is a sentence whose subject is the version.
+    fn make_move(&mut self, request: &TransitionRequest, from: State) -> Result<Change, String> {
+        use {State::*, Transition::*};
+        let TransitionRequest { version, transition, .. } = request;
+        let to = match (transition, from) {
+            (Promote, Draft) => Test,
+            (Promote, Test) => Staged,
+            (Promote, Staged | Paused) | (AdjustCanary, Active) => Active,
+            (Pause, Active) => Paused,
+            (Deprecate, Active) => Deprecated,
+            (Rollback, Active) => RolledBack,
+            (Promote, Active) => {
+                return Err("is already active; to change its share or channel, use adjust-canary".to_owned());
+            }
+            (_, Deprecated | RolledBack) => return Err(format!("is {from}, which is final; publish a new version")),
+            (Pause, Paused) => return Err("is already paused".to_owned()),
+            (_, Paused) => return Err(format!("is paused, and {transition} needs an active version; resume it first")),
+            _ => return Err(format!("is {from}, and {transition} needs an active version; promote it first")),
+        };
+        if let Some(wanted) = request.to_state.filter(|wanted| *wanted != to) {
+            return Err(format!("is {from}, so {transition} leads to {to}, not {wanted}"));
+        }
+        let changed = ("deployment.state-changed", json!({"version": version, "fromState": from, "toState": to}));
+        let change = match (transition, from) {
+            (Promote, Staged) => self.activate(request)?,
+            (Promote, Draft | Test) => ("deployment.promoted", json!({"toVersion": version, "toState": to})),
+            (AdjustCanary, _) => self.adjust(request)?,
+            _ => {
+                self.check_place(request)?;
+                match transition {
+                    Rollback => self.roll_back(request)?,
+                    Deprecate => self.leave_channels(version).map(|()| changed)?,
+                    _ => changed,
+                }
+            }
+        };
+        self.versions.get_mut(version).into_iter().for_each(|deployment| deployment.state = to);
+        Ok(change)
+    }
+
+    /// These moves keep or clear a version's places, so a channel or share in the request can only confirm them.
+    fn check_place(&self, request: &TransitionRequest) -> Result<(), String> {
+        let mut places = self.places(&request.version);
+        places.retain(|(channel, _)| request.channel.as_ref().is_none_or(|named| named == channel));
+        match (&request.channel, request.canary_percent) {
+            (Some(channel), _) if places.is_empty() => Err(format!("is not on the channel {channel}")),
+            (_, Some(percent)) if leading(&places) != Some(&percent) => {
+                Err(format!("resumes at its earlier share, not at {percent}; resume it, then use adjust-canary"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn activate(&mut self, request: &TransitionRequest) -> Result<Change, String> {
+        let mut payload = json!({"toVersion": request.version, "toState": State::Active});
+        // A share means nothing without a channel, so it implies the default one.
+        if let Some(channel) = request.channel.clone().or(request.canary_percent.map(|_| Channel::STABLE)) {
+            let percent = request.canary_percent.unwrap_or(Percent::ALL);
+            payload["fromVersion"] = json!(self.channels.get(&channel).and_then(|lane| lane.primary.as_ref()));
+            (payload["channel"], payload["canaryPercent"]) = (json!(channel), json!(percent));
+            self.place(&request.version, channel, percent)?;
+        }
+        Ok(("deployment.promoted", payload))
+    }
+
+    fn adjust(&mut self, request: &TransitionRequest) -> Result<Change, String> {
+        let version = &request.version;
+        let channel = match (&request.channel, &self.places(version)[..]) {
+            (Some(channel), _) | (None, [(channel, _)]) => channel.clone(),
+            (None, []) => return Err("is on no channel; name the channel to attach it to".to_owned()),
+            (None, _) => return Err("is on several channels; name the one to adjust".to_owned()),
+        };
+        let from = self.channels.get(&channel).and_then(|lane| lane.share_of(version)).unwrap_or(Percent::NONE);
+        let to = request.canary_percent.unwrap_or(from);
+        self.place(version, channel, to)?;
+        Ok(("deployment.canary-adjusted", json!({"version": version, "fromPercent": from, "toPercent": to})))
+    }
+
+    fn place(&mut self, version: &Version, channel: Channel, percent: Percent) -> Result<(), String> {
+        if self.channels.len() == limits::CHANNELS_PER_AGENT && !self.channels.contains_key(&channel) {
+            return Err(format!("cannot open a new channel: an agent has at most {}", limits::CHANNELS_PER_AGENT));
+        }
+        let mut lane = self.channels.get(&channel).cloned().unwrap_or_default();
+        lane.canary.take_if(|canary| canary.version == *version);
+        let is_primary = lane.primary.as_ref() == Some(version);
+        if percent < Percent::ALL {
+            if let Some(Canary { version: other, .. }) = &lane.canary {
+                return Err(format!(
+                    "cannot be a second canary on {channel}; first promote {other} to 100% or roll it back"
+                ));
+            }
+            if is_primary {
+                lane.primary = self.take_earlier(&mut lane);
+            }
+            if lane.primary.is_none() {
+                return Err(format!(
+                    "cannot take only {percent} of {channel}: no other version is there to take the rest"
+                ));
+            }
+            lane.canary = Some(Canary { version: version.clone(), percent });
+        } else if !is_primary {
+            if let Some(canary) = self.live_canary(&lane) {
+                return Err(format!(
+                    "cannot replace the primary of {channel} under the canary {canary}; first promote, pause or roll back {canary}"
+                ));
+            }
+            lane.earlier.retain(|earlier| earlier != version);
+            lane.earlier.extend(lane.primary.replace(version.clone()));
+        }
+        self.channels.insert(channel, lane);
+        Ok(())
+    }
+
+    fn roll_back(&mut self, request: &TransitionRequest) -> Result<Change, String> {
+        let version = &request.version;
+        let places = self.places(version);
+        self.leave_channels(version)?;
+        let mut restored = Vec::new();
+        for (channel, _) in &places {
+            let mut lane = self.channels.remove(channel).unwrap_or_default();
+            if lane.primary.is_none() {
+                lane.primary = self.take_earlier(&mut lane);
+            }
+            let primary = lane.primary.clone().filter(|primary| self.is_active(primary));
+            let nothing = || {
+                format!("cannot be rolled back: {channel} has no other active version to go back to; pause it instead")
+            };
+            restored.push((channel.clone(), primary.ok_or_else(nothing)?));
+            self.channels.insert(channel.clone(), lane);
+        }
+        // On no channel, a version can still be serving `latest`, which falls to the next below it.
+        let below = self.versions.range(..version).rev().map(|(other, _)| other).find(|other| self.is_active(other));
+        let pointer = leading(&restored).or(below.filter(|_| self.latest() == Some(version))).cloned();
+        let pointer =
+            pointer.ok_or("is on no channel, so there is nothing to go back to; pause or deprecate it instead")?;
+        self.versions
+            .get_mut(version)
+            .into_iter()
+            .for_each(|deployment| deployment.rollback_pointer = Some(pointer.clone()));
+        let payload =
+            json!({"fromVersion": version, "toVersion": pointer, "rollbackPointer": pointer, "reason": request.reason});
+        Ok(("deployment.rolled-back", payload))
+    }
+
+    fn leave_channels(&mut self, version: &Version) -> Result<(), String> {
+        for (channel, lane) in self.channels.iter().filter(|(_, lane)| lane.primary.as_ref() == Some(version)) {
+            if let Some(canary) = self.live_canary(lane) {
+                return Err(format!(
+                    "is the primary of {channel} under the canary {canary}; first promote, pause or roll back {canary}"
+                ));
+            }
+        }
+        for lane in self.channels.values_mut() {
+            lane.primary.take_if(|primary| primary == version);
+            lane.canary.take_if(|canary| canary.version == *version);
+            lane.earlier.retain(|earlier| earlier != version);
+        }
+        Ok(())
+    }
+
+    /// The newest earlier primary that is still active.
+    fn take_earlier(&self, lane: &mut Lane) -> Option<Version> {
+        let is_free = |version: &Version| self.is_active(version) && lane.share_of(version).is_none();
+        let newest = lane.earlier.iter().rposition(is_free)?;
+        Some(lane.earlier.remove(newest))
+    }
+
+    fn live_canary<'a>(&self, lane: &'a Lane) -> Option<&'a Version> {
+        lane.canary.as_ref().map(|canary| &canary.version).filter(|canary| self.is_active(canary))
+    }
+}

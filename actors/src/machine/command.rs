@@ -1,0 +1,153 @@
+//! What is logged, and what comes back. Both are stored: add fields with a default, and rename nothing.
+
+use std::sync::Arc;
+
+use aws_lc_rs::digest::{Context, SHA256};
+use pinion_router::{Batch, Verdict};
+use pinion_schemas::{
+    AgentId, AgentKey, Error, KeyId, RunId, Tenant, Timestamp, Version, WorkflowId,
+    agent::Publish,
+    deployment::{Record, TransitionRequest},
+    key::{Caller, Scope},
+    pin::{Outcome, Recorded},
+    run::{Fork, Status},
+    workflow::WorkflowSummary,
+};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::{CallFailure, NewKey, NewWebhook, RunCommand, Start, Stride, store::Hash, webhook::Round};
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) enum Command {
+    /// Sets what never changes, and the first key. Only the first counts.
+    Found {
+        constants: Constants,
+        admin: NewKey,
+    },
+    /// Moves the clock and the retention watermark.
+    Tick(Lifetimes),
+    Pins(Batch),
+    Outcomes {
+        caller: Arc<Caller>,
+        outcomes: Vec<Outcome>,
+    },
+    Request {
+        caller: Arc<Caller>,
+        idempotency: Option<Idempotency>,
+        action: Box<Action>,
+    },
+    Answered {
+        tenant: Tenant,
+        run: RunId,
+        token: u32,
+        result: Result<Value, CallFailure>,
+    },
+    /// The leader finds what is due or expired; apply checks each again.
+    Wake {
+        tenant: Tenant,
+        serials: Vec<u64>,
+    },
+    Expire {
+        tenant: Tenant,
+        serials: Vec<u64>,
+        answers: Vec<(u64, u128)>,
+    },
+    /// The state has gone back in time, so no canary can be trusted to be wanted.
+    Restored,
+    Delivered(Round),
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Constants {
+    pub seed: u64,
+    /// The last part of every run id.
+    pub origin: u32,
+    /// Keys the hash of run keys, so that callers cannot make two collide.
+    pub hash_key: (u64, u64),
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Lifetimes {
+    /// How long a bare pin stays open without an outcome.
+    pub pin_deadline_ms: u64,
+    /// How long a run is kept after it ends.
+    pub retention_ms: u64,
+}
+
+/// A change that a caller asks for.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum Action {
+    Publish { agent: AgentId, published: Box<Publish> },
+    Transition { agent: AgentId, request: TransitionRequest, stride: Stride },
+    CreateKey(NewKey),
+    RevokeKey(KeyId),
+    PutWorkflow { id: WorkflowId, definition: Value },
+    DeleteWorkflow(WorkflowId),
+    Start(Start),
+    Fork { source: RunId, fork: Fork },
+    Steer { run: RunId, command: RunCommand },
+    CancelAll { runs: Vec<RunId>, reason: Option<String> },
+    AddWebhook(NewWebhook),
+    RemoveWebhook(RunId),
+}
+
+impl Action {
+    pub fn scope(&self) -> Scope {
+        match self {
+            Self::Publish { .. } | Self::PutWorkflow { .. } | Self::DeleteWorkflow(_) => Scope::Publish,
+            Self::Transition { request, .. } => request.transition.scope(),
+            Self::CreateKey(_) | Self::RevokeKey(_) => Scope::Administer,
+            Self::Start(_) | Self::Fork { .. } => Scope::CreateRuns,
+            Self::Steer { command: RunCommand::Resolve { .. }, .. } => Scope::Respond,
+            Self::Steer { .. } | Self::CancelAll { .. } => Scope::CancelRuns,
+            Self::AddWebhook(_) | Self::RemoveWebhook(_) => Scope::ManageWebhooks,
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Reply {
+    Done,
+    Pins(Vec<Verdict>),
+    Outcomes(Vec<Result<Recorded, Error>>),
+    Record { record: Record, created: bool },
+    Key(KeyId),
+    Webhook(RunId),
+    Workflow { summary: WorkflowSummary, created: bool },
+    Run { id: RunId, status: Status, at: Timestamp },
+    Statuses(Vec<Result<Status, Error>>),
+    Paused(Vec<(AgentKey, Version)>),
+}
+
+/// What applying an entry returns.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Applied {
+    pub result: Result<Reply, Error>,
+    /// The result is that of an earlier request with the same `Idempotency-Key`.
+    pub replayed: bool,
+}
+
+/// Digests only, so that the caller's key is stored nowhere.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct Idempotency {
+    pub(crate) key: u128,
+    pub(crate) request: u128,
+}
+
+impl Idempotency {
+    /// `request` is the canonical form of all that makes two requests on `route` the same.
+    pub fn new(route: &str, key: &[u8], request: &[&[u8]]) -> Self {
+        Self { key: digest(&[route.as_bytes(), key]), request: digest(request) }
+    }
+}
+
+pub(crate) fn digest(parts: &[&[u8]]) -> u128 {
+    let mut context = Context::new(&SHA256);
+    for part in parts {
+        context.update(&(part.len() as u64).to_be_bytes());
+        context.update(part);
+    }
+    let first: Option<Hash> = context.finish().as_ref().first_chunk().copied();
+    u128::from_be_bytes(first.unwrap_or_default())
+}

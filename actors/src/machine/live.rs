@@ -1,0 +1,86 @@
+//! What a replica keeps in memory beside its store, and who is told when an entry changes it.
+
+use std::{io, path::Path, sync::Arc};
+
+use dashmap::DashMap;
+use parking_lot::RwLock;
+use pinion_router::{Routes, RoutingTable};
+use pinion_schemas::{RunId, Tenant};
+use tokio::sync::watch;
+
+use super::Meta;
+use crate::{
+    access::{ApiKey, Keys},
+    deployment::Agent,
+    node::Duties,
+    store::{AGENT, API_KEY, Key, Rows, Space, Store, decode},
+    workflow::Graphs,
+};
+
+/// What must happen outside the store once an entry has been written.
+#[derive(Debug)]
+pub(crate) enum Effect {
+    Routes(Routes),
+    Key(ApiKey),
+    RunChanged(RunId),
+    /// The calls that a run wants made are not what they were.
+    Calls(Tenant, RunId),
+    /// One of the tenant's runs needs waking at this time.
+    Due(Tenant, u64),
+    /// A webhook has something to deliver.
+    Deliveries(Tenant, RunId),
+}
+
+pub(crate) struct Live {
+    pub store: Store,
+    pub routes: Arc<RoutingTable>,
+    pub keys: Keys,
+    pub graphs: Graphs,
+    pub watchers: DashMap<RunId, watch::Sender<()>>,
+    /// Present while this node leads. A new leader finds in the store what it was not told.
+    pub duties: RwLock<Option<Duties>>,
+}
+
+impl Live {
+    pub fn open(directory: &Path) -> io::Result<Arc<Self>> {
+        Ok(Arc::new(Self {
+            store: Store::open(directory)?,
+            routes: Arc::default(),
+            keys: Keys::default(),
+            graphs: Graphs::default(),
+            watchers: DashMap::new(),
+            duties: RwLock::new(None),
+        }))
+    }
+
+    /// Agents and keys are never deleted, so a newer state only adds to what is here, or replaces it.
+    pub(super) fn reload(&self) -> io::Result<Meta> {
+        let rows = self.store.snapshot();
+        let meta = Meta::read(&rows)?;
+        for row in rows.under(&Key::everything_in(Space::Catalog)) {
+            let (key, value) = row?;
+            match Key::table_of(&key) {
+                Some(AGENT) => self.routes.set(decode::<Agent>(&value)?.routes(meta.constants.seed)),
+                Some(API_KEY) => self.keys.set(decode(&value)?),
+                _ => {}
+            }
+        }
+        self.watchers.iter().for_each(|watcher| watcher.send_replace(()));
+        Ok(meta)
+    }
+
+    pub(super) fn publish(&self, effect: Effect) {
+        match effect {
+            Effect::Routes(routes) => self.routes.set(routes),
+            Effect::Key(key) => self.keys.set(key),
+            Effect::RunChanged(run) => drop(self.watchers.get(&run).map(|watcher| watcher.send_replace(()))),
+            Effect::Calls(tenant, run) => {
+                self.duties.read().iter().for_each(|duties| duties.runners.calls_changed(&tenant, run))
+            }
+            Effect::Deliveries(tenant, webhook) => {
+                self.duties.read().iter().for_each(|duties| duties.couriers.ring(&tenant, webhook))
+            }
+            Effect::Due(tenant, at) => self.duties.read().iter().for_each(|duties| duties.alarms.set(&tenant, at)),
+        }
+    }
+}

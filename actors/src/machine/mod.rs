@@ -1,0 +1,212 @@
+//! `apply(command) -> effects`: synchronous and deterministic. Time and random values arrive in the command.
+
+mod command;
+mod idempotency;
+mod live;
+#[cfg(test)]
+mod tests;
+
+use std::{io, sync::Arc};
+
+use bytes::Bytes;
+use pinion_raft::{Entry, Machine, Position};
+use pinion_schemas::{Error, RunId, key::Caller};
+use serde::{Deserialize, Serialize};
+
+pub use self::command::{Action, Idempotency, Lifetimes, Reply};
+pub(crate) use self::{
+    command::{Applied, Command, Constants, digest},
+    live::{Effect, Live},
+};
+use crate::{
+    ClusterSecret,
+    store::{Export, Key, Rows, Transaction, decode, encode},
+};
+
+/// The row that every entry rewrites.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Meta {
+    pub founded: bool,
+    pub constants: Constants,
+    pub lifetimes: Lifetimes,
+    /// The latest time that any leader has logged. It never goes back.
+    pub clock: u64,
+    /// Runs that ended before this are gone, whether or not their rows have been deleted yet.
+    pub watermark: u64,
+    pub last_serial: u64,
+    /// The fingerprint of the cluster secret, once anything is encrypted under it.
+    pub sealed_under: Option<u64>,
+}
+
+impl Meta {
+    pub fn read(rows: &impl Rows) -> io::Result<Self> {
+        Ok(rows.read(&Key::meta())?.unwrap_or_default())
+    }
+
+    /// Refuses a cluster secret that could not decrypt what is stored.
+    pub fn check_secret(&self, secret: Option<&ClusterSecret>) -> io::Result<()> {
+        if self.sealed_under.is_none() || self.sealed_under == secret.map(ClusterSecret::fingerprint) {
+            return Ok(());
+        }
+        Err(io::Error::other(
+            "the data holds secrets that are encrypted under its cluster's secret; set PINION_CLUSTER_SECRET to that",
+        ))
+    }
+
+    pub fn run_id(&self, serial: u64) -> RunId {
+        RunId::new(serial, self.constants.origin)
+    }
+}
+
+/// Why a command did not apply.
+#[derive(Debug, thiserror::Error)]
+pub enum Fault {
+    /// The same on every replica. Nothing changes, and the caller is told.
+    #[error(transparent)]
+    Refused(#[from] Error),
+    /// This replica's own trouble. In apply, it stops the node.
+    #[error(transparent)]
+    Storage(#[from] io::Error),
+}
+
+impl Fault {
+    /// Separates a refusal, which can be handled, from storage trouble, which cannot.
+    pub(crate) fn caught<T>(result: Result<T, Self>) -> io::Result<Result<T, Error>> {
+        match result {
+            Ok(value) => Ok(Ok(value)),
+            Err(Self::Refused(error)) => Ok(Err(error)),
+            Err(Self::Storage(error)) => Err(error),
+        }
+    }
+}
+
+/// The application of one entry. Each feature adds its own methods.
+pub(crate) struct Apply<'a> {
+    pub rows: Transaction,
+    pub meta: Meta,
+    /// As it was before this entry.
+    pub live: &'a Live,
+    pub effects: Vec<Effect>,
+    /// Engine steps taken, which bounds the work of one entry.
+    pub steps: u32,
+}
+
+impl Apply<'_> {
+    pub fn next_run_id(&mut self) -> RunId {
+        self.meta.last_serial = RunId::first_serial_at(self.meta.clock).max(self.meta.last_serial + 1);
+        self.meta.run_id(self.meta.last_serial)
+    }
+
+    /// Undoes all that `work` did if it is refused. It must be the entry's first work.
+    fn atomically(&mut self, work: impl FnOnce(&mut Self) -> Result<Reply, Fault>) -> io::Result<Result<Reply, Error>> {
+        let meta = self.meta;
+        let result = Fault::caught(work(self))?;
+        if result.is_err() {
+            self.rows.discard();
+            self.effects.clear();
+            self.meta = meta;
+        }
+        Ok(result)
+    }
+
+    fn command(&mut self, command: Command) -> io::Result<Applied> {
+        let mut result = Ok(Reply::Done);
+        match command {
+            Command::Request { caller, idempotency, action } => return self.request(&caller, idempotency, *action),
+            Command::Pins(batch) => result = Ok(Reply::Pins(self.pins(batch)?)),
+            Command::Outcomes { caller, outcomes } => {
+                result = self.atomically(|apply| apply.outcomes(&caller, outcomes))?
+            }
+            Command::Found { .. } if self.meta.founded => {}
+            Command::Found { constants, admin } => {
+                (self.meta.founded, self.meta.constants) = (true, constants);
+                self.add_key(admin, None)?;
+            }
+            Command::Tick(lifetimes) => {
+                self.meta.lifetimes = lifetimes;
+                self.meta.watermark = self.meta.watermark.max(self.meta.clock.saturating_sub(lifetimes.retention_ms));
+            }
+            Command::Answered { tenant, run, token, result } => self.answered(&tenant, run, token, result)?,
+            Command::Wake { tenant, serials } => {
+                serials.into_iter().try_for_each(|serial| self.wake(&tenant, serial))?
+            }
+            Command::Expire { tenant, serials, answers } => {
+                serials.into_iter().try_for_each(|serial| self.expire_run(&tenant, serial))?;
+                answers.into_iter().try_for_each(|(at, key)| self.expire_answer(&tenant, at, key))?;
+            }
+            Command::Delivered(round) => self.close_round(round)?,
+            Command::Restored => result = self.atomically(Self::pause_every_canary)?,
+        }
+        Ok(Applied { result, replayed: false })
+    }
+
+    fn action(&mut self, caller: &Caller, action: Action) -> Result<Reply, Fault> {
+        match action {
+            Action::Publish { agent, published } => self.publish(caller, &agent, &published),
+            Action::Transition { agent, request, stride } => self.transition(caller, &agent, &request, stride),
+            Action::CreateKey(key) => self.create_key(caller, key),
+            Action::RevokeKey(id) => self.revoke_key(caller, &id),
+            Action::PutWorkflow { id, definition } => self.put_workflow(caller, id, definition),
+            Action::DeleteWorkflow(id) => self.delete_workflow(caller, &id),
+            Action::Start(start) => self.start(caller, start),
+            Action::Fork { source, fork } => self.fork(caller, source, fork),
+            Action::Steer { run, command } => self.steer(caller, run, command),
+            Action::CancelAll { runs, reason } => self.cancel_all(caller, runs, reason),
+            Action::AddWebhook(webhook) => self.add_webhook(caller, webhook),
+            Action::RemoveWebhook(id) => self.remove_webhook(caller, id),
+        }
+    }
+}
+
+pub(crate) struct StateMachine {
+    live: Arc<Live>,
+    meta: Meta,
+}
+
+impl StateMachine {
+    pub fn new(live: Arc<Live>) -> io::Result<Self> {
+        let meta = live.reload()?;
+        Ok(Self { live, meta })
+    }
+}
+
+impl Machine for StateMachine {
+    fn position(&self) -> io::Result<Position> {
+        let rows = self.live.store.snapshot();
+        let part = |key| rows.get(&key).map(|bytes| bytes.map(|bytes| bytes.to_vec()));
+        Ok(Position { applied: part(Key::applied())?, membership: part(Key::membership())? })
+    }
+
+    fn apply(&mut self, entry: Entry<'_>) -> io::Result<Bytes> {
+        let rows = Transaction::new(self.live.store.db());
+        let mut apply = Apply { rows, meta: self.meta, live: &self.live, effects: Vec::new(), steps: 0 };
+        let mut reply = Bytes::new();
+        if let Some((at, command)) = entry.command {
+            apply.meta.clock = apply.meta.clock.max(at);
+            reply = encode(&apply.command(decode(command)?)?)?.into();
+            apply.rows.append(Key::meta(), encode(&apply.meta)?);
+        }
+        for (key, part) in [(Key::applied(), entry.position.applied), (Key::membership(), entry.position.membership)] {
+            part.into_iter().for_each(|part| apply.rows.append(key.clone(), part));
+        }
+        apply.rows.commit()?;
+        self.meta = apply.meta;
+        apply.effects.into_iter().for_each(|effect| self.live.publish(effect));
+        Ok(reply)
+    }
+
+    fn syncer(&self) -> Box<dyn FnOnce() -> io::Result<()> + Send> {
+        let db = self.live.store.db();
+        Box::new(move || db.sync())
+    }
+
+    fn export(&self) -> io::Result<Box<dyn io::Read + Send>> {
+        Ok(Box::new(Export::new(self.live.store.snapshot())))
+    }
+
+    fn install(&mut self, export: &mut dyn io::Read) -> io::Result<()> {
+        self.live.store.install(export)?;
+        self.meta = self.live.reload()?;
+        Ok(())
+    }
+}

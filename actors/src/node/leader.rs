@@ -1,0 +1,72 @@
+//! What only the leader does, from its election until it is deposed.
+
+use std::{io, sync::Arc, time::Duration};
+
+use super::{Core, alarms::Alarms, sweep};
+use crate::{
+    Lifetimes,
+    machine::{Command, Meta},
+    run::Runners,
+    webhook::Couriers,
+};
+
+const RETRY_AFTER: Duration = Duration::from_millis(100);
+
+/// Where apply sends its effects.
+#[derive(Clone)]
+pub(crate) struct Duties {
+    pub runners: Runners,
+    pub alarms: Arc<Alarms>,
+    pub couriers: Couriers,
+}
+
+/// Ends the duties however the term ends.
+struct InOffice<'a>(&'a Core);
+
+impl Drop for InOffice<'_> {
+    fn drop(&mut self) {
+        if let Some(duties) = self.0.live.duties.write().take() {
+            duties.runners.stop();
+            duties.couriers.stop();
+        }
+    }
+}
+
+pub(super) async fn run(core: Arc<Core>, founding: Option<Command>, lifetimes: Lifetimes) {
+    loop {
+        let term = core.group.elected().await;
+        tokio::select! {
+            () = core.group.deposed(term) => {}
+            Err(error) = serve_term(&core, founding.as_ref(), lifetimes) => {
+                tracing::warn!("the leader's duties were interrupted: {error}");
+                tokio::time::sleep(RETRY_AFTER).await;
+            }
+        }
+    }
+}
+
+async fn serve_term(core: &Arc<Core>, founding: Option<&Command>, lifetimes: Lifetimes) -> io::Result<()> {
+    // Once this is applied, so is all that earlier leaders committed.
+    core.propose(&Command::Tick(lifetimes)).await.map_err(io::Error::other)?;
+    if !Meta::read(&core.live.store.snapshot())?.founded {
+        let founding =
+            founding.ok_or_else(|| io::Error::other("the cluster has no first key; set PINION_ADMIN_KEY"))?;
+        core.propose(founding).await.map_err(io::Error::other)?;
+    }
+    let duties = Duties {
+        runners: Runners::spawn(Arc::clone(core)).await.map_err(io::Error::other)?,
+        alarms: Arc::default(),
+        couriers: Couriers::new(Arc::clone(core)),
+    };
+    *core.live.duties.write() = Some(duties.clone());
+    let _in_office = InOffice(core);
+    // Only now, so that each piece of work is either found in the store or announced.
+    duties.runners.recover();
+    duties.couriers.recover()?;
+    core.live.keys.tenants().iter().for_each(|tenant| duties.alarms.set(tenant, 0));
+    tokio::select! {
+        result = duties.alarms.run(core) => result,
+        result = sweep::run(core, lifetimes) => result,
+        () = duties.runners.ended() => Err(io::Error::other("the supervisor of runs stopped")),
+    }
+}

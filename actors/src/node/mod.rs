@@ -1,0 +1,256 @@
+//! One running node: what the gateway talks to.
+
+mod alarms;
+mod disk;
+mod lanes;
+mod leader;
+mod metrics;
+mod sweep;
+mod watch;
+
+use std::{
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+};
+
+use pinion_raft::{DataDirectory, Group, GroupConfig, Machine};
+use pinion_router::Router;
+use pinion_schemas::{
+    Code, Error,
+    key::{Caller, Scope},
+    pin::{Outcome, PinRequest, Pinned, Recorded},
+};
+use tokio_util::sync::CancellationToken;
+
+pub use self::watch::RunWatch;
+pub(crate) use self::{alarms::now, leader::Duties};
+use self::{
+    disk::DiskGuard,
+    lanes::{Front, Lane, PinLog},
+    metrics::Instruments,
+};
+use crate::{
+    Action, ClusterSecret, Fault, Idempotency, KeyDigest, Lifetimes, NewKey, Outbound, Reply, RetryPolicy, View,
+    deployment::Doors,
+    machine::{Command, Constants, Live, Meta, StateMachine},
+};
+
+pub struct NodeConfig {
+    pub group: GroupConfig,
+    /// Used only when this node founds the cluster, as is `first_key`.
+    pub seed: Option<u64>,
+    pub first_key: Option<NewKey>,
+    pub lifetimes: Lifetimes,
+    /// With less disk than this free, new runs are refused.
+    pub min_free_bytes: u64,
+    pub webhook_retries: RetryPolicy,
+}
+
+/// What the actors and the leader's duties share.
+pub(crate) struct Core {
+    pub live: Arc<Live>,
+    pub group: Group,
+    pub outbound: Box<dyn Outbound>,
+    pub secret: ClusterSecret,
+    pub webhook_retries: RetryPolicy,
+    disk: DiskGuard,
+    lanes: lanes::Admission,
+    instruments: Instruments,
+}
+
+#[derive(Clone)]
+pub struct Node(Arc<Inner>);
+
+struct Inner {
+    core: Arc<Core>,
+    router: Router,
+    doors: Doors,
+    caught_up: AtomicBool,
+    stopping: CancellationToken,
+}
+
+/// The result of a change.
+pub struct Answer {
+    pub result: Result<Reply, Error>,
+    /// It is the stored result of an earlier request with the same `Idempotency-Key`.
+    pub replayed: bool,
+}
+
+impl Node {
+    pub async fn start(directory: Arc<DataDirectory>, config: NodeConfig, outbound: impl Outbound) -> io::Result<Self> {
+        let path = directory.path().to_owned();
+        let disk = DiskGuard::new(path.clone(), config.min_free_bytes);
+        let (secret, webhook_retries) = (ClusterSecret::new(&config.group.secret), config.webhook_retries);
+        let given = secret.clone();
+        let open = move || {
+            let live = Live::open(&path)?;
+            Meta::read(&live.store.snapshot())?.check_secret(Some(&given))?;
+            Ok((Box::new(StateMachine::new(Arc::clone(&live))?) as Box<dyn Machine>, live))
+        };
+        let (group, live) = Group::start(directory, open, config.group).await?;
+        let (outbound, lanes, instruments) = (Box::new(outbound), lanes::Admission::default(), Instruments::new());
+        let core =
+            Arc::new(Core { live, group: group.clone(), outbound, secret, webhook_retries, disk, lanes, instruments });
+
+        let doors = Doors::spawn(group.clone()).await.map_err(io::Error::other)?;
+        let router =
+            Router::spawn(Arc::clone(&core.live.routes), PinLog(Arc::clone(&core))).await.map_err(io::Error::other)?;
+        group.set_delegate(Front { core: Arc::downgrade(&core), doors: doors.clone() });
+
+        let constants = Constants {
+            seed: config.seed.unwrap_or_else(rand::random),
+            origin: rand::random(),
+            hash_key: rand::random(),
+        };
+        let founding = config.first_key.map(|admin| Command::Found { constants, admin });
+        let stopping = CancellationToken::new();
+        let (for_duties, for_disk) = (Arc::clone(&core), Arc::clone(&core));
+        tokio::spawn(stopping.clone().run_until_cancelled_owned(leader::run(for_duties, founding, config.lifetimes)));
+        tokio::spawn(stopping.clone().run_until_cancelled_owned(async move { for_disk.disk.run().await }));
+        Ok(Self(Arc::new(Inner { core, router, doors, caught_up: AtomicBool::new(false), stopping })))
+    }
+
+    pub fn group(&self) -> &Group {
+        &self.0.core.group
+    }
+
+    pub fn secret(&self) -> &ClusterSecret {
+        &self.0.core.secret
+    }
+
+    /// Succeeds once this node has every write that was acknowledged before the call.
+    pub async fn sync(&self) -> Result<(), Error> {
+        self.group().read_barrier().await.map_err(lanes::unavailable)?;
+        if !self.has_caught_up() {
+            if !self.meta()?.founded {
+                return Err(Error::unavailable("this node is starting; try again"));
+            }
+            self.0.caught_up.store(true, Ordering::Release);
+        }
+        Ok(())
+    }
+
+    /// Whether [`Self::sync`] has ever succeeded.
+    pub fn has_caught_up(&self) -> bool {
+        self.0.caught_up.load(Ordering::Acquire)
+    }
+
+    fn meta(&self) -> Result<Meta, Error> {
+        Meta::read(&self.0.core.live.store.snapshot()).map_err(|error| internal(&error))
+    }
+
+    pub fn seed(&self) -> Result<u64, Error> {
+        Ok(self.meta()?.constants.seed)
+    }
+
+    /// Stays the same for the life of the data, through backups and restores.
+    pub fn origin(&self) -> Result<u32, Error> {
+        Ok(self.meta()?.constants.origin)
+    }
+
+    /// As this node last heard. Call [`Self::sync`] first when that is not enough.
+    pub fn authenticate(&self, key: &KeyDigest) -> Result<Arc<Caller>, Error> {
+        self.0.core.live.keys.authenticate(key)
+    }
+
+    /// Whether the caller's key still stands and has the scope, as this node last heard.
+    pub fn check(&self, caller: &Caller, scope: Scope) -> Result<(), Error> {
+        self.0.core.live.keys.check(caller, scope)
+    }
+
+    /// Refuses early what [`Self::pin`] would refuse, so that the request need not be parsed.
+    pub fn check_room(&self, estimated_pins: usize) -> Result<(), Error> {
+        self.0.router.check_room(estimated_pins)
+    }
+
+    pub async fn pin(&self, caller: Arc<Caller>, pins: Vec<PinRequest>) -> Result<Vec<Result<Pinned, Error>>, Error> {
+        self.0.core.disk.check()?;
+        self.0.router.pin(caller, pins).await
+    }
+
+    pub async fn report(
+        &self,
+        caller: Arc<Caller>,
+        outcomes: Vec<Outcome>,
+    ) -> Result<Vec<Result<Recorded, Error>>, Error> {
+        match self.0.core.submit(Lane::Work, &Command::Outcomes { caller, outcomes }, true).await?.0.result? {
+            Reply::Outcomes(results) => Ok(results),
+            other => Err(other.unexpected()),
+        }
+    }
+
+    pub async fn request(&self, caller: Arc<Caller>, idempotency: Option<Idempotency>, action: Action) -> Answer {
+        let (core, lane) = (&self.0.core, Lane::of(&action));
+        let submit = async {
+            if lane == Lane::Start {
+                core.disk.check()?;
+            }
+            let command = Command::Request { caller, idempotency, action: Box::new(action) };
+            let (applied, position) = core.submit(lane, &command, idempotency.is_some()).await?;
+            if let Command::Request { action, .. } = &command {
+                core.instruments.count(action, &applied);
+            }
+            // Whoever made a run is likely to read it here next. A read would wait anyway, so a delay is no error.
+            if lane == Lane::Start {
+                let _ = core.group.catch_up(position).await;
+            }
+            Ok(Answer { result: applied.result, replayed: applied.replayed })
+        };
+        submit.await.unwrap_or_else(|error| Answer { result: Err(error), replayed: false })
+    }
+
+    /// Reads a few rows of this node's state as it is now.
+    pub fn read<T>(&self, caller: &Caller, read: impl FnOnce(&View) -> Result<T, Fault>) -> Result<T, Error> {
+        let result = View::new(&self.0.core.live, caller).map_err(Fault::from).and_then(|view| read(&view));
+        Fault::caught(result).map_err(|error| internal(&error))?
+    }
+
+    /// Like [`Self::read`], off the async threads, for reads of many rows.
+    pub async fn scan<T: Send + 'static>(
+        &self,
+        caller: &Arc<Caller>,
+        read: impl FnOnce(&View) -> Result<T, Fault> + Send + 'static,
+    ) -> Result<T, Error> {
+        let (node, caller, place) = (self.clone(), Arc::clone(caller), self.0.core.lanes.scan().await?);
+        let scan = tokio::task::spawn_blocking(move || (node.read(&caller, read), place).0);
+        scan.await.map_err(|error| internal(&error.into()))?
+    }
+
+    /// The whole state as it is now. Reading it blocks.
+    pub fn backup(&self) -> io::Result<impl io::Read + Send + use<>> {
+        crate::backup::write(&self.0.core.live, self.group().directory(), self.secret())
+    }
+
+    /// Resolves if the node cannot go on, with the cause.
+    pub async fn failed(&self) -> String {
+        tokio::select! {
+            cause = self.group().failed() => cause,
+            () = self.0.router.ended() => "the router stopped".to_owned(),
+        }
+    }
+
+    pub async fn shutdown(&self) {
+        self.0.stopping.cancel();
+        self.0.router.stop();
+        self.0.doors.stop();
+        self.group().shutdown().await;
+        // Not needed for safety, but it spares the next start a replay.
+        let db = self.0.core.live.store.db();
+        let _ = tokio::task::spawn_blocking(move || db.sync()).await;
+    }
+}
+
+fn internal(error: &io::Error) -> Error {
+    tracing::error!("{error}");
+    Error::new(Code::InternalError, "this node could not read its store; its log has the cause")
+}
+
+impl Reply {
+    /// For a reply that does not fit the request, as from a leader of another release.
+    pub fn unexpected(&self) -> Error {
+        Error::new(Code::InternalError, "the leader's reply is of the wrong kind")
+    }
+}

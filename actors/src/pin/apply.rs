@@ -1,0 +1,146 @@
+//! Pins and outcomes in the state machine: the hot path.
+
+use std::{hash::Hasher, io, sync::Arc};
+
+use pinion_router::{Batch, Drawn, Routes, Verdict};
+use pinion_schemas::{
+    AgentId, Code, Error, RunId, Tenant, UserKey,
+    key::{Caller, Scope},
+    pin::{Outcome, OutcomeStatus, Recorded},
+    run::Status,
+};
+use siphasher::sip128::{Hasher128, SipHasher24};
+
+use super::Pin;
+use crate::{
+    Reply,
+    machine::{Apply, Effect, Fault},
+    run::{Stored, unknown_run},
+    store::{Key, Rows, number},
+};
+
+impl Apply<'_> {
+    pub fn pins(&mut self, batch: Batch) -> io::Result<Vec<Verdict>> {
+        let mut verdicts = Vec::with_capacity(batch.groups.iter().map(|group| group.pins.len()).sum());
+        for group in batch.groups {
+            if let Err(denial) = self.live.keys.check(&group.caller, Scope::CreateRuns) {
+                verdicts.extend(group.pins.iter().map(|_| Verdict::Denied(Box::new(denial.clone()))));
+                continue;
+            }
+            let mut found: Option<(AgentId, Option<Arc<Routes>>)> = None;
+            for drawn in group.pins {
+                found.take_if(|(agent, _)| *agent != drawn.agent);
+                let (_, routes) = found.get_or_insert_with(|| {
+                    (
+                        drawn.agent.clone(),
+                        self.live.routes.find(&group.caller.tenant, &group.caller.principal, &drawn.agent),
+                    )
+                });
+                verdicts.push(self.pin(&group.caller, drawn, routes.as_deref())?);
+            }
+        }
+        Ok(verdicts)
+    }
+
+    fn pin(&mut self, caller: &Caller, drawn: Drawn, routes: Option<&Routes>) -> io::Result<Verdict> {
+        let tenant = &caller.tenant;
+        let lookup = self.run_key(tenant, &drawn.agent, &drawn.run_key);
+        if let Some(serial) = self.rows.get(&lookup)? {
+            let id = self.meta.run_id(number(&serial));
+            if let Some(Stored::Pin(pin)) = Stored::read(&self.rows, &self.meta, tenant, id)? {
+                return Ok(Verdict::Existing(pin.pinned(id)));
+            }
+        }
+        if !drawn.is_current(routes) {
+            return Ok(Verdict::Stale);
+        }
+        let (Some(routes), Some(choice)) = (routes, drawn.choice) else { return Ok(Verdict::Unresolved) };
+        let id = self.add_pin(
+            tenant,
+            &Pin {
+                agent: drawn.agent,
+                owner: routes.agent.owner.clone(),
+                choice,
+                revision: routes.revision,
+                principal: caller.principal.clone(),
+                deadline_ms: self.meta.lifetimes.pin_deadline_ms,
+                run_key: Some(drawn.run_key),
+                routing_key: drawn.routing_key,
+                end: None,
+                score: None,
+                source: None,
+            },
+        )?;
+        self.rows.put(lookup, id.serial().to_be_bytes());
+        Ok(Verdict::New(id))
+    }
+
+    pub fn add_pin(&mut self, tenant: &Tenant, pin: &Pin) -> io::Result<RunId> {
+        let id = self.next_run_id();
+        self.rows.put(Key::runs(tenant).number(id.serial()), Stored::encode_pin(pin)?);
+        self.rows.append(Key::by_version(&pin.agent_key(tenant), &pin.choice.version).number(id.serial()), []);
+        Ok(id)
+    }
+
+    pub fn outcomes(&mut self, caller: &Caller, outcomes: Vec<Outcome>) -> Result<Reply, Fault> {
+        self.live.keys.check(caller, Scope::CreateRuns)?;
+        let results = outcomes.into_iter().map(|outcome| Fault::caught(self.outcome(&caller.tenant, outcome)));
+        Ok(Reply::Outcomes(results.collect::<io::Result<_>>()?))
+    }
+
+    fn outcome(&mut self, tenant: &Tenant, Outcome { run_id, status, score }: Outcome) -> Result<Recorded, Fault> {
+        let Stored::Pin(pin) =
+            Stored::read(&self.rows, &self.meta, tenant, run_id)?.ok_or_else(|| unknown_run(run_id))?
+        else {
+            let message = format!("Pinion executes the run {run_id} itself; outcomes are for pins");
+            return Err(Error::new(Code::RunStateConflict, message).into());
+        };
+        let status = match status {
+            OutcomeStatus::Completed => Status::Completed,
+            OutcomeStatus::Failed => Status::Failed,
+        };
+        Ok(self.end_pin(tenant, run_id, pin, status, score)?)
+    }
+
+    /// The first status stands, and so does the first score.
+    pub fn end_pin(
+        &mut self,
+        tenant: &Tenant,
+        id: RunId,
+        mut pin: Pin,
+        status: Status,
+        score: Option<f64>,
+    ) -> io::Result<Recorded> {
+        let before = (pin.end, pin.score);
+        if pin.status(id, self.meta.clock) == Status::Running {
+            pin.end = Some((status, self.meta.clock.saturating_sub(id.started_at().0)));
+        }
+        pin.score = pin.score.or(score);
+        if (pin.end, pin.score) != before {
+            self.rows.put(Key::runs(tenant).number(id.serial()), Stored::encode_pin(&pin)?);
+            self.effects.push(Effect::RunChanged(id));
+        }
+        Ok(Recorded { run_id: id, status: pin.status(id, self.meta.clock), score: pin.score })
+    }
+
+    pub fn delete_pin(&mut self, tenant: &Tenant, serial: u64, pin: &Pin) -> io::Result<()> {
+        self.rows.delete(Key::by_version(&pin.agent_key(tenant), &pin.choice.version).number(serial));
+        if let Some(lookup) = pin.run_key.as_ref().map(|key| self.run_key(tenant, &pin.agent, key)) {
+            // The key may have been used again since this pin expired.
+            if self.rows.get(&lookup)?.is_some_and(|current| number(&current) == serial) {
+                self.rows.delete(lookup);
+            }
+        }
+        Ok(())
+    }
+
+    fn run_key(&self, tenant: &Tenant, agent: &AgentId, key: &UserKey) -> Key {
+        let (first, second) = self.meta.constants.hash_key;
+        let mut hasher = SipHasher24::new_with_keys(first, second);
+        for part in [agent.owner.as_ref().map_or("", |owner| owner.as_str()), agent.name.as_str(), key.as_str()] {
+            hasher.write(&(part.len() as u16).to_be_bytes());
+            hasher.write(part.as_bytes());
+        }
+        Key::run_key(tenant, &hasher.finish128().as_bytes())
+    }
+}

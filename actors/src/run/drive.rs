@@ -1,0 +1,272 @@
+//! Runs the engine inside apply, stores what it did, and carries messages between runs.
+
+use std::io;
+
+use pinion_schemas::{
+    Error, RunId, Tenant,
+    run::{Failure, Status},
+    workflow::Graph,
+};
+use serde_json::Value;
+
+use super::{
+    Logged, Stored,
+    engine::{self, Stepped},
+    record::{Awaited, Run, Step, Stimulus},
+};
+use crate::{
+    CallFailure,
+    machine::{Apply, Effect},
+    store::{Key, Rows},
+};
+
+/// Past this, further work is left for the run's timer, so that other entries get their turn.
+const STEPS_PER_ENTRY: u32 = 256;
+
+/// A run that is being changed, and what its rows outside the runs table say so far.
+pub(super) struct Open {
+    pub id: RunId,
+    pub tenant: Tenant,
+    pub run: Run,
+    pub graph: std::sync::Arc<Graph>,
+    /// For other runs, once this one is stored.
+    pub outbox: Vec<(RunId, Stimulus)>,
+    stored: Option<(Status, Vec<u32>)>,
+}
+
+impl Open {
+    pub fn new(id: RunId, tenant: &Tenant, run: Run, graph: std::sync::Arc<Graph>) -> Self {
+        Self { id, tenant: tenant.clone(), run, graph, outbox: Vec::new(), stored: None }
+    }
+
+    fn indexed(&self) -> (Status, Vec<u32>) {
+        (self.run.status(), self.run.calls().map(|(token, _)| token).collect())
+    }
+}
+
+impl Apply<'_> {
+    pub(super) fn reopen(&mut self, tenant: &Tenant, id: RunId, run: Run) -> io::Result<Open> {
+        let graph = run.plan.graph(self.live, &self.rows, tenant)?;
+        let mut open = Open::new(id, tenant, run, graph);
+        open.stored = Some(open.indexed());
+        Ok(open)
+    }
+
+    /// Nothing if the run has ended or is gone.
+    fn open_run(&mut self, tenant: &Tenant, id: RunId) -> io::Result<Option<Open>> {
+        match Stored::read(&self.rows, &self.meta, tenant, id)? {
+            Some(Stored::Run(run)) if run.progress.end.is_none() => self.reopen(tenant, id, *run).map(Some),
+            _ => Ok(None),
+        }
+    }
+
+    pub fn answered(
+        &mut self,
+        tenant: &Tenant,
+        id: RunId,
+        token: u32,
+        result: Result<Value, CallFailure>,
+    ) -> io::Result<()> {
+        let Some(mut open) = self.open_run(tenant, id)? else { return Ok(()) };
+        let _ = self.feed(&mut open, Stimulus::Answered { token, result })?;
+        self.settle(open)
+    }
+
+    pub fn wake(&mut self, tenant: &Tenant, serial: u64) -> io::Result<()> {
+        match self.open_run(tenant, self.meta.run_id(serial))? {
+            Some(open) => self.settle(open),
+            None => Ok(()),
+        }
+    }
+
+    /// One step of the engine, logged with its stimulus.
+    pub(super) fn feed(&mut self, open: &mut Open, stimulus: Stimulus) -> io::Result<Result<(), Error>> {
+        self.steps += 1;
+        let (first, now) = (open.run.progress.events, self.meta.clock);
+        match engine::step(&mut open.run, &open.graph, &open.tenant, &stimulus, now) {
+            Ok(Some(Stepped { events, abandoned })) => {
+                let cancel =
+                    Stimulus::Cancel { reason: Some("parent-cancelled".to_owned()), by: None, parent: Some(open.id) };
+                open.outbox.extend(abandoned.into_iter().map(|child| (child, cancel.clone())));
+                self.log_step(&open.tenant, open.id, &mut open.run, &Step { at: now, first, stimulus, events })?;
+                Ok(Ok(()))
+            }
+            unchanged => Ok(unchanged.map(drop)),
+        }
+    }
+
+    pub(super) fn log_step(&mut self, tenant: &Tenant, id: RunId, run: &mut Run, step: &Step) -> io::Result<()> {
+        let end = u64::from(step.first) + step.events.len() as u64;
+        run.progress.steps += 1;
+        // A replay's events are not news, and nor is the history that a branch has copied.
+        if !run.is_replay() {
+            let first = step.first.max(run.era_at(u32::MAX).from);
+            let new = step.events.get((first - step.first) as usize..).unwrap_or_default();
+            self.announce(tenant, id, &run.options().tags, first, new)?;
+        }
+        self.rows.write(Key::steps(tenant, id.serial()).number(end << 32 | u64::from(run.progress.steps)), step)
+    }
+
+    /// Does all that needs nothing from outside, in this run and in those that it sets off.
+    pub(super) fn settle(&mut self, first: Open) -> io::Result<()> {
+        let tenant = first.tenant.clone();
+        let mut mail = std::collections::VecDeque::new();
+        let mut next = Some(first);
+        loop {
+            if let Some(mut open) = next.take() {
+                self.work_through(&mut open)?;
+                mail.extend(self.store_run(open)?);
+            }
+            let Some((id, stimulus)) = mail.pop_front() else { return Ok(()) };
+            next = self.open_run(&tenant, id)?;
+            next.iter_mut().for_each(|open| open.run.progress.inbox.push(stimulus.clone()));
+        }
+    }
+
+    fn work_through(&mut self, open: &mut Open) -> io::Result<()> {
+        while open.run.progress.end.is_none() {
+            let stimulus = if open.run.is_replay_at_a_loss() {
+                Stimulus::SourceExhausted
+            } else if self.steps >= STEPS_PER_ENTRY {
+                break;
+            } else if !open.run.progress.inbox.is_empty() {
+                open.run.progress.inbox.remove(0)
+            } else if let Some(token) = unborn_child(&open.run) {
+                let result =
+                    self.start_child(open, token)?.map_err(|error| Failure::new(failure_code(&error), error.message));
+                Stimulus::ChildStarted { token, result }
+            } else if let Some((_, due)) = open.run.next_timer().filter(|(at, _)| *at <= self.meta.clock) {
+                due
+            } else {
+                break;
+            };
+            let _ = self.feed(open, stimulus)?;
+        }
+        Ok(())
+    }
+
+    /// Writes the run, brings the rows that point at it up to date, and returns its mail.
+    pub(super) fn store_run(&mut self, mut open: Open) -> io::Result<Vec<(RunId, Stimulus)>> {
+        let (status, calls) = open.indexed();
+        let Open { id, ref tenant, ref mut run, .. } = open;
+        let serial = id.serial();
+        if open.stored.is_none() {
+            self.index_run(tenant, serial, run, true);
+        }
+        let (old_status, old_calls) = open.stored.unwrap_or((Status::Pending, Vec::new()));
+        if status != old_status {
+            if is_listed(old_status) {
+                self.rows.delete(Key::by_status(tenant, old_status).number(serial));
+            }
+            if is_listed(status) {
+                self.rows.put(Key::by_status(tenant, status).number(serial), []);
+            }
+        }
+        if calls != old_calls {
+            let row = Key::calls(tenant).number(serial);
+            if calls.is_empty() {
+                self.rows.delete(row)
+            } else {
+                self.rows.put(row, [])
+            }
+            self.effects.push(Effect::Calls(tenant.clone(), id));
+        }
+        self.set_alarm(tenant, serial, run);
+        if let Some(end) = run.progress.end.clone() {
+            run.progress.inbox.clear();
+            self.note_end(tenant, serial, run);
+            if let Some(parent) = &run.parent {
+                let (outputs, variables) =
+                    (engine::outputs_of(run, &open.graph, false), run.progress.variables.clone());
+                open.outbox.push((
+                    parent.run,
+                    Stimulus::ChildEnded { child: id, status, error: end.error, outputs, variables },
+                ));
+            }
+        }
+        self.rows.put(Key::runs(tenant).number(serial), Stored::encode_run(run)?);
+        self.effects.push(Effect::RunChanged(id));
+        Ok(open.outbox)
+    }
+
+    fn set_alarm(&mut self, tenant: &Tenant, serial: u64, run: &mut Run) {
+        let has_work = run.progress.end.is_none() && (!run.progress.inbox.is_empty() || unborn_child(run).is_some());
+        let alarm = if has_work { Some(self.meta.clock) } else { run.next_timer().map(|(at, _)| at) };
+        let old = std::mem::replace(&mut run.progress.alarm, alarm);
+        if let Some(old) = old.filter(|_| old != alarm) {
+            self.rows.delete(Key::timers(tenant).number(old).number(serial));
+        }
+        if let Some(at) = alarm.filter(|&at| old != alarm || at <= self.meta.clock) {
+            self.rows.put(Key::timers(tenant).number(at).number(serial), []);
+            self.effects.push(Effect::Due(tenant.clone(), at));
+        }
+    }
+
+    pub(super) fn note_end(&mut self, tenant: &Tenant, serial: u64, run: &Run) {
+        if let Some(at) = run.expires_from() {
+            self.rows.put(Key::ended(tenant).number(at).number(serial), []);
+        }
+        if let Some(scope) = &run.scope {
+            self.rows.delete(Key::scope(tenant, scope.as_str()).number(serial));
+        }
+    }
+
+    /// Adds or removes the index rows that last as long as the run.
+    pub(super) fn index_run(&mut self, tenant: &Tenant, serial: u64, run: &Run, present: bool) {
+        let versions =
+            run.bindings.iter().map(|binding| Key::by_version(&binding.agent_key(tenant), &binding.choice.version));
+        for index in versions.chain([Key::by_workflow(tenant, run.plan.workflow_id())]) {
+            if present { self.rows.put(index.number(serial), []) } else { self.rows.delete(index.number(serial)) }
+        }
+    }
+
+    pub fn expire_run(&mut self, tenant: &Tenant, serial: u64) -> io::Result<()> {
+        let row = Key::runs(tenant).number(serial);
+        let stored = self.rows.get(&row)?.map(|bytes| Stored::decode(&bytes)).transpose()?;
+        match stored.filter(|stored| stored.is_expired(self.meta.run_id(serial), &self.meta)) {
+            None => return Ok(()),
+            Some(Stored::Pin(pin)) => self.delete_pin(tenant, serial, &pin)?,
+            Some(Stored::Run(run)) => {
+                self.index_run(tenant, serial, &run, false);
+                self.rows.delete(Key::ended(tenant).number(run.expires_from().unwrap_or_default()).number(serial));
+                let steps = Key::steps(tenant, serial);
+                for step in self.rows.under(&steps) {
+                    self.rows.delete(steps.clone().raw(&step?.0));
+                }
+            }
+        }
+        self.rows.delete(row);
+        Ok(())
+    }
+
+    pub(super) fn log_events(
+        &mut self,
+        tenant: &Tenant,
+        id: RunId,
+        run: &mut Run,
+        at: u64,
+        events: Vec<Logged>,
+    ) -> io::Result<()> {
+        let first = run.progress.events;
+        run.progress.events += events.len() as u32;
+        self.log_step(tenant, id, run, &Step { at, first, stimulus: Stimulus::Start, events })
+    }
+}
+
+/// The statuses that few runs have, and that people look for.
+pub(super) fn is_listed(status: Status) -> bool {
+    !status.is_terminal() && !matches!(status, Status::Pending | Status::Running)
+}
+
+fn unborn_child(run: &Run) -> Option<u32> {
+    let mut waits = run.waits().filter(|_| !run.is_held());
+    waits.find(|(.., wait)| matches!(wait.on, Awaited::Child { child: None, .. })).map(|(.., wait)| wait.token)
+}
+
+fn failure_code(error: &Error) -> &'static str {
+    match error.details.get("reason").and_then(Value::as_str) {
+        Some("recursion") => "recursion_limit_exceeded",
+        Some("no_active_deployment" | "unknown_workflow") => "not_found",
+        _ => "validation_error",
+    }
+}

@@ -1,0 +1,179 @@
+//! Interrupts: nodes that wait for an approval, an answer or an outside event.
+
+use pinion_schemas::{
+    Code, Error, Principal, json, limits,
+    run::{Failure, NodeStatus, Status},
+    workflow::{Action, ApprovalData, Gate, InterruptKind, Kind, Node, RejectionPolicy},
+};
+use serde_json::{Map, Value, json};
+
+use super::Engine;
+use crate::run::{
+    Logged,
+    record::{Awaited, Interrupt, Wait},
+};
+
+impl<'a> Engine<'a> {
+    pub(super) fn ask(&mut self, node: &Node, gate: Gate) {
+        let state = self.state(node);
+        (state.status, state.asked) = (Some(NodeStatus::Suspended), true);
+        let visit = state.visits;
+        let (label, kind, limit) = (self.label(), gate.kind, gate.timeout_ms.or(node.timeout_ms));
+        let (id, key) = (format!("{label}-ask-{}", self.run.progress.events), format!("{label}:{}:{visit}", node.id));
+        self.emit(
+            Logged::new(
+                "interrupt.requested",
+                json!({"kind": kind, "key": key, "data": gate.data, "timeoutMs": limit}),
+            )
+            .on(&node.id),
+        );
+        self.emit(Logged::of_node("node.suspended", &node.id, json!({"interruptId": id, "kind": kind, "key": key})));
+        self.wait(
+            node,
+            Awaited::Interrupt(Interrupt { id, key, gate, requested_at: self.now, votes: Vec::new() }),
+            limit,
+        );
+    }
+
+    /// `wanted` is the interrupt that a token was issued for.
+    pub(super) fn resolve(
+        &mut self,
+        node_id: &str,
+        wanted: Option<&str>,
+        value: &Value,
+        by: &Principal,
+    ) -> Result<Option<()>, Error> {
+        let (node, mut interrupt) = self.open_interrupt(node_id, wanted)?;
+        let output = match interrupt.gate.kind {
+            InterruptKind::Approval => return self.vote(node, &mut interrupt, value, by),
+            InterruptKind::Clarification => json!({"answers": answers(&interrupt.gate, value)?}),
+            InterruptKind::ExternalEvent | InterruptKind::Custom => value.clone(),
+        };
+        self.resume_node(node, &interrupt, json!({"resumeValue": value, "resolvedBy": by}), Ok(output));
+        Ok(Some(()))
+    }
+
+    fn open_interrupt(&self, node_id: &str, wanted: Option<&str>) -> Result<(&'a Node, Interrupt), Error> {
+        let unknown = || {
+            Error::new(
+                Code::InterruptNotFound,
+                "nothing is waiting on that node; the run's currentNodeId names the one that is",
+            )
+        };
+        let node = self.graph.nodes.iter().find(|node| node.id == node_id).ok_or_else(unknown)?;
+        let state = self.run.progress.nodes.get(node_id).filter(|state| state.asked).ok_or_else(unknown)?;
+        match &state.wait {
+            Some(Wait { on: Awaited::Interrupt(open), .. }) if wanted.is_none_or(|id| id == open.id) => {
+                Ok((node, open.clone()))
+            }
+            _ if state.status == Some(NodeStatus::Cancelled) && self.run.status() == Status::Cancelled => {
+                Err(Error::new(Code::InterruptCancelled, "the run was cancelled while it waited"))
+            }
+            _ => Err(Error::new(Code::InterruptAlreadyResolved, "this interrupt is no longer open")),
+        }
+    }
+
+    fn vote(
+        &mut self,
+        node: &'a Node,
+        interrupt: &mut Interrupt,
+        value: &Value,
+        by: &Principal,
+    ) -> Result<Option<()>, Error> {
+        let rules: ApprovalData = json::from_value("", &interrupt.gate.data)?;
+        let offered = rules.actions.iter().copied().find(|action| value["action"] == action.as_str());
+        let action = offered
+            .ok_or_else(|| Error::invalid("resumeValue.action", format!("expected one of {}", json!(rules.actions))))?;
+        if !rules.approvers_list.is_empty() && !rules.approvers_list.iter().any(|approver| approver == by.as_str()) {
+            return Err(Error::new(Code::Forbidden, format!("{by} is not on this gate's approversList")));
+        }
+        if action == Action::Ask {
+            return Ok(None);
+        }
+        // One key may stand for several people, unless the gate lists who counts.
+        let voter = match value["voter"].as_str().filter(|_| rules.approvers_list.is_empty()) {
+            Some(name) if name.len() > limits::KEY_BYTES => {
+                return Err(Error::invalid("resumeValue.voter", "it is too long"));
+            }
+            Some(name) => format!("{by}/{name}"),
+            None => by.to_string(),
+        };
+        if interrupt.votes.iter().any(|(earlier, _)| *earlier == voter) {
+            return Err(Error::new(Code::InterruptAlreadyResolved, "this voter has already voted"));
+        }
+        interrupt.votes.push((voter, action != Action::Reject));
+        let accepts = interrupt.votes.iter().filter(|(_, accepted)| *accepted).count();
+        let rejects = interrupt.votes.len() - accepts;
+        let cannot_pass =
+            !rules.approvers_list.is_empty() && rules.approvers_list.len() - rejects < rules.required_approvals;
+        let tolerated =
+            if rules.rejection_policy == RejectionPolicy::Majority { rules.required_approvals / 2 } else { 0 };
+        let feedback = value["feedback"].as_str();
+        let received = json!({"interruptId": interrupt.id, "kind": "approval", "action": action, "resolvedBy": by, "reason": feedback});
+        self.emit(Logged::of_node("approval.received", &node.id, received));
+
+        let resolved = |decision: Option<&str>| json!({"resumeValue": value, "resolvedBy": by, "action": action, "decision": decision});
+        if rejects > tolerated || cannot_pass {
+            let failure = Failure::new("approval_rejected", format!("the approval was rejected by {by}"));
+            self.resume_node(node, interrupt, resolved(Some("rejected")), Err(failure));
+        } else if accepts >= rules.required_approvals || action == Action::Refine {
+            let approved = action != Action::Refine;
+            let mut output = value.clone();
+            (output["approved"], output["decidedBy"]) = (approved.into(), json!(by));
+            self.resume_node(node, interrupt, resolved(approved.then_some("granted")), Ok(output));
+        } else if let Some(wait) = &mut self.state(node).wait {
+            wait.on = Awaited::Interrupt(interrupt.clone());
+        }
+        Ok(Some(()))
+    }
+
+    /// A timeout always refuses.
+    pub(super) fn expire(&mut self, node: &'a Node, interrupt: &Interrupt) {
+        let (resolved, code) = match interrupt.gate.kind {
+            InterruptKind::Approval => {
+                (json!({"action": "timeout", "decision": "rejected", "reason": "timeout"}), "approval_rejected")
+            }
+            _ => (json!({"reason": "timeout"}), "interrupt_expired"),
+        };
+        self.resume_node(node, interrupt, resolved, Err(Failure::new(code, "no answer came in time")));
+    }
+
+    fn resume_node(
+        &mut self,
+        node: &'a Node,
+        interrupt: &Interrupt,
+        mut resolved: Value,
+        result: Result<Value, Failure>,
+    ) {
+        let state = self.state(node);
+        (state.status, state.wait) = (Some(NodeStatus::Running), None);
+        (resolved["interruptId"], resolved["kind"]) = (json!(interrupt.id), json!(interrupt.gate.kind));
+        self.emit(Logged::of_node("interrupt.resolved", &node.id, resolved));
+        self.emit(Logged::of_node("node.resumed", &node.id, json!({"interruptId": interrupt.id})));
+        match (result, &node.kind) {
+            (Err(failure), _) => self.fail(node, failure),
+            (Ok(_), Kind::Supervisor { .. }) => self.act_on_decision(node),
+            (Ok(answer), Kind::Dispatch(_)) => self.end_turn(node, answer),
+            (Ok(output), _) => self.complete(node, output),
+        }
+    }
+}
+
+/// Reads both of OpenWOP's forms: a list of `{id, answer}`, or an object by id.
+fn answers(gate: &Gate, value: &Value) -> Result<Map<String, Value>, Error> {
+    let expected = || {
+        Error::invalid("resumeValue.answers", "expected an object of answers by question id, or a list of {id, answer}")
+    };
+    let pair = |item: &Value| Some((item["id"].as_str()?.to_owned(), item.get("answer")?.clone()));
+    let answers: Map<_, _> = match &value["answers"] {
+        Value::Object(by_id) => by_id.clone(),
+        Value::Array(items) => items.iter().map(pair).collect::<Option<_>>().ok_or_else(expected)?,
+        _ => return Err(expected()),
+    };
+    let mut questions =
+        gate.data["questions"].as_array().into_iter().flatten().filter_map(|question| question["id"].as_str());
+    match questions.find(|id| !answers.contains_key(*id)) {
+        Some(id) => Err(Error::invalid("resumeValue.answers", format!("the question {id:?} has no answer"))),
+        None => Ok(answers),
+    }
+}

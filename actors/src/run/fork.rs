@@ -1,0 +1,183 @@
+//! Replays and branches. Both reuse the source's pins, and never draw again.
+
+use pinion_schemas::{
+    AgentId, AgentKey, Code, Error, RunId, Tenant, Timestamp, Version,
+    deployment::State,
+    key::Caller,
+    run::{Fork, ForkMode, Status},
+    workflow::{Kind, Node},
+};
+use serde_json::json;
+
+use super::{
+    Logged, Source, Stored,
+    drive::Open,
+    engine,
+    record::{Era, Plan, Progress, Run, Step, Stimulus},
+    unknown_run,
+};
+use crate::{
+    Reply,
+    machine::{Apply, Fault},
+    pin::Pin,
+    store::{Key, Rows},
+};
+
+impl Apply<'_> {
+    pub fn fork(&mut self, caller: &Caller, source: RunId, fork: Fork) -> Result<Reply, Fault> {
+        let tenant = &caller.tenant;
+        let stored = Stored::read(&self.rows, &self.meta, tenant, source)?.ok_or_else(|| unknown_run(source))?;
+        let length = match &stored {
+            Stored::Pin(pin) => pin.events(source, tenant, self.meta.clock).len() as u32,
+            Stored::Run(run) => run.progress.events,
+        };
+        let from = u32::try_from(fork.from_seq.unwrap_or(0)).ok().filter(|from| *from <= length).ok_or_else(|| {
+            Error::new(Code::InvalidFromSeq, format!("fromSeq: the run has {length} events, so expected 0 to {length}"))
+        })?;
+        let (id, status) = match stored {
+            Stored::Pin(pin) => self.fork_pin(tenant, source, pin, fork.mode, from == length)?,
+            Stored::Run(run) => self.fork_run(tenant, source, *run, fork, from)?,
+        };
+        Ok(Reply::Run { id, status, at: Timestamp(self.meta.clock) })
+    }
+
+    /// The fleet executes the fork as it did the source. A replay of an ended pin has its outcome.
+    fn fork_pin(
+        &mut self,
+        tenant: &Tenant,
+        source: RunId,
+        mut pin: Pin,
+        mode: ForkMode,
+        whole: bool,
+    ) -> Result<(RunId, Status), Fault> {
+        let status = pin.status(source, self.meta.clock);
+        let keeps_outcome = status.is_terminal() && (mode == ForkMode::Replay || whole);
+        if mode == ForkMode::Branch && !keeps_outcome {
+            self.check_callable(&pin.agent_key(tenant), &pin.choice.version)?;
+        }
+        pin.source = Some(Source { run: source, mode, label: pin.source.map_or(source, |earlier| earlier.label) });
+        pin.run_key = None;
+        (pin.end, pin.score, pin.deadline_ms) = match keeps_outcome {
+            true => (pin.end.map(|(status, _)| (status, 0)), pin.score, 0),
+            false => (None, None, self.meta.lifetimes.pin_deadline_ms),
+        };
+        let id = self.add_pin(tenant, &pin)?;
+        Ok((id, pin.status(id, self.meta.clock)))
+    }
+
+    fn fork_run(
+        &mut self,
+        tenant: &Tenant,
+        source: RunId,
+        original: Run,
+        fork: Fork,
+        from: u32,
+    ) -> Result<(RunId, Status), Fault> {
+        let (id, mode) = (self.next_run_id(), fork.mode);
+        let mut steps: Vec<Step> = self.rows.read_all(&Key::steps(tenant, source.serial()))?;
+        let family_pins = original.progress.family_pins.clone();
+        let mut run = Run {
+            source: Some(Source { run: source, mode, label: original.eras[0].label }),
+            parent: None,
+            scope: None,
+            progress: Progress { family_pins, ..Progress::default() },
+            ..original
+        };
+        if run.plan == Plan::Management {
+            if mode == ForkMode::Branch {
+                return Err(Error::new(
+                    Code::RunStateConflict,
+                    "the record of a transition can be replayed but not branched",
+                )
+                .into());
+            }
+            let events = steps.into_iter().flat_map(|step| step.events).collect();
+            self.store_finished(tenant, id, run, source.started_at().0, events)?;
+            return Ok((id, Status::Completed));
+        }
+        if mode == ForkMode::Branch {
+            let options = run.era_at(from).options.overlaid(fork.run_options_overlay.unwrap_or_default());
+            run.eras.retain(|era| era.from < from);
+            run.eras.push(Era { from, label: id, options });
+            steps.retain(|step| step.first < from);
+        }
+        let graph = run.plan.graph(self.live, &self.rows, tenant)?;
+        let mut open = Open::new(id, tenant, run, graph);
+        self.retrace(&mut open, source, steps)?;
+        if open.run.progress.events == 0 {
+            self.feed(&mut open, Stimulus::Start)??;
+        } else if mode == ForkMode::Branch {
+            self.feed(&mut open, Stimulus::Branched)??;
+        }
+        // The children in the copied history belong to the source.
+        open.outbox.clear();
+        if mode == ForkMode::Branch {
+            self.check_branch(&open, from)?;
+        }
+        let status = open.run.status();
+        self.settle(open)?;
+        Ok((id, status))
+    }
+
+    /// Feeds the engine the source's stimuli again, and keeps the source's times on the events.
+    fn retrace(&mut self, open: &mut Open, source: RunId, steps: Vec<Step>) -> Result<(), Fault> {
+        // Timers that are still open afterwards have as long left as they had at the last step.
+        let shift = steps.last().map_or(0, |last| self.meta.clock.saturating_sub(last.at));
+        let mut agreed = open.run.is_replay();
+        for recorded in steps {
+            let first = open.run.progress.events;
+            let stepped =
+                engine::step(&mut open.run, &open.graph, &open.tenant, &recorded.stimulus, recorded.at + shift);
+            let mut events = stepped.ok().flatten().map(|stepped| stepped.events).unwrap_or_default();
+            if agreed && events != recorded.events {
+                agreed = false;
+                let same = events.iter().zip(&recorded.events).take_while(|(ours, theirs)| ours == theirs).count();
+                let payload =
+                    json!({"sourceRunId": source, "atSequence": first + same as u32, "divergenceKind": "output"});
+                // The terminal event stays the last.
+                let place = events.len().saturating_sub(open.run.progress.end.is_some().into());
+                events.insert(place, Logged::new("replay.diverged", payload));
+                open.run.progress.events += 1;
+            }
+            self.log_step(&open.tenant, open.id, &mut open.run, &Step { first, events, ..recorded })?;
+        }
+        Ok(())
+    }
+
+    /// Refuses a branch that could still call a version that was withdrawn.
+    fn check_branch(&self, open: &Open, from: u32) -> Result<(), Error> {
+        let run = &open.run;
+        let is_ahead = |node: &&Node| {
+            let state = run.progress.nodes.get(&node.id);
+            from == 0
+                || (run.progress.end.is_none()
+                    && state.is_none_or(|state| state.status.is_none() || state.wait.is_some() || state.turn.is_some()))
+        };
+        let ahead: Vec<_> = open.graph.nodes.iter().filter(is_ahead).filter_map(|node| node.agent.as_ref()).collect();
+        let own = run.bindings.iter().filter(|binding| ahead.contains(&&binding.reference));
+        let makes_children =
+            |node: &Node| is_ahead(&node) && matches!(node.kind, Kind::SubWorkflow(_) | Kind::Dispatch(_));
+        let childrens = run.progress.family_pins.iter().filter(|_| open.graph.nodes.iter().any(makes_children));
+        own.chain(childrens)
+            .try_for_each(|binding| self.check_callable(&binding.agent_key(&open.tenant), &binding.choice.version))
+    }
+
+    fn check_callable(&self, agent: &AgentKey, version: &Version) -> Result<(), Error> {
+        let id = AgentId { owner: Some(agent.owner.clone()), name: agent.name.clone() };
+        let state = self
+            .live
+            .routes
+            .find(&agent.tenant, &agent.owner, &id)
+            .and_then(|routes| routes.states.get(version).copied());
+        match state {
+            Some(state @ (State::Paused | State::RolledBack)) => {
+                let message =
+                    format!("a branch would call {} {version}, which is {state}; start a new run instead", agent.id());
+                Err(Error::new(Code::DeploymentStateConflict, message)
+                    .with("state", state.as_str())
+                    .with("transition", "branch"))
+            }
+            _ => Ok(()),
+        }
+    }
+}

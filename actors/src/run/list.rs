@@ -1,0 +1,89 @@
+//! Listing runs, newest first.
+
+use std::io;
+
+use pinion_router::unknown_agent;
+use pinion_schemas::{
+    AgentKey, Error, RunId, limits,
+    run::{RunFilter, RunPage},
+};
+
+use super::{Stored, drive::is_listed};
+use crate::{
+    View,
+    machine::Fault,
+    pin::Pin,
+    store::{Key, Rows, number},
+};
+
+const DEFAULT_PAGE: usize = 50;
+/// Rows looked at for one page. A filter that few runs pass gives short pages, not slow ones.
+const EXAMINED_PER_PAGE: usize = 50_000;
+const PAGE_BYTES: usize = 16 << 20;
+
+impl View<'_> {
+    pub fn list(&self, filter: &RunFilter) -> Result<RunPage, Fault> {
+        let limit = filter.limit.unwrap_or(DEFAULT_PAGE).clamp(1, limits::PAGE_RUNS);
+        let cursor = filter.cursor.as_ref().map(|cursor| {
+            let id = cursor.parse::<RunId>().ok().filter(|id| id.origin() == self.meta.constants.origin);
+            id.map(|id| id.serial().to_be_bytes())
+                .ok_or_else(|| Error::invalid("cursor", "expected the nextCursor of an earlier page"))
+        });
+        let cursor = cursor.transpose()?;
+        let routes =
+            filter.agent_id.as_ref().map(|id| self.find_agent(id).ok_or_else(|| unknown_agent(id))).transpose()?;
+        let agent = routes.as_ref().map(|routes| &routes.agent);
+        let runs = Key::runs(self.tenant());
+        let index = match (
+            filter.status.filter(|status| is_listed(*status)),
+            agent,
+            &filter.version,
+            filter.workflow_id.as_deref(),
+        ) {
+            (_, None, Some(_), _) => return Err(Error::invalid("version", "name the agentId too").into()),
+            (.., Some(workflow)) if workflow.len() > 128 || workflow.contains('\0') => {
+                return Ok(RunPage { runs: Vec::new(), next_cursor: None });
+            }
+            (Some(status), ..) => Key::by_status(self.tenant(), status),
+            (_, Some(agent), None, Some("pinion-deployment")) => Key::history(agent),
+            (_, Some(agent), Some(version), _) => Key::by_version(agent, version),
+            (.., Some(workflow)) if workflow != Pin::WORKFLOW => Key::by_workflow(self.tenant(), workflow),
+            _ => runs.clone(),
+        };
+        let is_history = agent.is_some_and(|agent| index == Key::history(agent));
+        let (mut page, mut bytes, mut last) = (RunPage { runs: Vec::new(), next_cursor: None }, 0, None);
+        for (examined, row) in self.rows.range(&index, &[], cursor.as_ref().map(|cursor| &cursor[..])).rev().enumerate()
+        {
+            if page.runs.len() == limit || examined == EXAMINED_PER_PAGE || bytes > PAGE_BYTES {
+                page.next_cursor = last.as_ref().map(RunId::to_string);
+                break;
+            }
+            let (serial, value) = row?;
+            let id = *last.insert(self.meta.run_id(number(&serial)));
+            let value = if index == runs { Some(value) } else { self.rows.get(&runs.clone().raw(&serial))? };
+            let value = value.ok_or_else(|| io::Error::other("an index names a run that is missing"))?;
+            let stored = Stored::decode(&value)?;
+            if !stored.is_expired(id, &self.meta) && self.passes(id, &stored, filter, agent.filter(|_| !is_history)) {
+                bytes += value.len();
+                page.runs.push(self.snapshot_of(id, stored)?);
+            }
+        }
+        Ok(page)
+    }
+
+    fn passes(&self, id: RunId, stored: &Stored, filter: &RunFilter, agent: Option<&AgentKey>) -> bool {
+        let is_wanted = |key: AgentKey, version| {
+            Some(&key) == agent && filter.version.as_ref().is_none_or(|wanted| wanted == version)
+        };
+        let (workflow, uses_agent) = match stored {
+            Stored::Pin(pin) => (Pin::WORKFLOW, is_wanted(pin.agent_key(self.tenant()), &pin.choice.version)),
+            Stored::Run(run) => (
+                run.plan.workflow_id(),
+                run.bindings.iter().any(|pin| is_wanted(pin.agent_key(self.tenant()), &pin.choice.version)),
+            ),
+        };
+        (agent.is_none() || uses_agent)
+            && filter.workflow_id.as_ref().is_none_or(|wanted| wanted == workflow)
+            && filter.status.is_none_or(|wanted| wanted == stored.status(id, &self.meta))
+    }
+}

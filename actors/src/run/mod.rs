@@ -1,0 +1,26 @@
+//! Runs that Pinion executes.
+//!
+//! The engine is a pure function from a run and a stimulus to events. Each step stores its stimulus
+//! beside its events, so a fork is the same engine fed the same stimuli, with no effect carried out.
+
+mod actor;
+mod drive;
+mod engine;
+pub(crate) mod events;
+mod fork;
+mod list;
+mod record;
+mod start;
+mod steer;
+mod view;
+
+pub(crate) use self::{
+    actor::Runners,
+    events::Logged,
+    record::{Source, Stored, unknown_run},
+};
+pub use self::{
+    start::{Start, Subject},
+    steer::Command,
+    view::Events,
+};

@@ -1,0 +1,437 @@
+//! A run as it is stored.
+
+use std::{collections::BTreeMap, io, sync::Arc};
+
+use pinion_router::Choice;
+use pinion_schemas::{
+    AgentId, AgentKey, Error, Principal, Reference, RunId, Tenant, UserKey, WorkflowId,
+    run::{Cause, DrainPolicy, Failure, ForkMode, NodeStatus, RunOptions, Status},
+    workflow::{Decision, Gate, Graph, InterruptKind},
+};
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+
+use super::Logged;
+use crate::{
+    CallFailure,
+    machine::{Live, Meta},
+    pin::Pin,
+    store::{Key, Rows, decode, encode, encode_compact},
+};
+
+/// A row of the runs table. Its first byte says which kind.
+#[allow(clippy::large_enum_variant, reason = "pins are the common case, and are not boxed")]
+pub(crate) enum Stored {
+    Pin(Pin),
+    Run(Box<Run>),
+}
+
+const PIN: u8 = b'p';
+const RUN: u8 = b'r';
+
+pub(crate) fn unknown_run(id: RunId) -> Error {
+    Error::not_found(format!("there is no run {id} in this tenant; it may have expired"))
+}
+
+impl Stored {
+    /// Nothing for a run that has expired, even if its row is still there.
+    pub fn read(rows: &impl Rows, meta: &Meta, tenant: &Tenant, id: RunId) -> io::Result<Option<Self>> {
+        if id.origin() != meta.constants.origin {
+            return Ok(None);
+        }
+        let stored = rows.get(&Key::runs(tenant).number(id.serial()))?.map(|bytes| Self::decode(&bytes)).transpose()?;
+        Ok(stored.filter(|stored| !stored.is_expired(id, meta)))
+    }
+
+    pub fn decode(bytes: &[u8]) -> io::Result<Self> {
+        match bytes.split_first() {
+            Some((&PIN, rest)) => decode(rest).map(Self::Pin),
+            Some((&RUN, rest)) => decode(rest).map(Self::Run),
+            _ => Err(io::Error::other("a stored run is of an unknown kind")),
+        }
+    }
+
+    pub fn encode_pin(pin: &Pin) -> io::Result<Vec<u8>> {
+        encode_compact(&[PIN], pin, 128)
+    }
+
+    pub fn encode_run(run: &Run) -> io::Result<Vec<u8>> {
+        Ok([&[RUN], &encode(run)?[..]].concat())
+    }
+
+    pub fn is_expired(&self, id: RunId, meta: &Meta) -> bool {
+        match self {
+            Self::Pin(pin) => pin.ends_at(id) < meta.watermark,
+            Self::Run(run) => run.expires_from().is_some_and(|ended| ended < meta.watermark),
+        }
+    }
+
+    pub fn status(&self, id: RunId, meta: &Meta) -> Status {
+        match self {
+            Self::Pin(pin) => pin.status(id, meta.clock),
+            Self::Run(run) => run.status(),
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Plan {
+    Invoke {
+        agent: Reference,
+        user: Option<UserKey>,
+    },
+    Workflow {
+        id: WorkflowId,
+        digest: u128,
+    },
+    /// The record of a transition.
+    Management,
+}
+
+impl Plan {
+    pub fn workflow_id(&self) -> &str {
+        match self {
+            Self::Invoke { .. } => "pinion-invoke",
+            Self::Workflow { id, .. } => id.as_str(),
+            Self::Management => "pinion-deployment",
+        }
+    }
+
+    pub fn graph(&self, live: &Live, rows: &impl Rows, tenant: &Tenant) -> io::Result<Arc<Graph>> {
+        match self {
+            Self::Invoke { agent, .. } => Ok(Arc::new(Graph::invocation(agent.clone()))),
+            Self::Workflow { digest, .. } => live.graphs.get(rows, tenant, *digest),
+            Self::Management => Err(io::Error::other("a management run has no workflow")),
+        }
+    }
+}
+
+/// Where a fork came from.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Source {
+    pub run: RunId,
+    pub mode: ForkMode,
+    /// The run whose id the events carry: for a replay, the one that really made them.
+    pub label: RunId,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Parent {
+    pub run: RunId,
+    pub node: String,
+    pub cause: Cause,
+    /// The top of the family, whose id is the key of its draws.
+    pub root: RunId,
+    pub depth: u32,
+}
+
+/// A version fixed for the whole run.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Binding {
+    /// As the workflow writes it.
+    pub reference: Reference,
+    pub owner: Principal,
+    pub choice: Choice,
+    pub revision: u64,
+    pub callable: bool,
+    pub inherited: bool,
+}
+
+impl Binding {
+    pub fn agent_id(&self) -> AgentId {
+        AgentId::of(&self.owner, &self.reference.agent.name)
+    }
+
+    pub fn agent_key(&self, tenant: &Tenant) -> AgentKey {
+        AgentKey { tenant: tenant.clone(), owner: self.owner.clone(), name: self.reference.agent.name.clone() }
+    }
+}
+
+/// A stretch of a run's log. A branch begins a new one, and keeps those of its source before it.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Era {
+    pub from: u32,
+    /// The run that the ids made in this stretch are derived from.
+    pub label: RunId,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub options: RunOptions,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Run {
+    pub plan: Plan,
+    pub principal: Principal,
+    /// Never empty.
+    pub eras: Vec<Era>,
+    pub inputs: Map<String, Value>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub bindings: Vec<Binding>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub routing_key: Option<UserKey>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub scope: Option<UserKey>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub source: Option<Source>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub parent: Option<Parent>,
+    pub progress: Progress,
+}
+
+/// All that the engine changes. A fork starts again from the default.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Progress {
+    pub events: u32,
+    pub steps: u32,
+    pub tokens: u32,
+    pub executions: u32,
+    pub data_bytes: usize,
+    #[serde(skip_serializing_if = "is_default")]
+    pub descendants: u32,
+    /// On the top run of a family, the pins that its descendants have drawn.
+    #[serde(skip_serializing_if = "is_default")]
+    pub family_pins: Vec<Binding>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub variables: Map<String, Value>,
+    pub nodes: BTreeMap<String, NodeRun>,
+    /// Index into the bindings.
+    #[serde(skip_serializing_if = "is_default")]
+    pub last_agent: Option<usize>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub paused: Option<DrainPolicy>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub deadline: Option<u64>,
+    /// From other runs, when the entry that brought them had done its share of work.
+    #[serde(skip_serializing_if = "is_default")]
+    pub inbox: Vec<Stimulus>,
+    /// The time on this run's row in the timers table.
+    #[serde(skip_serializing_if = "is_default")]
+    pub alarm: Option<u64>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub end: Option<End>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct End {
+    pub status: Status,
+    pub at: u64,
+    pub error: Option<Failure>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct NodeRun {
+    pub status: Option<NodeStatus>,
+    pub visits: u32,
+    #[serde(skip_serializing_if = "is_default")]
+    pub attempt: u32,
+    #[serde(skip_serializing_if = "is_default")]
+    pub output: Value,
+    #[serde(skip_serializing_if = "is_default")]
+    pub error: Option<Failure>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub wait: Option<Wait>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub invocation: Option<Invocation>,
+    /// On a supervisor, from its decision until its dispatch node has acted on it.
+    #[serde(skip_serializing_if = "is_default")]
+    pub turn: Option<Turn>,
+    /// It has raised an interrupt at some time.
+    #[serde(skip_serializing_if = "is_default")]
+    pub asked: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Invocation {
+    pub id: String,
+    /// What the agent is sent in place of `id`, when a branch took the call over from its source.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub key: Option<String>,
+    pub binding: usize,
+    pub input: Value,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Turn {
+    pub decision: Decision,
+    /// The sequence of the event that logged the decision, and of the latest in the worker's chain.
+    pub decided: u32,
+    pub chained: u32,
+    /// One for each worker that has ended.
+    pub results: Vec<Value>,
+}
+
+/// What a running node is waiting for.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Wait {
+    /// Unique in the run, so that a late or repeated answer matches nothing.
+    pub token: u32,
+    /// When it ends by itself, or times out.
+    pub due: Option<u64>,
+    pub on: Awaited,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Awaited {
+    Call,
+    Delay,
+    Retry,
+    Interrupt(Interrupt),
+    /// The child is absent until it has been created.
+    Child {
+        workflow: WorkflowId,
+        inputs: Map<String, Value>,
+        child: Option<RunId>,
+    },
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Interrupt {
+    pub id: String,
+    pub key: String,
+    pub gate: Gate,
+    pub requested_at: u64,
+    /// Each voter, and whether they accepted.
+    pub votes: Vec<(String, bool)>,
+}
+
+/// Everything that can move a run on.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Stimulus {
+    Start,
+    Answered {
+        token: u32,
+        result: Result<Value, CallFailure>,
+    },
+    Due {
+        token: u32,
+    },
+    Deadline,
+    Resolve {
+        node: String,
+        interrupt: Option<String>,
+        value: Value,
+        by: Principal,
+    },
+    ChildStarted {
+        token: u32,
+        result: Result<RunId, Failure>,
+    },
+    ChildEnded {
+        child: RunId,
+        status: Status,
+        error: Option<Failure>,
+        outputs: Map<String, Value>,
+        variables: Map<String, Value>,
+    },
+    Cancel {
+        reason: Option<String>,
+        by: Option<Principal>,
+        parent: Option<RunId>,
+    },
+    Pause {
+        reason: Option<String>,
+        policy: DrainPolicy,
+    },
+    Resume,
+    /// A branch has caught up with its source, whose children are not its own.
+    Branched,
+    /// A replay has used all that its source recorded.
+    SourceExhausted,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Step {
+    pub at: u64,
+    /// The sequence of its first event.
+    pub first: u32,
+    pub stimulus: Stimulus,
+    pub events: Vec<Logged>,
+}
+
+impl Run {
+    pub fn new(id: RunId, plan: Plan, principal: Principal, inputs: Map<String, Value>, options: RunOptions) -> Self {
+        Self {
+            plan,
+            principal,
+            eras: vec![Era { from: 0, label: id, options }],
+            inputs,
+            bindings: Vec::new(),
+            routing_key: None,
+            scope: None,
+            source: None,
+            parent: None,
+            progress: Progress::default(),
+        }
+    }
+
+    pub fn era_at(&self, sequence: u32) -> &Era {
+        self.eras.iter().rfind(|era| era.from <= sequence).unwrap_or(&self.eras[0])
+    }
+
+    pub fn options(&self) -> &RunOptions {
+        &self.era_at(u32::MAX).options
+    }
+
+    pub fn is_replay(&self) -> bool {
+        self.source.is_some_and(|source| source.mode == ForkMode::Replay)
+    }
+
+    /// A replay has all its source's stimuli from the start, so what it waits for later will never come.
+    pub fn is_replay_at_a_loss(&self) -> bool {
+        self.is_replay() && (self.progress.paused.is_some() || self.waits().any(|(.., wait)| wait.on != Awaited::Delay))
+    }
+
+    /// The record of a transition is kept for good; a replay of it is not.
+    pub fn expires_from(&self) -> Option<u64> {
+        self.progress.end.as_ref().filter(|_| self.plan != Plan::Management || self.source.is_some()).map(|end| end.at)
+    }
+
+    pub fn waits(&self) -> impl Iterator<Item = (&String, &NodeRun, &Wait)> {
+        self.progress.nodes.iter().filter_map(|(id, node)| Some((id, node, node.wait.as_ref()?)))
+    }
+
+    pub fn interrupts(&self) -> impl Iterator<Item = (&String, &Interrupt, Option<u64>)> {
+        self.waits().filter_map(|(id, _, wait)| match &wait.on {
+            Awaited::Interrupt(interrupt) => Some((id, interrupt, wait.due)),
+            _ => None,
+        })
+    }
+
+    pub fn status(&self) -> Status {
+        match (
+            &self.progress.end,
+            self.progress.paused,
+            self.interrupts().next().map(|(_, interrupt, _)| interrupt.gate.kind),
+        ) {
+            (Some(end), ..) => end.status,
+            (_, Some(_), _) => Status::Paused,
+            (.., Some(InterruptKind::Approval)) => Status::WaitingApproval,
+            (.., Some(InterruptKind::Clarification | InterruptKind::Custom)) => Status::WaitingInput,
+            (.., Some(InterruptKind::ExternalEvent)) => Status::WaitingExternal,
+            _ => Status::Running,
+        }
+    }
+
+    /// An immediate pause freezes calls and timers where they are.
+    pub fn is_held(&self) -> bool {
+        self.progress.paused == Some(DrainPolicy::Immediate)
+    }
+
+    /// The calls that should be under way, by token.
+    pub fn calls(&self) -> impl Iterator<Item = (u32, &Invocation)> {
+        let calling = self.waits().filter(|(.., wait)| wait.on == Awaited::Call && !self.is_held());
+        calling.filter_map(|(_, node, wait)| Some((wait.token, node.invocation.as_ref()?)))
+    }
+
+    /// The next timer, and what it brings.
+    pub fn next_timer(&self) -> Option<(u64, Stimulus)> {
+        let waits = self.waits().filter(|_| !self.is_held());
+        let timers = waits.filter_map(|(.., wait)| Some((wait.due?, Stimulus::Due { token: wait.token })));
+        timers.chain(self.progress.deadline.map(|at| (at, Stimulus::Deadline))).min_by_key(|(at, _)| *at)
+    }
+}

@@ -1,0 +1,266 @@
+//! Creating runs, with all their pins.
+
+use std::{io, sync::Arc};
+
+use pinion_router::unknown_agent;
+use pinion_schemas::{
+    Code, Error, Principal, Reference, RunId, Selector, Tenant, Timestamp, UserKey, WorkflowId,
+    key::Caller,
+    limits,
+    run::{Cause, RunOptions, Status},
+    workflow::{Graph, Kind},
+};
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+
+use super::{
+    Logged, Stored,
+    drive::Open,
+    events,
+    record::{Awaited, Binding, End, Parent, Plan, Run, Stimulus},
+};
+use crate::{
+    Reply,
+    machine::{Apply, Fault},
+    store::{Key, Rows, number},
+    workflow::{Workflow, unknown_workflow},
+};
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum Subject {
+    /// A one-node run, whose agent is sent the input named `input`.
+    Agent {
+        agent: Reference,
+        user: Option<UserKey>,
+    },
+    Workflow(WorkflowId),
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Start {
+    pub subject: Subject,
+    pub inputs: Map<String, Value>,
+    pub options: RunOptions,
+    pub routing_key: Option<UserKey>,
+    pub scope: Option<UserKey>,
+    /// Refuse while another run of the scope is open.
+    pub exclusive: bool,
+}
+
+impl Start {
+    pub fn new(subject: Subject, inputs: Map<String, Value>) -> Self {
+        Self { subject, inputs, options: RunOptions::default(), routing_key: None, scope: None, exclusive: false }
+    }
+}
+
+impl Apply<'_> {
+    pub fn start(&mut self, caller: &Caller, start: Start) -> Result<Reply, Fault> {
+        let (tenant, id) = (&caller.tenant, self.next_run_id());
+        let (plan, namespace) = match start.subject {
+            Subject::Agent { agent, user } => (Plan::Invoke { agent, user }, caller.principal.clone()),
+            Subject::Workflow(workflow) => self.plan_of(tenant, workflow)?,
+        };
+        if let Some(scope) = start.scope.as_ref().map(|scope| Key::scope(tenant, scope.as_str())) {
+            if start.exclusive
+                && let Some((serial, _)) = self.rows.under(&scope).next_back().transpose()?
+            {
+                let active = self.meta.run_id(number(&serial));
+                let error = Error::new(Code::RunAlreadyActive, format!("the run {active} of this scope is still open"));
+                return Err(error.with("activeRunId", active.to_string()).into());
+            }
+            self.rows.put(scope.number(id.serial()), []);
+        }
+        let graph = plan.graph(self.live, &self.rows, tenant)?;
+        let mut run = Run::new(id, plan, caller.principal.clone(), start.inputs, start.options);
+        (run.routing_key, run.scope) = (start.routing_key, start.scope);
+        run.bindings = self.bind(tenant, &namespace, &graph, &run, &[])?;
+        self.launch(Open::new(id, tenant, run, graph))
+    }
+
+    fn launch(&mut self, mut open: Open) -> Result<Reply, Fault> {
+        self.feed(&mut open, Stimulus::Start)??;
+        let reply = Reply::Run { id: open.id, status: open.run.status(), at: Timestamp(self.meta.clock) };
+        self.settle(open)?;
+        Ok(reply)
+    }
+
+    fn plan_of(&self, tenant: &Tenant, id: WorkflowId) -> Result<(Plan, Principal), Fault> {
+        let unknown = || Error::invalid("workflowId", unknown_workflow(&id)).with("reason", "unknown_workflow");
+        let Workflow { summary, digest, .. } = self.rows.read(&Key::workflow(tenant, &id))?.ok_or_else(unknown)?;
+        Ok((Plan::Workflow { id, digest }, summary.owner))
+    }
+
+    /// Pins every agent that the graph names, with one draw for each agent and channel.
+    ///
+    /// The draw is made here and not by the router, because its key can be the run's id, which
+    /// apply gives out. The routes are therefore never stale.
+    fn bind(
+        &self,
+        tenant: &Tenant,
+        namespace: &Principal,
+        graph: &Graph,
+        run: &Run,
+        inherited: &[Binding],
+    ) -> Result<Vec<Binding>, Error> {
+        let root = run.parent.as_ref().map_or(run.eras[0].label, |parent| parent.root);
+        let key = run.routing_key.as_ref().map_or_else(|| root.to_string(), ToString::to_string);
+        let mut bindings: Vec<Binding> = Vec::new();
+        for (node, reference) in
+            graph.nodes.iter().filter(|node| !node.disabled).filter_map(|node| Some((node, node.agent.as_ref()?)))
+        {
+            if bindings.iter().any(|binding| binding.reference == *reference) {
+                continue;
+            }
+            let bind = || {
+                let routes = self
+                    .live
+                    .routes
+                    .find(tenant, namespace, &reference.agent)
+                    .ok_or_else(|| unknown_agent(&reference.agent))?;
+                let same = |pin: &&Binding| {
+                    pin.agent_key(tenant) == routes.agent
+                        && match &reference.selector {
+                            Selector::Exact(version) => pin.choice.version == *version,
+                            by_channel => pin.choice.channel == by_channel.channel(),
+                        }
+                };
+                if let Some(pin) = inherited.iter().find(same) {
+                    let choice = match reference.selector {
+                        Selector::Exact(_) => pinion_router::Choice { channel: None, draw: None, ..pin.choice.clone() },
+                        _ => pin.choice.clone(),
+                    };
+                    return Ok(Binding { reference: reference.clone(), choice, inherited: true, ..pin.clone() });
+                }
+                let choice = routes.resolve(&reference.selector, &key)?;
+                let (owner, callable) = (routes.agent.owner.clone(), routes.callable.contains(&choice.version));
+                Ok(Binding {
+                    reference: reference.clone(),
+                    owner,
+                    choice,
+                    revision: routes.revision,
+                    callable,
+                    inherited: false,
+                })
+            };
+            bindings.push(bind().map_err(|error: Error| match run.plan {
+                Plan::Invoke { .. } => error,
+                _ => {
+                    let reason = "no_active_deployment";
+                    Error::new(Code::ValidationError, format!("node {:?}: {error}", node.id))
+                        .with("nodeId", node.id.as_str())
+                        .with("reason", reason)
+                }
+            })?);
+        }
+        Ok(bindings)
+    }
+
+    /// Creates the child that `parent` waits for under `token`. It starts once the parent is stored.
+    pub(super) fn start_child(&mut self, parent: &mut Open, token: u32) -> io::Result<Result<RunId, Error>> {
+        Fault::caught(self.try_start_child(parent, token))
+    }
+
+    fn try_start_child(&mut self, parent: &mut Open, token: u32) -> Result<RunId, Fault> {
+        let tenant = parent.tenant.clone();
+        let waiting = parent.run.waits().find_map(|(node, _, wait)| match &wait.on {
+            Awaited::Child { workflow, inputs, .. } if wait.token == token => {
+                Some((node.clone(), workflow.clone(), inputs.clone()))
+            }
+            _ => None,
+        });
+        let (node, workflow, inputs) = waiting.ok_or_else(|| io::Error::other("no node waits for this child"))?;
+        let dispatched =
+            parent.graph.nodes.iter().any(|each| each.id == node && matches!(each.kind, Kind::Dispatch(_)));
+        let (root, depth) = parent.run.parent.as_ref().map_or((parent.id, 1), |above| (above.root, above.depth + 1));
+        let endless = |limit| {
+            Error::new(Code::ValidationError, format!("a run may have at most {limit}")).with("reason", "recursion")
+        };
+        if depth > limits::RUN_DEPTH {
+            return Err(endless(format!("{} levels of child runs", limits::RUN_DEPTH)).into());
+        }
+        let (plan, namespace) = self.plan_of(&tenant, workflow)?;
+        let graph = plan.graph(self.live, &self.rows, &tenant)?;
+        graph.variables_for(&inputs)?;
+        let (family, descendants) = self.join_family(parent, root)?;
+        if descendants > limits::RUN_DESCENDANTS {
+            return Err(endless(format!("{} child runs in all", limits::RUN_DESCENDANTS)).into());
+        }
+        let id = self.next_run_id();
+        let mut run = Run::new(id, plan, parent.run.principal.clone(), inputs, RunOptions::default());
+        run.parent = Some(Parent {
+            run: parent.id,
+            node,
+            cause: if dispatched { Cause::Dispatch } else { Cause::SubWorkflow },
+            root,
+            depth,
+        });
+        run.routing_key.clone_from(&parent.run.routing_key);
+        run.bindings = self.bind(&tenant, &namespace, &graph, &run, &family)?;
+        self.share_with_family(parent, root, &run.bindings)?;
+        parent.outbox.push((id, Stimulus::Start));
+        self.store_run(Open::new(id, &tenant, run, Arc::clone(&graph)))?;
+        Ok(id)
+    }
+
+    /// Counts one more descendant of `root`, and returns the count and the pins that the family has.
+    fn join_family(&mut self, parent: &mut Open, root: RunId) -> io::Result<(Vec<Binding>, u32)> {
+        let own = parent.run.bindings.clone();
+        self.change_root(parent, root, |root| {
+            root.progress.descendants += 1;
+            ([own, root.bindings.clone(), root.progress.family_pins.clone()].concat(), root.progress.descendants)
+        })
+    }
+
+    /// So that two children of one run never get different versions from one channel.
+    fn share_with_family(&mut self, parent: &mut Open, root: RunId, bindings: &[Binding]) -> io::Result<()> {
+        let drawn: Vec<_> = bindings.iter().filter(|binding| !binding.inherited).cloned().collect();
+        if drawn.is_empty() {
+            Ok(())
+        } else {
+            self.change_root(parent, root, |root| root.progress.family_pins.extend(drawn))
+        }
+    }
+
+    /// A root that has expired before its children is stood in for by the parent.
+    fn change_root<T>(&mut self, parent: &mut Open, root: RunId, change: impl FnOnce(&mut Run) -> T) -> io::Result<T> {
+        let stored = if root == parent.id { None } else { Stored::read(&self.rows, &self.meta, &parent.tenant, root)? };
+        let Some(Stored::Run(mut run)) = stored else { return Ok(change(&mut parent.run)) };
+        let result = change(&mut run);
+        self.rows.put(Key::runs(&parent.tenant).number(root.serial()), Stored::encode_run(&run)?);
+        Ok(result)
+    }
+
+    /// A run that is complete from the start, and holds `events` between its first and last.
+    pub fn record_management(
+        &mut self,
+        caller: &Caller,
+        inputs: Value,
+        events: impl IntoIterator<Item = (&'static str, Value)>,
+    ) -> io::Result<RunId> {
+        let id = self.next_run_id();
+        let inputs = inputs.as_object().cloned().unwrap_or_default();
+        let mut started = events::run_started(Plan::Management.workflow_id(), &caller.tenant, &caller.principal);
+        started.payload["inputs"] = inputs.clone().into();
+        let middle = events.into_iter().map(|(kind, payload)| Logged::new(kind, payload));
+        let events = [started].into_iter().chain(middle).chain([events::run_completed(Map::new())]).collect();
+        let run = Run::new(id, Plan::Management, caller.principal.clone(), inputs, RunOptions::default());
+        self.store_finished(&caller.tenant, id, run, self.meta.clock, events)?;
+        Ok(id)
+    }
+
+    pub(super) fn store_finished(
+        &mut self,
+        tenant: &Tenant,
+        id: RunId,
+        mut run: Run,
+        at: u64,
+        events: Vec<Logged>,
+    ) -> io::Result<()> {
+        run.progress.end = Some(End { status: Status::Completed, at: self.meta.clock, error: None });
+        self.log_events(tenant, id, &mut run, at, events)?;
+        self.index_run(tenant, id.serial(), &run, true);
+        self.note_end(tenant, id.serial(), &run);
+        self.rows.put(Key::runs(tenant).number(id.serial()), Stored::encode_run(&run)?);
+        Ok(())
+    }
+}

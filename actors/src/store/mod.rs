@@ -1,0 +1,172 @@
+//! The state on disk. It is never synced on the hot path: after a crash the Raft log rebuilds its tail.
+
+mod export;
+mod keys;
+mod rows;
+
+use std::{
+    fs, io,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use fjall::{
+    CompressionType, Database, Keyspace, KeyspaceCreateOptions, PersistMode,
+    config::{
+        BloomConstructionPolicy, CompressionPolicy, FilterPolicy, FilterPolicyEntry, PartitioningPolicy, PinningPolicy,
+    },
+};
+use parking_lot::RwLock;
+
+pub(crate) use self::{
+    export::{Export, Import},
+    keys::{AGENT, API_KEY, Hash, Key, Space, number},
+    rows::{Rows, Snapshot, Transaction, decode, encode, encode_compact},
+};
+
+const CACHE_BYTES: u64 = 96 << 20;
+/// The least that fjall allows. It bounds what a restart must replay.
+const JOURNAL_BYTES: u64 = 64 << 20;
+const MEMTABLE_BYTES: u64 = 8 << 20;
+const GENERATION: &str = "store-";
+const STAGING: &str = "store-incoming";
+
+/// One generation of the store. Installing a snapshot makes the next.
+pub(crate) struct Db {
+    spaces: Vec<Keyspace>,
+    database: Database,
+    path: PathBuf,
+}
+
+impl Db {
+    fn open(path: PathBuf) -> io::Result<Self> {
+        let open = || {
+            let database = Database::builder(&path)
+                .cache_size(CACHE_BYTES)
+                .max_journaling_size(JOURNAL_BYTES)
+                .manual_journal_persist(true)
+                .open()?;
+            let spaces = Space::ALL.iter().map(|&space| database.keyspace(space.name(), || options(space)));
+            fjall::Result::Ok((spaces.collect::<Result<_, _>>()?, database))
+        };
+        let (spaces, database) = open().map_err(|error| failed(&path, error))?;
+        Ok(Self { spaces, database, path })
+    }
+
+    fn space(&self, space: Space) -> &Keyspace {
+        &self.spaces[space as usize]
+    }
+
+    pub fn sync(&self) -> io::Result<()> {
+        self.database.persist(PersistMode::SyncAll).map_err(|error| self.failed(error))
+    }
+
+    fn failed(&self, error: fjall::Error) -> io::Error {
+        failed(&self.path, error)
+    }
+}
+
+fn failed(path: &Path, error: fjall::Error) -> io::Error {
+    let cause = match error {
+        fjall::Error::Io(error) | fjall::Error::Storage(fjall::LsmError::Io(error)) => error.to_string(),
+        fjall::Error::Poisoned => "an earlier write failed; the disk may be full".to_owned(),
+        other => other.to_string(),
+    };
+    io::Error::other(format!("the store in {} failed: {cause}", path.display()))
+}
+
+fn options(space: Space) -> KeyspaceCreateOptions {
+    let bloom = FilterPolicy::all(FilterPolicyEntry::Bloom(BloomConstructionPolicy::BitsPerKey(12.0)));
+    let options = KeyspaceCreateOptions::default()
+        .max_memtable_size(MEMTABLE_BYTES)
+        .data_block_compression_policy(CompressionPolicy::all(CompressionType::Lz4))
+        // Nothing that grows with the data stays in memory; it all goes through the bounded cache.
+        .index_block_pinning_policy(PinningPolicy::new([true, false]))
+        .filter_block_pinning_policy(PinningPolicy::new([true, false]))
+        .index_block_partitioning_policy(PartitioningPolicy::new([false, true]));
+    match space {
+        // Nearly every look-up misses, and hashes do not compress.
+        Space::Lookups => options
+            .max_memtable_size(2 * MEMTABLE_BYTES)
+            .filter_policy(bloom)
+            .filter_block_partitioning_policy(PartitioningPolicy::all(false))
+            .data_block_compression_policy(CompressionPolicy::all(CompressionType::None)),
+        // Read by range, or by keys that tell the tables apart already.
+        Space::Runs | Space::Steps | Space::Indexes => options.filter_policy(FilterPolicy::disabled()),
+        Space::Catalog | Space::Documents | Space::Queues => options.filter_policy(bloom),
+    }
+}
+
+pub(crate) struct Store {
+    directory: PathBuf,
+    current: RwLock<(u64, Arc<Db>)>,
+}
+
+impl Store {
+    /// Opens the newest generation, and clears away what a crash left of others.
+    pub fn open(directory: &Path) -> io::Result<Self> {
+        let mut generations = Vec::new();
+        for entry in fs::read_dir(directory)? {
+            let name = entry?.file_name();
+            generations.extend(name.to_str().and_then(|name| name.strip_prefix(GENERATION)?.parse::<u64>().ok()));
+        }
+        generations.sort_unstable();
+        let newest = generations.pop().unwrap_or(1);
+        let db = Db::open(generation(directory, newest))?;
+        pinion_raft::sync_directory(directory)?;
+        for leftover in generations.into_iter().map(|old| generation(directory, old)).chain([directory.join(STAGING)]) {
+            remove(&leftover)?;
+        }
+        Ok(Self { directory: directory.to_owned(), current: RwLock::new((newest, Arc::new(db))) })
+    }
+
+    pub fn db(&self) -> Arc<Db> {
+        Arc::clone(&self.current.read().1)
+    }
+
+    pub fn snapshot(&self) -> Snapshot {
+        Snapshot::new(self.db())
+    }
+
+    /// Loads an export beside the present state, and switches to it only once it is whole and durable.
+    pub fn install(&self, export: &mut dyn io::Read) -> io::Result<()> {
+        let staging = self.directory.join(STAGING);
+        remove(&staging)?;
+        if let Err(error) = Db::open(staging.clone()).and_then(|db| export::load(export, &db)) {
+            let _ = remove(&staging);
+            return Err(error);
+        }
+        let next = self.current.read().0 + 1;
+        let path = generation(&self.directory, next);
+        fs::rename(&staging, &path)?;
+        pinion_raft::sync_directory(&self.directory)?;
+        let new = Arc::new(Db::open(path)?);
+        let (_, mut old) = std::mem::replace(&mut *self.current.write(), (next, new));
+        // Readers may hold the old generation a little longer. If they outlast this, the next start removes it.
+        std::thread::spawn(move || {
+            for _ in 0..600 {
+                match Arc::try_unwrap(old) {
+                    Ok(db) => {
+                        let path = db.path.clone();
+                        drop(db);
+                        return drop(remove(&path));
+                    }
+                    Err(held) => old = held,
+                }
+                std::thread::sleep(std::time::Duration::from_millis(100));
+            }
+        });
+        Ok(())
+    }
+}
+
+fn generation(directory: &Path, number: u64) -> PathBuf {
+    directory.join(format!("{GENERATION}{number}"))
+}
+
+fn remove(path: &Path) -> io::Result<()> {
+    match fs::remove_dir_all(path) {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,170 @@
+//! Reading and writing rows.
+
+use std::{collections::HashMap, io, ops::Bound, sync::Arc};
+
+use fjall::{OwnedWriteBatch, Readable, Slice};
+use serde::{Serialize, de::DeserializeOwned};
+
+use super::{Db, Key};
+
+/// By field name, so that fields can be added with a default. Variants go by name: never rename one.
+pub(crate) fn encode(value: &impl Serialize) -> io::Result<Vec<u8>> {
+    rmp_serde::to_vec_named(value).map_err(io::Error::other)
+}
+
+/// By position, for what is stored once for each pin. Fields can be added only at the end.
+pub(crate) fn encode_compact(prefix: &[u8], value: &impl Serialize, capacity: usize) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::with_capacity(capacity);
+    bytes.extend(prefix);
+    rmp_serde::encode::write(&mut bytes, value).map_err(io::Error::other)?;
+    Ok(bytes)
+}
+
+/// Reads either encoding.
+pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> io::Result<T> {
+    rmp_serde::from_slice(bytes).map_err(|error| {
+        let what = std::any::type_name::<T>();
+        io::Error::new(
+            io::ErrorKind::InvalidData,
+            format!("cannot read a stored {what}: {error}; was it written by a newer Pinion?"),
+        )
+    })
+}
+
+/// What follows the prefix in a row's key, and the row's value.
+pub(crate) type Row = (Slice, Slice);
+
+pub(crate) trait Rows {
+    fn get(&self, key: &Key) -> io::Result<Option<Slice>>;
+
+    /// The rows under `prefix` whose remaining key is at least `from` and, if given, below `to`.
+    fn range(
+        &self,
+        prefix: &Key,
+        from: &[u8],
+        to: Option<&[u8]>,
+    ) -> impl DoubleEndedIterator<Item = io::Result<Row>> + Send + 'static;
+
+    fn under(&self, prefix: &Key) -> impl DoubleEndedIterator<Item = io::Result<Row>> + Send + 'static {
+        self.range(prefix, &[], None)
+    }
+
+    fn read<T: DeserializeOwned>(&self, key: &Key) -> io::Result<Option<T>> {
+        self.get(key)?.map(|bytes| decode(&bytes)).transpose()
+    }
+
+    fn read_all<T: DeserializeOwned>(&self, prefix: &Key) -> io::Result<Vec<T>> {
+        self.under(prefix).map(|row| decode(&row?.1)).collect()
+    }
+}
+
+/// The store as it was at one moment. Drop it soon: it holds back compaction.
+pub(crate) struct Snapshot {
+    snapshot: fjall::Snapshot,
+    db: Arc<Db>,
+}
+
+impl Snapshot {
+    pub(super) fn new(db: Arc<Db>) -> Self {
+        Self { snapshot: db.database.snapshot(), db }
+    }
+}
+
+impl Rows for Snapshot {
+    fn get(&self, key: &Key) -> io::Result<Option<Slice>> {
+        self.snapshot.get(self.db.space(key.space), &key.bytes).map_err(|error| self.db.failed(error))
+    }
+
+    fn range(
+        &self,
+        prefix: &Key,
+        from: &[u8],
+        to: Option<&[u8]>,
+    ) -> impl DoubleEndedIterator<Item = io::Result<Row>> + Send + 'static {
+        rows(self.snapshot.range(self.db.space(prefix.space), bounds(prefix, from, to)), prefix, &self.db)
+    }
+}
+
+fn bounds(prefix: &Key, from: &[u8], to: Option<&[u8]>) -> (Bound<Slice>, Bound<Slice>) {
+    let joined = |rest: &[u8]| Slice::from([&prefix.bytes, rest].concat());
+    let end = match to {
+        Some(to) => Bound::Excluded(joined(to.max(from))),
+        None => fjall::util::prefix_to_range(&prefix.bytes).1,
+    };
+    (if prefix.bytes.is_empty() && from.is_empty() { Bound::Unbounded } else { Bound::Included(joined(from)) }, end)
+}
+
+fn rows(
+    found: fjall::Iter,
+    prefix: &Key,
+    db: &Arc<Db>,
+) -> impl DoubleEndedIterator<Item = io::Result<Row>> + Send + use<> {
+    let (skipped, db) = (prefix.bytes.len(), Arc::clone(db));
+    found.map(move |row| {
+        row.into_inner().map(|(key, value)| (Slice::from(&key[skipped..]), value)).map_err(|error| db.failed(error))
+    })
+}
+
+/// The changes of one log entry, written together or not at all. There is one writer at a time.
+pub(crate) struct Transaction {
+    changed: HashMap<Key, Option<Slice>>,
+    batch: OwnedWriteBatch,
+    db: Arc<Db>,
+}
+
+impl Transaction {
+    pub fn new(db: Arc<Db>) -> Self {
+        Self { changed: HashMap::new(), batch: db.database.batch(), db }
+    }
+
+    pub fn put(&mut self, key: Key, value: impl Into<Slice>) {
+        self.changed.insert(key, Some(value.into()));
+    }
+
+    pub fn write(&mut self, key: Key, value: &impl Serialize) -> io::Result<()> {
+        self.put(key, encode(value)?);
+        Ok(())
+    }
+
+    /// Cheaper than [`Self::put`], for a key that this transaction will not touch again.
+    pub fn append(&mut self, key: Key, value: impl Into<Slice>) {
+        self.batch.insert(self.db.space(key.space), key.bytes, value);
+    }
+
+    pub fn delete(&mut self, key: Key) {
+        self.changed.insert(key, None);
+    }
+
+    pub fn discard(&mut self) {
+        *self = Self::new(Arc::clone(&self.db));
+    }
+
+    pub fn commit(mut self) -> io::Result<()> {
+        for (key, value) in self.changed {
+            match value {
+                Some(value) => self.batch.insert(self.db.space(key.space), key.bytes, value),
+                None => self.batch.remove(self.db.space(key.space), key.bytes),
+            }
+        }
+        self.batch.commit().map_err(|error| self.db.failed(error))
+    }
+}
+
+impl Rows for Transaction {
+    fn get(&self, key: &Key) -> io::Result<Option<Slice>> {
+        match self.changed.get(key) {
+            Some(changed) => Ok(changed.clone()),
+            None => self.db.space(key.space).get(&key.bytes).map_err(|error| self.db.failed(error)),
+        }
+    }
+
+    /// Does not see this transaction's own changes.
+    fn range(
+        &self,
+        prefix: &Key,
+        from: &[u8],
+        to: Option<&[u8]>,
+    ) -> impl DoubleEndedIterator<Item = io::Result<Row>> + Send + 'static {
+        rows(self.db.space(prefix.space).range(bounds(prefix, from, to)), prefix, &self.db)
+    }
+}
