@@ -1,0 +1,66 @@
+use std::{io, sync::Arc};
+
+use pinion_actors::{Node, RetryPolicy};
+use pinion_schemas::Error;
+use tokio::net::TcpListener;
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+
+use crate::{Egress, Metrics, RateLimits, body::Budget, rate::Buckets, routes::Table, server};
+
+pub struct GatewayConfig {
+    pub host_id: Option<String>,
+    pub rate_limits: RateLimits,
+    pub egress: Egress,
+    /// For discovery, which states them.
+    pub webhook_retries: RetryPolicy,
+    pub retention_ms: u64,
+}
+
+/// What every request shares.
+pub(crate) struct App {
+    pub node: Node,
+    pub config: GatewayConfig,
+    pub metrics: Metrics,
+    pub routes: Table,
+    pub bodies: Budget,
+    pub rates: Buckets,
+    /// Cancelled when the node begins to stop, so that long waits end early.
+    pub draining: CancellationToken,
+}
+
+impl App {
+    pub fn host_id(&self) -> Result<String, Error> {
+        match &self.config.host_id {
+            Some(id) => Ok(id.clone()),
+            None => Ok(format!("pinion-{:08x}", self.node.origin()?)),
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Gateway(Arc<App>);
+
+impl Gateway {
+    pub fn new(node: Node, metrics: Metrics, config: GatewayConfig) -> io::Result<Self> {
+        let (routes, rates) = (Table::new().map_err(io::Error::other)?, Buckets::new(config.rate_limits.clone()));
+        Ok(Self(Arc::new(App {
+            node,
+            config,
+            metrics,
+            routes,
+            bodies: Budget::default(),
+            rates,
+            draining: CancellationToken::new(),
+        })))
+    }
+
+    /// Serves until [`Self::drain`] is called and the requests under way have been answered.
+    pub async fn serve(&self, listener: TcpListener, tls: Option<TlsAcceptor>) {
+        server::serve(Arc::clone(&self.0), listener, tls).await;
+    }
+
+    pub fn drain(&self) {
+        self.0.draining.cancel();
+    }
+}

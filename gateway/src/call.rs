@@ -1,0 +1,141 @@
+//! One admitted request, as a handler sees it.
+
+use std::{str::FromStr, sync::Arc};
+
+use hyper::{StatusCode, http::request::Parts};
+use pinion_actors::{Action, Fault, Idempotency, Reply, View};
+use pinion_schemas::{Code, Error, RunId, Tenant, json, key::Caller, limits};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use crate::{
+    app::App,
+    body::Held,
+    response::{self, Response},
+    routes::Route,
+    spelling::{Major, Speller},
+};
+
+pub(crate) struct Call {
+    pub app: Arc<App>,
+    pub route: &'static Route,
+    /// Pinion's own routes are spelled as v1 is.
+    pub major: Major,
+    pub caller: Option<Arc<Caller>>,
+    /// Percent-decoded, in the order of the path.
+    pub parameters: Vec<String>,
+    pub head: Parts,
+    pub body: Held,
+    pub replayed: bool,
+}
+
+impl Call {
+    pub fn caller(&self) -> Result<&Arc<Caller>, Error> {
+        self.caller.as_ref().ok_or_else(|| Error::new(Code::Unauthenticated, "this route needs a key"))
+    }
+
+    pub fn tenant(&self) -> Result<&Tenant, Error> {
+        Ok(&self.caller()?.tenant)
+    }
+
+    pub fn speller(&self) -> Result<Speller, Error> {
+        Ok(Speller { major: self.major, tenant: self.tenant()?.clone() })
+    }
+
+    pub fn parameter(&self, index: usize) -> &str {
+        self.parameters.get(index).map_or("", String::as_str)
+    }
+
+    /// For the name of something to create.
+    pub fn new_name<T: FromStr<Err = String>>(&self, index: usize, field: &str) -> Result<T, Error> {
+        self.parameter(index).parse().map_err(|why| Error::invalid(field, why))
+    }
+
+    /// For the name of something that should exist; nothing has a malformed name.
+    pub fn name<T: FromStr<Err = String>>(&self, index: usize) -> Result<T, Error> {
+        self.parameter(index).parse().map_err(Error::not_found)
+    }
+
+    /// The path's first parameter.
+    pub fn run_id(&self) -> Result<RunId, Error> {
+        self.speller()?.read_id(self.parameter(0))
+    }
+
+    pub fn header(&self, name: &str) -> Option<&str> {
+        str::from_utf8(self.head.headers.get(name)?.as_bytes()).ok()
+    }
+
+    pub fn json<'a, T: Deserialize<'a>>(&'a self) -> Result<T, Error> {
+        json::parse(&self.body.bytes)
+    }
+
+    pub fn json_or_default<T: DeserializeOwned + Default>(&self) -> Result<T, Error> {
+        if self.body.bytes.trim_ascii().is_empty() { Ok(T::default()) } else { self.json() }
+    }
+
+    pub fn query<T: DeserializeOwned>(&self) -> Result<T, Error> {
+        let pairs = url::form_urlencoded::parse(self.head.uri.query().unwrap_or_default().as_bytes());
+        // `?cursor=` means the same as no cursor.
+        let given = url::form_urlencoded::Serializer::new(String::new())
+            .extend_pairs(pairs.filter(|(_, value)| !value.is_empty()))
+            .finish();
+        let input = serde_urlencoded::Deserializer::new(url::form_urlencoded::parse(given.as_bytes()));
+        serde_path_to_error::deserialize(input)
+            .map_err(|error| Error::invalid(&error.path().to_string(), error.inner()))
+    }
+
+    pub fn read<T>(&self, read: impl FnOnce(&View) -> Result<T, Fault>) -> Result<T, Error> {
+        self.app.node.read(self.caller()?, read)
+    }
+
+    pub async fn scan<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&View) -> Result<T, Fault> + Send + 'static,
+    ) -> Result<T, Error> {
+        self.app.node.scan(self.caller()?, read).await
+    }
+
+    /// Has the state machine make a change, once for each `Idempotency-Key`.
+    pub async fn change(&mut self, action: Action) -> Result<Reply, Error> {
+        let caller = Arc::clone(self.caller()?);
+        caller.require(action.scope())?;
+        if matches!(action, Action::Start(_) | Action::Fork { .. }) {
+            self.app.rates.take(&caller.tenant, 1)?;
+        }
+        let answer = self.app.node.request(caller, self.idempotency()?, action).await;
+        self.replayed = answer.replayed;
+        self.body.release();
+        answer.result.map_err(|error| if answer.replayed { error.with(REPLAYED, true) } else { error })
+    }
+
+    fn idempotency(&self) -> Result<Option<Idempotency>, Error> {
+        let Some(key) = self.head.headers.get("idempotency-key").map(|key| key.as_bytes()) else { return Ok(None) };
+        let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"._~-".contains(byte);
+        if self.major == Major::V2 && !((22..=128).contains(&key.len()) && key.iter().all(is_plain)) {
+            let message = "Idempotency-Key: expected 22 to 128 letters, digits, '.', '_', '~' or '-', such as a UUID";
+            return Err(Error::new(Code::IdempotencyKeyInvalid, message));
+        }
+        if !(1..=limits::KEY_BYTES).contains(&key.len()) {
+            return Err(Error::invalid("Idempotency-Key", format!("expected 1 to {} bytes", limits::KEY_BYTES)));
+        }
+        // The same request with its keys in another order is the same request.
+        let mut body = json::parse_value(&self.body.bytes).unwrap_or_default();
+        body.sort_all_objects();
+        let (body, path) = (body.to_string(), self.parameters.join("\n"));
+        let routing_key = self.header("pinion-routing-key").unwrap_or_default();
+        Ok(Some(Idempotency::new(
+            self.route.operation,
+            key,
+            &[path.as_bytes(), body.as_bytes(), routing_key.as_bytes()],
+        )))
+    }
+
+    /// The answer to a change.
+    pub fn answer(&self, status: StatusCode, body: &impl Serialize) -> Response {
+        let response =
+            if status == StatusCode::NO_CONTENT { response::empty(status) } else { response::json(status, body) };
+        if self.replayed { response::with_header(response, REPLAYED, "true") } else { response }
+    }
+}
+
+/// The header, and for a moment the detail that carries it through an error.
+pub(crate) const REPLAYED: &str = "openwop-idempotent-replay";

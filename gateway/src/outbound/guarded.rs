@@ -1,0 +1,82 @@
+//! An HTTP client that connects only to addresses that a rule allows.
+
+use std::{error::Error as _, fmt, io, net::IpAddr, sync::Arc, time::Duration};
+
+use reqwest::{
+    Client, RequestBuilder,
+    dns::{Addrs, Name, Resolve, Resolving},
+};
+use url::Url;
+
+use super::egress::literal;
+
+const CONNECT_LIMIT: Duration = Duration::from_secs(10);
+/// Below the keep-alive time of common servers, so that a connection is not reused just as it closes.
+const IDLE_LIMIT: Duration = Duration::from_secs(4);
+
+#[derive(Debug, Clone)]
+pub(super) struct Denied(pub String);
+
+impl fmt::Display for Denied {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Denied {}
+
+#[derive(Clone)]
+struct Rule(Arc<dyn Fn(IpAddr) -> Result<(), String> + Send + Sync>);
+
+impl Resolve for Rule {
+    fn resolve(&self, name: Name) -> Resolving {
+        let rule = self.clone();
+        Box::pin(async move {
+            let found: Vec<_> = tokio::net::lookup_host((name.as_str(), 0)).await?.collect();
+            let refusal = found.iter().find_map(|address| (rule.0)(address.ip()).err());
+            let allowed: Vec<_> = found.into_iter().filter(|address| (rule.0)(address.ip()).is_ok()).collect();
+            match refusal.filter(|_| allowed.is_empty()) {
+                Some(why) => Err(Denied(why).into()),
+                None => Ok(Box::new(allowed.into_iter()) as Addrs),
+            }
+        })
+    }
+}
+
+pub(super) struct Guarded {
+    client: Client,
+    rule: Rule,
+}
+
+impl Guarded {
+    pub fn new(rule: impl Fn(IpAddr) -> Result<(), String> + Send + Sync + 'static) -> io::Result<Self> {
+        let rule = Rule(Arc::new(rule));
+        let builder = || {
+            Client::builder()
+                .dns_resolver(rule.clone())
+                .redirect(reqwest::redirect::Policy::none())
+                .no_proxy()
+                .connect_timeout(CONNECT_LIMIT)
+                .pool_idle_timeout(IDLE_LIMIT)
+                .user_agent(concat!("pinion/", env!("CARGO_PKG_VERSION")))
+        };
+        // A machine with no root certificates can still make plain HTTP calls.
+        let client = builder().build().or_else(|_| builder().tls_certs_only([]).build()).map_err(io::Error::other)?;
+        Ok(Self { client, rule })
+    }
+
+    /// An address written in the URL is never resolved, so it is checked here.
+    pub fn post(&self, url: Url) -> Result<RequestBuilder, Denied> {
+        literal(&url).into_iter().try_for_each(&*self.rule.0).map_err(Denied)?;
+        Ok(self.client.post(url).header("content-type", "application/json"))
+    }
+}
+
+/// The rule's refusal, if that is why a request failed, and otherwise the innermost cause.
+pub(super) fn cause_of(error: &reqwest::Error) -> Result<String, Denied> {
+    let mut causes = std::iter::successors(error.source(), |&cause| cause.source());
+    match causes.clone().find_map(|cause| cause.downcast_ref::<Denied>()) {
+        Some(denied) => Err(denied.clone()),
+        None => Ok(causes.by_ref().last().map_or_else(|| "the request failed".to_owned(), ToString::to_string)),
+    }
+}

@@ -1,0 +1,40 @@
+//! One attempt to deliver a signed event.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use aws_lc_rs::hmac;
+use data_encoding::HEXLOWER;
+use pinion_actors::WebhookCall;
+use serde_json::json;
+use url::Url;
+
+use super::guarded::Guarded;
+use crate::spelling::{Major, Speller};
+
+const TIME_LIMIT: Duration = Duration::from_secs(10);
+
+pub(super) async fn post(clients: &[Guarded; 2], call: WebhookCall) -> Result<(), Option<u16>> {
+    let speller = Speller { major: if call.major == 1 { Major::V1 } else { Major::V2 }, tenant: call.tenant };
+    let kind = speller.type_name(&call.event.kind).to_owned();
+    let body = json!({"runId": speller.id(call.event.run_id), "event": speller.event(call.event)}).to_string();
+    let timestamp = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+    let signature = hmac::sign(
+        &hmac::Key::new(hmac::HMAC_SHA256, call.secret.as_bytes()),
+        format!("{timestamp}.{body}").as_bytes(),
+    );
+    let headers = [
+        ("webhook-id", speller.id(call.webhook)),
+        ("event-type", kind),
+        ("timestamp", timestamp.to_string()),
+        ("signature", format!("sha256={}", HEXLOWER.encode(signature.as_ref()))),
+        ("signature-algorithm", "v1".to_owned()),
+    ];
+    let url: Url = call.url.parse().map_err(|_| None)?;
+    let mut request = clients[usize::from(url.scheme() == "https")].post(url).map_err(|_| None)?.timeout(TIME_LIMIT);
+    // A host that serves both majors sends both families of headers.
+    for (name, value) in &headers {
+        request = request.header(format!("openwop-{name}"), value).header(format!("x-openwop-{name}"), value);
+    }
+    let status = request.body(body).send().await.map_err(|_| None)?.status();
+    if status.is_success() { Ok(()) } else { Err(Some(status.as_u16())) }
+}

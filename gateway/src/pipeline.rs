@@ -1,0 +1,133 @@
+//! What every request goes through, in order: route, version, key, scope, body, handler.
+
+use std::{panic::AssertUnwindSafe, sync::Arc, time::Instant};
+
+use futures_util::FutureExt;
+use hyper::{
+    HeaderMap, Request,
+    body::{Body, Incoming},
+    header::{self, HeaderValue},
+};
+use pinion_actors::KeyDigest;
+use pinion_schemas::{
+    Code, Error, Tenant,
+    key::{Caller, Scope},
+};
+
+use crate::{
+    app::App,
+    body,
+    call::Call,
+    response::{self, Response},
+    routes::{Access, Family, Route},
+    spelling::Major,
+};
+
+/// A guess that errs low, for refusing a batch of pins before it is read.
+const BYTES_PER_PIN: usize = 100;
+
+/// What is known of a request so far, for answering it however far it got.
+#[derive(Default)]
+struct Known {
+    operation: Option<&'static str>,
+    /// Absent on routes that belong to no major.
+    major: Option<Major>,
+    tenant: Option<Tenant>,
+}
+
+pub(crate) async fn handle(app: Arc<App>, request: Request<Incoming>) -> Response {
+    let (started, mut known) = (Instant::now(), Known::default());
+    let (head, mut body) = request.into_parts();
+    let awaits_leave = head.headers.contains_key(header::EXPECT);
+    let result = AssertUnwindSafe(serve(&app, head, &mut body, &mut known)).catch_unwind().await;
+    let mut response = match result
+        .unwrap_or_else(|_| Err(Error::new(Code::InternalError, "the request failed; the node's log has the cause")))
+    {
+        Ok(response) => response,
+        Err(error) => {
+            if error.is_transient() {
+                app.metrics.count_refusal(&error);
+            }
+            if !awaits_leave {
+                body::discard(body).await;
+            }
+            response::error(error, known.major.unwrap_or(Major::V1), known.tenant.as_ref())
+        }
+    };
+    if let Some(major) = known.major {
+        response.headers_mut().insert("openwop-version", HeaderValue::from_static(major.version()));
+    }
+    app.metrics.count(known.operation.unwrap_or("unknown"), response.status(), started.elapsed());
+    response
+}
+
+async fn serve(
+    app: &Arc<App>,
+    head: hyper::http::request::Parts,
+    body: &mut Incoming,
+    known: &mut Known,
+) -> Result<Response, Error> {
+    let (path, is_v1) = match head.uri.path().strip_prefix("/v1").filter(|rest| rest.starts_with('/')) {
+        Some(rest) => (rest, true),
+        None => (head.uri.path(), false),
+    };
+    let found = app.routes.find(&head.method, path);
+    let family = match &found {
+        Ok((route, _)) => route.family,
+        Err(_) if path.starts_with("/host/pinion") => Family::Pinion,
+        Err(_) => Family::OpenWop,
+    };
+    if family != Family::Pinion {
+        known.major = Some(if is_v1 || family == Family::Discovery { Major::V1 } else { Major::V2 });
+        known.major = Some(Major::negotiate(&head.headers, is_v1, family == Family::Discovery)?);
+    }
+    let (route, parameters) = found?;
+    known.operation = Some(route.operation);
+
+    let caller = admit(app, route, &head.headers).await?;
+    known.tenant = caller.as_ref().map(|caller| caller.tenant.clone());
+    if route.operation == "pin" {
+        app.node.check_room(body.size_hint().lower() as usize / BYTES_PER_PIN + 1)?;
+    }
+    let body = if route.request.is_some() { app.bodies.read(body).await? } else { body::Held::default() };
+    let call = Call {
+        app: Arc::clone(app),
+        route,
+        major: known.major.unwrap_or(Major::V1),
+        caller,
+        parameters,
+        head,
+        body,
+        replayed: false,
+    };
+    (route.handler)(call).await
+}
+
+async fn admit(app: &App, route: &Route, headers: &HeaderMap) -> Result<Option<Arc<Caller>>, Error> {
+    let (scope, fresh) = match route.access {
+        Access::Open => return Ok(None),
+        Access::Read(scope) => (scope, true),
+        Access::Write(scope) => (scope, false),
+        Access::Local => (Scope::Read, false),
+    };
+    let key = bearer(headers)
+        .ok_or_else(|| Error::new(Code::Unauthenticated, "send a key, as \"Authorization: Bearer KEY\""))?;
+    let is_settled = |known: &Result<_, Error>| match known {
+        // Apply checks a writer's key again, so this node's knowledge is enough.
+        Ok(_) => !fresh && (app.node.has_caught_up() || route.access == Access::Local),
+        Err(error) => error.code == Code::KeyRevoked,
+    };
+    let mut caller = app.node.authenticate(&key);
+    if !is_settled(&caller) {
+        app.node.sync().await?;
+        caller = app.node.authenticate(&key);
+    }
+    let caller = caller?;
+    caller.require(scope)?;
+    Ok(Some(caller))
+}
+
+pub(crate) fn bearer(headers: &HeaderMap) -> Option<KeyDigest> {
+    let (scheme, key) = headers.get(header::AUTHORIZATION)?.as_bytes().split_at_checked(7)?;
+    scheme.eq_ignore_ascii_case(b"bearer ").then(|| KeyDigest::of(key.trim_ascii()))
+}

@@ -1,0 +1,126 @@
+//! Building answers. Errors become HTTP here and nowhere else.
+
+use std::io;
+
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt};
+use http_body_util::{BodyExt, Either, Full, StreamBody, combinators::UnsyncBoxBody};
+use hyper::{
+    StatusCode,
+    body::Frame,
+    header::{self, HeaderName, HeaderValue},
+};
+use pinion_schemas::{Code, Error, Tenant};
+use serde::Serialize;
+
+use crate::{
+    call::REPLAYED,
+    spelling::{self, Major},
+};
+
+pub(crate) type Response = hyper::Response<Either<Full<Bytes>, UnsyncBoxBody<Bytes, io::Error>>>;
+
+pub(crate) fn bytes(status: StatusCode, content_type: &'static str, body: impl Into<Bytes>) -> Response {
+    let mut response = Response::new(Either::Left(Full::new(body.into())));
+    *response.status_mut() = status;
+    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
+    response
+}
+
+pub(crate) fn json(status: StatusCode, body: &impl Serialize) -> Response {
+    match serde_json::to_vec(body) {
+        Ok(body) => bytes(status, "application/json", body),
+        Err(_) => empty(StatusCode::INTERNAL_SERVER_ERROR),
+    }
+}
+
+pub(crate) fn ok(body: &impl Serialize) -> Response {
+    json(StatusCode::OK, body)
+}
+
+pub(crate) fn empty(status: StatusCode) -> Response {
+    let mut response = Response::new(Either::Left(Full::default()));
+    *response.status_mut() = status;
+    response
+}
+
+/// An error in `chunks` aborts the connection, so that the client cannot take the stream for whole.
+pub(crate) fn stream(
+    content_type: &'static str,
+    chunks: impl Stream<Item = io::Result<Bytes>> + Send + 'static,
+) -> Response {
+    let body = StreamBody::new(chunks.map(|chunk| chunk.map(Frame::data))).boxed_unsync();
+    let mut response = Response::new(Either::Right(body));
+    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
+    with_header(response, "cache-control", "no-store")
+}
+
+/// `name` must be in lower case.
+pub(crate) fn with_header(mut response: Response, name: &'static str, value: impl AsRef<str>) -> Response {
+    if let Ok(value) = HeaderValue::from_str(value.as_ref()) {
+        response.headers_mut().insert(HeaderName::from_static(name), value);
+    }
+    response
+}
+
+pub(crate) fn error(mut error: Error, major: Major, tenant: Option<&Tenant>) -> Response {
+    let status = status_of(error.code, major);
+    let wait_ms = error.details.get("retryAfterMs").and_then(|ms| ms.as_u64()).unwrap_or(1_000);
+    let may_retry = error.is_transient() || error.code == Code::RunAlreadyActive;
+    match error.code {
+        Code::RateLimited => error = error.with("retryAfterMs", wait_ms),
+        Code::RunAlreadyActive => error = error.with("retryAfter", 1),
+        _ => {}
+    }
+    let replayed = error.details.remove(REPLAYED).is_some();
+    let mut response = json(status, &spelling::error(error, major, tenant));
+    if replayed {
+        response = with_header(response, REPLAYED, "true");
+    }
+    match status {
+        StatusCode::UNAUTHORIZED => with_header(response, "www-authenticate", "Bearer"),
+        _ if may_retry => with_header(response, "retry-after", wait_ms.div_ceil(1_000).to_string()),
+        _ => response,
+    }
+}
+
+fn status_of(code: Code, major: Major) -> StatusCode {
+    use Code::*;
+    let status = match (code, major) {
+        (EvalGateUnmet | CapabilityNotProvided, Major::V2) => 422,
+        (InterruptCancelled, Major::V2) => 409,
+        (
+            ValidationError
+            | UnsupportedStreamMode
+            | ProtocolVersionMismatch
+            | IdempotencyKeyInvalid
+            | WebhookUrlRejected,
+            _,
+        ) => 400,
+        (Unauthenticated | KeyRevoked | InterruptTokenInvalid, _) => 401,
+        (Forbidden | EvalGateUnmet | IdTenantMismatch, _) => 403,
+        (NotFound | InterruptNotFound, _) => 404,
+        (MethodNotAllowed, _) => 405,
+        (ProtocolVersionUnsupported, _) => 406,
+        (RequestTimeout, _) => 408,
+        (
+            DeploymentStateConflict
+            | VersionConflict
+            | RunStateConflict
+            | RunTerminal
+            | RunAlreadyActive
+            | Conflict
+            | InterruptAlreadyResolved
+            | IdempotencyKeyMismatch,
+            _,
+        ) => 409,
+        (InterruptExpired, _) => 410,
+        (PayloadTooLarge, _) => 413,
+        (InvalidFromSeq | InterruptCancelled, _) => 422,
+        (RateLimited, _) => 429,
+        (CapabilityNotProvided, _) => 501,
+        (ServiceUnavailable, _) => 503,
+        _ => 500,
+    };
+    StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR)
+}

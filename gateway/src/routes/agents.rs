@@ -1,0 +1,114 @@
+//! Agents and their deployments.
+
+use hyper::StatusCode;
+use pinion_actors::{Action, Reply, Stride};
+use pinion_schemas::{
+    AgentId, Error,
+    agent::{AgentList, AgentStatus, Inventory, InventoryEntry, Publish},
+    deployment::{Record, TransitionRequest},
+    key::Scope,
+};
+
+use super::{
+    Access::{Read, Write},
+    Route,
+};
+use crate::{
+    call::Call,
+    response::{Response, ok, with_header},
+};
+
+pub(super) fn routes() -> Vec<Route> {
+    vec![
+        Route::new("GET /agents", "listAgents", Read(Scope::Read), inventory)
+            .about("The tenant's agents")
+            .gives::<Inventory>(200),
+        Route::new("GET /agents/{agentId}", "getAgent", Read(Scope::Read), entry)
+            .about("One agent")
+            .gives::<InventoryEntry>(200),
+        Route::new("GET /agents/{agentId}/deployments", "listDeployments", Read(Scope::Read), deployments)
+            .about("An agent's records, by version")
+            .gives::<Vec<Record>>(200),
+        Route::new("POST /agents/{agentId}/deployments", "transitionDeployment", Write(Scope::Read), |call| {
+            transition(call, Stride::OneStep)
+        })
+        .about("Make one transition")
+        .takes::<TransitionRequest>()
+        .gives::<Record>(200),
+        Route::new("POST /host/pinion/agents/{agentId}/transitions", "transitionThrough", Write(Scope::Read), |call| {
+            transition(call, Stride::Through)
+        })
+        .about("Make a transition and those that lead up to it, all or none")
+        .takes::<TransitionRequest>()
+        .gives::<Record>(200),
+        Route::new("POST /host/pinion/agents/{agentId}/versions", "publish", Write(Scope::Publish), publish)
+            .about("Publish a version as a draft; the same again answers 200")
+            .takes::<Publish>()
+            .gives::<Record>(201),
+        Route::new("GET /host/pinion/agents/{agentId}/versions/{version}", "getVersion", Read(Scope::Read), published)
+            .about("A version as it was published")
+            .gives::<Publish>(200),
+        Route::new("GET /host/pinion/agents", "listAgentStatuses", Read(Scope::Read), statuses)
+            .about("Every agent's channels and versions")
+            .gives::<AgentList>(200),
+        Route::new("GET /host/pinion/agents/{agentId}", "getAgentStatus", Read(Scope::Read), status)
+            .about("One agent's channels and versions")
+            .gives::<AgentStatus>(200),
+    ]
+}
+
+async fn inventory(call: Call) -> Result<Response, Error> {
+    let agents = call.scan(|view| view.inventory()).await?;
+    Ok(ok(&Inventory { total: agents.len(), agents }))
+}
+
+async fn entry(call: Call) -> Result<Response, Error> {
+    Ok(ok(&call.read(|view| view.inventory_entry(&call.name(0)?))?))
+}
+
+async fn deployments(call: Call) -> Result<Response, Error> {
+    let (status, speller) = (call.read(|view| view.status(&call.name(0)?))?, call.speller()?);
+    Ok(ok(&status.versions.into_iter().map(|version| speller.record(version.record)).collect::<Vec<_>>()))
+}
+
+async fn statuses(call: Call) -> Result<Response, Error> {
+    Ok(ok(&AgentList { agents: call.scan(|view| view.statuses()).await? }))
+}
+
+async fn status(call: Call) -> Result<Response, Error> {
+    Ok(ok(&call.read(|view| view.status(&call.name(0)?))?))
+}
+
+async fn published(call: Call) -> Result<Response, Error> {
+    Ok(ok(&call.read(|view| view.published(&call.name(0)?, &call.name(1)?))?))
+}
+
+async fn publish(mut call: Call) -> Result<Response, Error> {
+    let (agent, published): (AgentId, Publish) = (call.new_name(0, "agentId")?, call.json()?);
+    published.validate(&agent.name)?;
+    match call.change(Action::Publish { agent, published: Box::new(published) }).await? {
+        Reply::Record { record, created } => {
+            Ok(call.answer(if created { StatusCode::CREATED } else { StatusCode::OK }, &record))
+        }
+        other => Err(other.unexpected()),
+    }
+}
+
+async fn transition(mut call: Call, stride: Stride) -> Result<Response, Error> {
+    // The scope depends on the transition. Every role that may make any may pause.
+    let request: Result<TransitionRequest, _> = call.json();
+    call.caller()?.require(request.as_ref().map_or(Scope::Pause, |request| request.transition.scope()))?;
+    let request = request?;
+    request.validate()?;
+    let record = match call.change(Action::Transition { agent: call.name(0)?, request, stride }).await? {
+        Reply::Record { record, .. } => record,
+        other => return Err(other.unexpected()),
+    };
+    let speller = call.speller()?;
+    let run = record.transition_run_id.map(|run| speller.id(run)).unwrap_or_default();
+    let response = match stride {
+        Stride::OneStep => call.answer(StatusCode::OK, &speller.record(record)),
+        Stride::Through => call.answer(StatusCode::OK, &record),
+    };
+    Ok(with_header(response, "pinion-transition-run", run))
+}

@@ -1,0 +1,150 @@
+//! The node and its cluster: health, metrics, membership and backup.
+
+use std::{io::Read as _, time::Duration};
+
+use bytes::Bytes;
+use hyper::StatusCode;
+use pinion_actors::{ChangeError, NodeId};
+use pinion_schemas::{
+    Code, Error,
+    cluster::{ClusterStatus, NodeRole, NodeStatus, Transfer},
+    key::Scope,
+};
+use serde_json::{Value, json};
+
+use super::{
+    Access::{Local, Open, Read},
+    Route,
+};
+use crate::{
+    call::Call,
+    pipeline::bearer,
+    response::{self, Response, ok},
+};
+
+/// Probes give up after a second by default.
+const READINESS_LIMIT: Duration = Duration::from_millis(800);
+const BACKUP_CHUNK_BYTES: u64 = 256 << 10;
+
+pub(super) fn routes() -> Vec<Route> {
+    vec![
+        Route::new("GET /healthz", "health", Open, health).about("The process is up").gives::<Value>(200),
+        Route::new("GET /readyz", "readiness", Open, readiness)
+            .about("The node has a leader and has caught up")
+            .gives::<Value>(200),
+        Route::new("GET /metrics", "metrics", Open, metrics)
+            .about("Prometheus text; a key adds the series of its tenant")
+            .gives_raw("text/plain"),
+        Route::new("GET /host/pinion/cluster", "getCluster", Local, status)
+            .about("The nodes, with each one's role and lag")
+            .gives::<ClusterStatus>(200),
+        Route::new("DELETE /host/pinion/cluster/nodes/{nodeId}", "removeNode", Read(Scope::Administer), remove)
+            .about("Remove a node")
+            .gives_nothing(),
+        Route::new("POST /host/pinion/cluster/transfer", "transferLeadership", Read(Scope::Administer), transfer)
+            .about("Move leadership to another voter")
+            .takes::<Transfer>()
+            .gives::<ClusterStatus>(200),
+        Route::new("GET /host/pinion/backup", "backup", Read(Scope::Administer), backup)
+            .about("The whole state at one moment, with a checksum")
+            .gives_raw("application/octet-stream"),
+    ]
+}
+
+async fn health(_: Call) -> Result<Response, Error> {
+    Ok(ok(&json!({"status": "ok"})))
+}
+
+async fn readiness(call: Call) -> Result<Response, Error> {
+    if call.app.draining.is_cancelled() {
+        return Err(Error::unavailable("this node is stopping"));
+    }
+    let late = |_| Error::unavailable("this node has no leader, or has not caught up with it");
+    tokio::time::timeout(READINESS_LIMIT, call.app.node.sync()).await.map_err(late)??;
+    if call.app.node.group().directory().is_joining() {
+        return Err(Error::unavailable("this node is still joining"));
+    }
+    Ok(ok(&json!({"status": "ready"})))
+}
+
+async fn metrics(call: Call) -> Result<Response, Error> {
+    let reader = bearer(&call.head.headers).map(|key| call.app.node.authenticate(&key)).transpose()?;
+    Ok(response::bytes(
+        StatusCode::OK,
+        "text/plain; version=0.0.4; charset=utf-8",
+        call.app.metrics.page(reader.as_deref()),
+    ))
+}
+
+async fn status(call: Call) -> Result<Response, Error> {
+    let group = call.app.node.group();
+    let status = group.status().await;
+    // With a leader, a revocation counts here as it does everywhere.
+    if status.leader.is_some() && tokio::time::timeout(READINESS_LIMIT, call.app.node.sync()).await.is_ok() {
+        call.app.node.check(call.caller()?, Scope::Read)?;
+    }
+    let nodes = status.members.into_iter().map(|node| NodeStatus {
+        id: node.id.to_string(),
+        voter: node.voter,
+        role: match node.voter {
+            _ if status.leader == Some(node.id) => NodeRole::Leader,
+            true => NodeRole::Follower,
+            false => NodeRole::Learner,
+        },
+        url: node.member.url,
+        peer_address: node.member.peer_address,
+        lag: node.lag,
+        last_contact_ms: node.last_contact_ms,
+    });
+    Ok(ok(&ClusterStatus {
+        cluster_id: group.directory().cluster_id().unwrap_or_default(),
+        this: group.directory().node_id().to_string(),
+        leader: status.leader.map(|leader| leader.to_string()),
+        term: status.term,
+        nodes: nodes.collect(),
+    }))
+}
+
+fn node_id(text: &str) -> Result<NodeId, Error> {
+    text.parse().map_err(|_| Error::not_found("there is no such node; `pinion cluster status` lists their ids"))
+}
+
+fn refusal(error: ChangeError) -> Error {
+    match error {
+        ChangeError::UnknownNode(_) => Error::not_found(format!("{error}; `pinion cluster status` lists them")),
+        ChangeError::Refused(why) => Error::new(Code::Conflict, why),
+        other => Error::unavailable(other.to_string()),
+    }
+}
+
+async fn remove(call: Call) -> Result<Response, Error> {
+    let (caller, node) = (call.caller()?, call.parameter(0));
+    caller.require_cluster_admin("manage the cluster")?;
+    let node = node_id(node)?;
+    call.app.node.group().remove(node).await.map_err(refusal)?;
+    tracing::info!("{} removed the node {node}", caller.principal);
+    Ok(response::empty(StatusCode::NO_CONTENT))
+}
+
+async fn transfer(call: Call) -> Result<Response, Error> {
+    call.caller()?.require_cluster_admin("manage the cluster")?;
+    let Transfer { to } = call.json_or_default()?;
+    call.app.node.group().transfer(to.as_deref().map(node_id).transpose()?).await.map_err(refusal)?;
+    tracing::info!("{} moved leadership", call.caller()?.principal);
+    status(call).await
+}
+
+async fn backup(call: Call) -> Result<Response, Error> {
+    call.caller()?.require_cluster_admin("take a backup")?;
+    let source = call.app.node.backup().map_err(|error| Error::new(Code::InternalError, error.to_string()))?;
+    tracing::info!("{} is taking a backup", call.caller()?.principal);
+    let chunks = futures_util::stream::try_unfold(source, |mut source| async move {
+        let read = tokio::task::spawn_blocking(move || {
+            let mut chunk = Vec::new();
+            let length = source.by_ref().take(BACKUP_CHUNK_BYTES).read_to_end(&mut chunk)?;
+            Ok((length > 0).then(|| (Bytes::from(chunk), source)))
+        });
+        read.await?
+    });
+    Ok(response::stream("application/octet-stream", chunks))
+}

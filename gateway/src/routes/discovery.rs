@@ -1,0 +1,163 @@
+//! What this host says of itself. Every claim here is one that a test holds it to.
+
+use std::sync::LazyLock;
+
+use aws_lc_rs::digest::{SHA256, digest};
+use data_encoding::HEXLOWER;
+use hyper::StatusCode;
+use pinion_schemas::{
+    Error,
+    deployment::State,
+    key::{Role, Scope},
+    limits,
+};
+use serde_json::{Value, json};
+
+use super::{
+    Access::{Open, Read},
+    Route,
+};
+use crate::{
+    app::App,
+    call::Call,
+    openapi,
+    response::{self, Response, ok, with_header},
+    spelling::{ISSUER, Major},
+};
+
+const CHANNELS: [&str; 3] = ["stable", "canary", "latest"];
+/// The supervisor loop, and escalation of decisions made with little confidence.
+const EXECUTION_MODEL: u8 = 2;
+
+pub(super) fn routes() -> Vec<Route> {
+    vec![
+        Route::new("GET /.well-known/openwop", "discover", Open, discover)
+            .about("What this host serves")
+            .gives::<Value>(200),
+        Route::new(
+            "GET /openapi.json",
+            "getOpenApi",
+            Open,
+            |call| async move { Ok(ok(&openapi::document(call.major))) },
+        )
+        .about("This document")
+        .gives::<Value>(200),
+        Route::new("GET /host/effect-seams", "getEffectSeams", Read(Scope::Read), effect_seams)
+            .about("Every way in which a run reaches the outside, and what keeps a replay from it")
+            .gives::<Value>(200),
+    ]
+}
+
+async fn discover(call: Call) -> Result<Response, Error> {
+    let document = if call.major == Major::V1 { v1(&call.app) } else { v2(&call.app) }.to_string();
+    let tag = format!("\"{}\"", HEXLOWER.encode(&digest(&SHA256, document.as_bytes()).as_ref()[..12]));
+    let is_known = call.header("if-none-match").is_some_and(|tags| {
+        tags.trim() == "*" || tags.split(',').any(|known| known.trim().trim_start_matches("W/") == tag)
+    });
+    let response = if is_known {
+        response::empty(StatusCode::NOT_MODIFIED)
+    } else {
+        response::bytes(StatusCode::OK, "application/json", document)
+    };
+    let headers = [("etag", tag.as_str()), ("cache-control", "public, max-age=300"), ("vary", "OpenWOP-Version")];
+    Ok(headers.into_iter().fold(response, |response, (name, value)| with_header(response, name, value)))
+}
+
+fn roles() -> Vec<Value> {
+    let scopes = |role: Role| Scope::ALL.iter().filter(|scope| role.grants(**scope)).collect::<Vec<_>>();
+    Role::ALL.iter().map(|&role| json!({"role": role, "scopes": scopes(role)})).collect()
+}
+
+fn retry_policy(app: &App) -> Value {
+    json!({"maxAttempts": app.config.webhook_retries.max_attempts, "backoff": "exponential"})
+}
+
+fn v1(app: &App) -> Value {
+    json!({
+        "protocolVersion": Major::V1.version(),
+        "protocolVersions": Major::VERSIONS,
+        "preferredVersion": Major::V1.version(),
+        "implementation": {"name": "pinion", "version": env!("CARGO_PKG_VERSION")},
+        "engineVersion": 1,
+        "eventLogSchemaVersion": 2,
+        "supportedTransports": ["rest"],
+        // Pinion runs no model, so it takes none of the envelopes that a model sends.
+        "supportedEnvelopes": [],
+        "schemaVersions": {},
+        "limits": {
+            "clarificationRounds": 0, "schemaRounds": 0, "envelopesPerTurn": 0,
+            "maxNodeExecutions": limits::NODE_EXECUTIONS, "maxRequestBodyBytes": limits::BODY_BYTES,
+        },
+        "authorization": {"supported": true, "failClosed": true, "roles": roles()},
+        "replay": {"supported": true, "modes": ["replay", "branch"], "sideEffectSuppression": "recorded-outcome"},
+        "webhooks": {"supported": true, "signatureAlgorithms": ["v1"], "durable": true, "retryPolicy": retry_policy(app)},
+        "agents": {
+            "supported": true,
+            "manifestRuntime": {"supported": true, "handoffValidation": false, "installScope": "tenant"},
+            "deployment": {"supported": true, "channels": CHANNELS, "canary": true, "rollback": true, "states": State::ALL},
+            "orchestrator": true, "dispatch": true, "dispatchMapping": true,
+        },
+        "subWorkflow": {"inputMapping": true},
+        "multiAgent": {"executionModel": {
+            "supported": true, "version": EXECUTION_MODEL, "confidenceEscalationFloor": 0.5, "confidenceEscalationInterruptKind": "approval",
+        }},
+        "extensions": {"pinion.api": {"root": "/host/pinion"}},
+    })
+}
+
+fn v2(app: &App) -> Value {
+    let family = |witness: &str, mut facets: Value| {
+        (facets["status"], facets["since"], facets["witness"]) =
+            ("stable".into(), Major::V2.version().into(), witness.into());
+        facets
+    };
+    let gated = |facets| family("witnessable-gated", facets);
+    let lane =
+        json!({"lane": "api-key", "issuers": [ISSUER], "revocation": "next-request", "minimumAssurance": "bearer"});
+    let mut replay = json!({"modes": ["replay", "branch"], "effectSeamsManifest": "/host/effect-seams"});
+    if let days @ 1.. = app.config.retention_ms / 86_400_000 {
+        replay["retention"] = json!({"days": days});
+    }
+    json!({
+        "protocolVersions": Major::VERSIONS,
+        "preferredVersion": Major::V1.version(),
+        "implementation": {"name": "pinion", "version": env!("CARGO_PKG_VERSION")},
+        "engineVersion": 1,
+        "eventLogSchemaVersion": 3,
+        "auth": family("seam-gated", json!({"lanes": [lane]})),
+        "authorization": gated(json!({"failClosed": true})),
+        "agents": gated(json!({
+            "manifestRuntime": {"installScope": "tenant"},
+            "deployment": {"channels": CHANNELS, "canary": true, "rollback": true},
+        })),
+        "multiAgent": family("claims-check", json!({"executionModel": {"version": EXECUTION_MODEL}})),
+        "eventLog": family("claims-check", json!({})),
+        "replay": gated(replay),
+        "idempotency": gated(json!({})),
+        "interrupt": gated(json!({"tokenAlgs": ["hs256"]})),
+        "runList": gated(json!({"maxPageSize": limits::PAGE_RUNS, "filters": ["workflowId", "status"]})),
+        "webhooks": gated(json!({
+            "signatureAlgorithms": ["v1"],
+            "retryPolicy": retry_policy(app),
+            "deadLetter": {"retentionDays": limits::DEAD_LETTER_DAYS, "maxPageSize": limits::PAGE_RUNS},
+        })),
+        "extensions": {"pinion.api": {"root": "/host/pinion"}},
+    })
+}
+
+async fn effect_seams(_: Call) -> Result<Response, Error> {
+    static BUILD: LazyLock<Option<String>> = LazyLock::new(|| {
+        let binary = std::env::current_exe().and_then(std::fs::read).ok()?;
+        Some(HEXLOWER.encode(digest(&SHA256, &binary).as_ref()))
+    });
+    let build = tokio::task::spawn_blocking(|| BUILD.clone()).await.ok().flatten();
+    let seam = |name: &str, kind: &str, by: &str| json!({"seam": name, "kind": kind, "guarded": true, "guardedBy": by, "branchReFires": true});
+    Ok(ok(&json!({
+        "manifestVersion": "1",
+        "host": {"name": "pinion", "build": {"kind": "artifact-sha256", "id": build.unwrap_or_else(|| "unknown".to_owned())}},
+        "seams": [
+            seam("agent.call", "http", "a replay takes each answer from its source's record, and fails where there is none"),
+            seam("webhook.delivery", "webhook-fanout", "the events of a replay are never queued for delivery"),
+        ],
+    })))
+}

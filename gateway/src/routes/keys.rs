@@ -1,0 +1,54 @@
+use hyper::StatusCode;
+use pinion_actors::{Action, NewKey, Reply};
+use pinion_schemas::{
+    Error,
+    key::{CreateKey, CreatedKey, KeyList, Scope},
+};
+
+use super::{
+    Access::{Read, Write},
+    Route,
+};
+use crate::{
+    call::Call,
+    response::{Response, ok, with_header},
+};
+
+pub(super) fn routes() -> Vec<Route> {
+    vec![
+        Route::new("POST /host/pinion/keys", "createKey", Write(Scope::Administer), create)
+            .about("Make a key, and with a tenant's first key the tenant")
+            .takes::<CreateKey>()
+            .gives::<CreatedKey>(201),
+        Route::new("GET /host/pinion/keys", "listKeys", Read(Scope::Administer), list)
+            .about("Keys, without their secrets")
+            .gives::<KeyList>(200),
+        Route::new("DELETE /host/pinion/keys/{keyId}", "revokeKey", Write(Scope::Administer), revoke)
+            .about("Revoke a key, at once and on every node")
+            .gives_nothing(),
+    ]
+}
+
+async fn create(mut call: Call) -> Result<Response, Error> {
+    let CreateKey { tenant, principal, roles } = call.json()?;
+    let secret = NewKey::random_secret();
+    let key = NewKey::new(&secret, tenant.unwrap_or(call.tenant()?.clone()), principal, roles);
+    let proposed = key.id.clone();
+    match call.change(Action::CreateKey(key)).await? {
+        // A replay names the key of an earlier request, whose secret is not this one.
+        Reply::Key(key_id) => {
+            let created = CreatedKey { key: (key_id == proposed).then_some(secret), key_id };
+            Ok(with_header(call.answer(StatusCode::CREATED, &created), "cache-control", "no-store"))
+        }
+        other => Err(other.unexpected()),
+    }
+}
+
+async fn list(call: Call) -> Result<Response, Error> {
+    Ok(ok(&KeyList { keys: call.read(|view| Ok(view.keys()))? }))
+}
+
+async fn revoke(mut call: Call) -> Result<Response, Error> {
+    call.change(Action::RevokeKey(call.name(0)?)).await?;
+    Ok(call.answer(StatusCode::NO_CONTENT, &()))
+}

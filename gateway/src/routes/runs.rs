@@ -1,0 +1,261 @@
+//! Creating, reading and steering runs.
+
+use hyper::StatusCode;
+use pinion_actors::{Action, Reply, RunCommand, Start, Subject};
+use pinion_schemas::{
+    Code, Error, RunId, Timestamp, json,
+    key::Scope,
+    limits,
+    run::{
+        Ancestor, Ancestry, BulkCancel, BulkResults, Control, Controlled, CreateRun, Created, Effects, Fork, Forked,
+        RunFilter, RunOptions, RunPage, Snapshot, Status,
+    },
+};
+use serde_json::{Map, Value, json};
+
+use super::{
+    Access::{Read, Write},
+    Route,
+};
+use crate::{
+    call::Call,
+    response::{Response, ok},
+    spelling::{self, Major, RUN_SETTINGS},
+};
+
+pub(super) fn routes() -> Vec<Route> {
+    let steering = |line, operation, about, status, handler| {
+        Route::new(line, operation, Write(Scope::CancelRuns), handler)
+            .about(about)
+            .takes::<Control>()
+            .gives::<Controlled>(status)
+    };
+    vec![
+        Route::new("POST /runs", "createRun", Write(Scope::CreateRuns), create)
+            .about("Start a run of a workflow; the header Pinion-Routing-Key keys its draws")
+            .takes::<CreateRun>()
+            .gives::<Created>(201),
+        Route::new("GET /runs", "listRuns", Read(Scope::Read), list)
+            .about("Runs, newest first")
+            .asks::<RunFilter>()
+            .gives::<RunPage>(200),
+        Route::new("GET /runs/{runId}", "getRun", Read(Scope::Read), get).about("A run's state").gives::<Snapshot>(200),
+        steering("POST /runs/{runId}/cancel", "cancelRun", "Cancel a run and its children", 200, steer),
+        steering("POST /runs/{runId}:pause", "pauseRun", "Pause a run", 202, steer),
+        steering("POST /runs/{runId}:resume", "resumeRun", "Resume a paused run", 202, steer),
+        Route::new("POST /runs:bulk-cancel", "bulkCancelRuns", Write(Scope::CancelRuns), cancel_all)
+            .about("Cancel several runs")
+            .takes::<BulkCancel>()
+            .gives::<BulkResults>(200),
+        Route::new("POST /runs/{runId}:fork", "forkRun", Write(Scope::CreateRuns), fork)
+            .about("Replay a run or branch from it, on its pins")
+            .takes::<Fork>()
+            .gives::<Forked>(201),
+        Route::new("GET /runs/{runId}/ancestry", "getAncestry", Read(Scope::Read), ancestry)
+            .about("A run's parent")
+            .gives::<Ancestry>(200),
+        Route::new("GET /runs/{runId}/effects", "getEffects", Read(Scope::Read), effects)
+            .about("The calls that a run made")
+            .gives::<Effects>(200),
+    ]
+}
+
+async fn create(mut call: Call) -> Result<Response, Error> {
+    let body = Value::Object(call.json()?);
+    if body["mode"] == "eval" {
+        return Err(Error::new(Code::CapabilityNotProvided, "this host does not run evals"));
+    }
+    let request: CreateRun = json::from_value("", &body)?;
+    if request.tenant_id.is_some_and(|named| call.tenant().is_ok_and(|own| own.as_str() != named)) {
+        return Err(Error::new(Code::Forbidden, "tenantId: a key starts runs only in its own tenant; leave it out"));
+    }
+    let mut options = RunOptions {
+        configurable: request.configurable.unwrap_or_default(),
+        tags: request.tags.unwrap_or_default(),
+        metadata: request.metadata.unwrap_or_default(),
+    };
+    read_options(&mut options, call.major)?;
+    let routing_key =
+        call.head.headers.get("pinion-routing-key").map(|key| String::from_utf8_lossy(key.as_bytes()).parse());
+    let start = Start {
+        options,
+        routing_key: routing_key.transpose().map_err(|why| Error::invalid("Pinion-Routing-Key", why))?,
+        scope: request.scope_id,
+        exclusive: ["x-dedup", "openwop-dedup"].iter().any(|name| call.header(name) == Some("enforce")),
+        ..Start::new(Subject::Workflow(request.workflow_id), request.inputs.unwrap_or_default())
+    };
+    let (run_id, status, _) = changed_run(call.change(Action::Start(start)).await?)?;
+    let speller = call.speller()?;
+    // OpenWOP forbids a terminal status here, even for a run that needed nothing and has ended.
+    let status = if status.is_terminal() { Status::Running } else { status };
+    let created = Created {
+        run_id,
+        status,
+        events_url: speller.run_url(run_id, "/events"),
+        status_url: speller.run_url(run_id, ""),
+    };
+    Ok(call.answer(StatusCode::CREATED, &speller.flat(&created)))
+}
+
+/// Drops the nulls that the SDKs send for unset keys, and holds v2 to its closed form.
+fn read_options(options: &mut RunOptions, major: Major) -> Result<(), Error> {
+    fn drop_nulls(object: &mut Map<String, Value>) {
+        object.retain(|_, value| !value.is_null());
+    }
+    let configurable = &mut options.configurable;
+    drop_nulls(configurable);
+    if major == Major::V2 && !configurable.is_empty() {
+        configurable
+            .iter_mut()
+            .filter(|(key, _)| *key != "extensions")
+            .filter_map(|(_, part)| part.as_object_mut())
+            .for_each(drop_nulls);
+        let check = |place: &str, object: &Map<String, Value>, known: &[&str]| match object
+            .keys()
+            .find(|key| !known.contains(&key.as_str()))
+        {
+            Some(key) => Err(Error::invalid(
+                place,
+                format!("unknown key {:?}; expected {}", key.chars().take(80).collect::<String>(), known.join(", ")),
+            )),
+            None => Ok(()),
+        };
+        check("configurable", configurable, &["version", "run", "ai", "distillation", "budget", "extensions"])?;
+        if configurable.get("version") != Some(&json!(1)) {
+            return Err(Error::invalid("configurable.version", "expected 1"));
+        }
+        if let Some(run) = configurable.get("run") {
+            check(
+                "configurable.run",
+                run.as_object().ok_or_else(|| Error::invalid("configurable.run", "expected an object"))?,
+                &RUN_SETTINGS,
+            )?;
+        }
+    }
+    options.validate()
+}
+
+pub(super) fn changed_run(reply: Reply) -> Result<(RunId, Status, Timestamp), Error> {
+    match reply {
+        Reply::Run { id, status, at } => Ok((id, status, at)),
+        other => Err(other.unexpected()),
+    }
+}
+
+async fn get(call: Call) -> Result<Response, Error> {
+    Ok(ok(&call.speller()?.snapshot(call.read(|view| view.snapshot(call.run_id()?))?)))
+}
+
+async fn list(call: Call) -> Result<Response, Error> {
+    let (filter, speller): (RunFilter, _) = (call.query()?, call.speller()?);
+    let RunPage { runs, next_cursor } = call.scan(move |view| view.list(&filter)).await?;
+    let mut page = json!({"runs": runs.into_iter().map(|run| speller.snapshot(run)).collect::<Vec<_>>()});
+    next_cursor.into_iter().for_each(|cursor| page["nextCursor"] = cursor.into());
+    Ok(ok(&page))
+}
+
+/// v1 answers the cancellation of an ended run with how it ended.
+fn lenient(result: Result<Status, Error>, major: Major) -> Result<Status, Error> {
+    result.or_else(|error| {
+        let ended = error.details.get("runStatus").and_then(|status| status.as_str()?.parse().ok());
+        ended.filter(|_| major == Major::V1 && error.code == Code::RunTerminal).ok_or(error)
+    })
+}
+
+async fn steer(mut call: Call) -> Result<Response, Error> {
+    let (run, control): (_, Control) = (call.run_id()?, call.json_or_default()?);
+    control.validate()?;
+    let reason = control.reason.filter(|reason| !reason.is_empty());
+    let mut answer =
+        Controlled { run_id: run, status: Status::Running, node_id: None, paused_at: None, resumed_at: None };
+    let mut status = StatusCode::ACCEPTED;
+    match call.route.operation {
+        "pauseRun" => {
+            let command = RunCommand::Pause { reason, policy: control.drain_policy.unwrap_or_default() };
+            let (.., at) = changed_run(call.change(Action::Steer { run, command }).await?)?;
+            (answer.status, answer.paused_at) = (Status::Paused, Some(at));
+        }
+        "resumeRun" => {
+            answer.resumed_at =
+                Some(changed_run(call.change(Action::Steer { run, command: RunCommand::Resume }).await?)?.2)
+        }
+        _ => {
+            let cancelled = call.change(Action::Steer { run, command: RunCommand::Cancel { reason } }).await;
+            answer.status = lenient(cancelled.and_then(changed_run).map(|(_, status, _)| status), call.major)?;
+            status = StatusCode::OK;
+        }
+    }
+    Ok(call.answer(status, &call.speller()?.flat(&answer)))
+}
+
+async fn cancel_all(mut call: Call) -> Result<Response, Error> {
+    let (BulkCancel { run_ids, reason }, speller) = (call.json()?, call.speller()?);
+    if !(1..=limits::BULK_RUNS).contains(&run_ids.len()) {
+        return Err(Error::invalid("runIds", format!("name 1 to {} runs", limits::BULK_RUNS))
+            .with("maxRunIds", limits::BULK_RUNS));
+    }
+    Control { reason: reason.clone(), drain_policy: None }.validate()?;
+    let ids: Vec<_> = run_ids.iter().map(|id| speller.read_id(id)).collect();
+    let mut statuses =
+        match call.change(Action::CancelAll { runs: ids.iter().flatten().copied().collect(), reason }).await? {
+            Reply::Statuses(statuses) => statuses.into_iter(),
+            other => return Err(other.unexpected()),
+        };
+    let results = run_ids.into_iter().zip(ids).map(|(written, id)| {
+        let shown = id.as_ref().map_or(written, |id| speller.id(id));
+        match lenient(id.and_then(|_| statuses.next().unwrap_or_else(|| Err(Reply::Done.unexpected()))), call.major) {
+            Ok(status) => json!({"runId": shown, "ok": true, "status": status}),
+            Err(error) => json!({"runId": shown, "ok": false, "error": spelling::error(error, call.major, None)}),
+        }
+    });
+    Ok(call.answer(StatusCode::OK, &json!({"results": results.collect::<Vec<_>>()})))
+}
+
+async fn fork(mut call: Call) -> Result<Response, Error> {
+    let (source, mut fork): (_, Fork) = (call.run_id()?, call.json()?);
+    fork.run_options_overlay.iter_mut().try_for_each(|overlay| read_options(overlay, call.major))?;
+    fork.validate()?;
+    let (mode, from_seq) = (fork.mode, fork.from_seq.unwrap_or(0));
+    // v1 also allows the place just past the last event.
+    if call.major == Major::V2 && from_seq > 0 {
+        call.app.node.sync().await?;
+        let length = call.read(|view| view.events(source, u32::MAX, 0))?.length;
+        if from_seq >= length.into() {
+            return Err(Error::new(
+                Code::InvalidFromSeq,
+                format!("fromSeq: the run has {length} events, counted from 0"),
+            ));
+        }
+    }
+    let (run_id, status, _) = changed_run(call.change(Action::Fork { source, fork }).await?)?;
+    let speller = call.speller()?;
+    let forked = Forked {
+        run_id,
+        source_run_id: source,
+        mode,
+        status,
+        events_url: speller.run_url(run_id, "/events"),
+        from_seq,
+    };
+    Ok(call.answer(StatusCode::CREATED, &speller.flat(&forked)))
+}
+
+async fn ancestry(call: Call) -> Result<Response, Error> {
+    let (run_id, host_id, speller) = (call.run_id()?, call.app.host_id()?, call.speller()?);
+    let parent = call.read(|view| view.parent(run_id))?;
+    let parent = parent.map(|(run, cause)| Ancestor {
+        run_id: speller.id(run),
+        host_id: host_id.clone(),
+        cause,
+        well_known_url: None,
+    });
+    Ok(ok(&speller.flat(&Ancestry { run_id, host_id, parent })))
+}
+
+async fn effects(call: Call) -> Result<Response, Error> {
+    let (run, speller) = (call.run_id()?, call.speller()?);
+    let effects = call.scan(move |view| view.effects(run)).await?;
+    Ok(ok(
+        &json!({"runId": speller.id(run), "effects": effects.iter().map(|effect| speller.flat(effect)).collect::<Vec<_>>()}),
+    ))
+}

@@ -1,0 +1,159 @@
+//! Server-sent events. A stream reads the store at its reader's pace, so it holds up nothing.
+
+use std::{fmt::Write, io, time::Duration};
+
+use bytes::Bytes;
+use futures_util::StreamExt;
+use pinion_schemas::{Code, Error, RunId, run::Event};
+use schemars::JsonSchema;
+use serde::Deserialize;
+use serde_json::Value;
+use tokio::time::Instant;
+
+use super::events::{Follower, after, so_far};
+use crate::{
+    call::Call,
+    response::{self, Response},
+    spelling::Speller,
+};
+
+const MODES: [&str; 4] = ["updates", "values", "messages", "debug"];
+const KEEPALIVE: Duration = Duration::from_secs(10);
+const CHUNK_BYTES: usize = 64 << 10;
+const BUFFER_MS_MAX: u64 = 5_000;
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct StreamQuery {
+    /// `updates` (the default), `messages`, `debug`, several of those joined by commas, or `values`.
+    stream_mode: Option<String>,
+    /// Up to 5000. Accepted and ignored: each event is sent at once, in a frame of its own.
+    buffer_ms: Option<u64>,
+}
+
+#[derive(Clone, Copy, PartialEq, PartialOrd, Ord, Eq)]
+enum Mode {
+    /// Pinion runs no model, so there are none.
+    Messages,
+    Updates,
+    Debug,
+    Values,
+}
+
+impl Mode {
+    /// Each of the first three holds those before it, so a union is the greatest.
+    fn read(text: &str) -> Result<Self, Error> {
+        let single = |name: &str| match name.trim() {
+            "updates" => Some(Self::Updates),
+            "messages" => Some(Self::Messages),
+            "debug" => Some(Self::Debug),
+            "values" if !text.contains(',') => Some(Self::Values),
+            _ => None,
+        };
+        let modes: Option<Vec<_>> = text.split(',').map(single).collect();
+        modes.and_then(|modes| modes.into_iter().max()).ok_or_else(|| {
+            let message = "streamMode: expected updates, messages or debug, alone or joined by commas, or values alone";
+            Error::new(Code::UnsupportedStreamMode, message).with("supported", MODES.as_slice())
+        })
+    }
+
+    fn carries(self, kind: &str) -> bool {
+        let is_update = || {
+            ["run.", "interrupt.", "approval.", "deployment.", "eval."].iter().any(|family| kind.starts_with(family))
+                || matches!(
+                    kind,
+                    "node.completed" | "node.failed" | "node.skipped" | "node.suspended" | "node.dispatched"
+                )
+        };
+        match self {
+            Self::Messages => false,
+            Self::Updates => is_update(),
+            Self::Debug => true,
+            Self::Values => is_update() || kind == "node.started",
+        }
+    }
+}
+
+pub(super) async fn events(call: Call) -> Result<Response, Error> {
+    let (run, query): (_, StreamQuery) = (call.run_id()?, call.query()?);
+    let mode = Mode::read(query.stream_mode.as_deref().unwrap_or("updates"))?;
+    if query.buffer_ms.is_some_and(|ms| ms > BUFFER_MS_MAX) {
+        return Err(Error::invalid("bufferMs", format!("expected 0 to {BUFFER_MS_MAX}")));
+    }
+    let follower = Follower::new(&call, run);
+    call.read(|view| view.events(run, u32::MAX, 0))?;
+    let last = call.header("last-event-id").map(str::trim).filter(|id| !id.is_empty()).map(str::parse).transpose();
+    let next =
+        after(last.map_err(|_| Error::invalid("Last-Event-ID", "expected the id of a frame"))?, "Last-Event-ID")?;
+    if call
+        .header("accept")
+        .is_some_and(|accept| accept.contains("application/json") && !accept.contains("text/event-stream"))
+    {
+        return so_far(&call, run, next);
+    }
+    // A reader of values who comes back is first told how things stand.
+    let next = if mode == Mode::Values { next.saturating_sub(1) } else { next };
+    let reader =
+        Reader { speller: call.speller()?, call, run, mode, next, opens_with_state: mode == Mode::Values, follower };
+    let frames = futures_util::stream::try_unfold(reader, |mut reader| async move {
+        Ok(reader.next_chunk().await.map_err(io::Error::other)?.map(|chunk| (chunk, reader)))
+    });
+    let opening = futures_util::stream::once(async { Ok(Bytes::from_static(b":open\n\n")) });
+    Ok(response::with_header(response::stream("text/event-stream", opening.chain(frames)), "x-accel-buffering", "no"))
+}
+
+struct Reader {
+    call: Call,
+    speller: Speller,
+    run: RunId,
+    mode: Mode,
+    next: u32,
+    opens_with_state: bool,
+    follower: Follower,
+}
+
+impl Reader {
+    /// Nothing only once the terminal event has been passed. Any other end is an error.
+    async fn next_chunk(&mut self) -> Result<Option<Bytes>, Error> {
+        let keepalive_at = Instant::now() + KEEPALIVE;
+        loop {
+            let (page, state) = self.call.read(|view| {
+                let state = (self.mode == Mode::Values).then(|| view.snapshot(self.run)).transpose()?;
+                Ok((view.events(self.run, self.next, CHUNK_BYTES)?, state))
+            })?;
+            let (is_empty, state) = (page.events.is_empty(), state.map(|state| self.speller.snapshot(state)));
+            let mut chunk = String::new();
+            for event in page.events {
+                self.next = event.sequence + 1;
+                if std::mem::take(&mut self.opens_with_state) || self.mode.carries(&event.kind) {
+                    self.write_frame(&mut chunk, event, state.as_ref());
+                }
+                if chunk.len() > CHUNK_BYTES {
+                    break;
+                }
+            }
+            if !chunk.is_empty() {
+                return Ok(Some(chunk.into()));
+            } else if is_empty && page.status.is_terminal() {
+                return Ok(None);
+            } else if Instant::now() >= keepalive_at {
+                return Ok(Some(Bytes::from_static(b":keepalive\n\n")));
+            } else if is_empty {
+                self.follower.wait(false).await?;
+            }
+        }
+    }
+
+    fn write_frame(&self, chunk: &mut String, event: Event, state: Option<&Value>) {
+        let sequence = event.sequence;
+        let mut envelope = self.speller.event(event);
+        if let Some(state) = state {
+            (envelope["type"], envelope["payload"]) = ("state.snapshot".into(), state.clone());
+        }
+        let _ = write!(
+            chunk,
+            "id: {sequence}\nevent: {}\ndata: {envelope}\n\n",
+            envelope["type"].as_str().unwrap_or_default()
+        );
+    }
+}

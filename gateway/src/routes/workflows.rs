@@ -1,0 +1,63 @@
+use hyper::StatusCode;
+use pinion_actors::{Action, Reply};
+use pinion_schemas::{
+    Error,
+    key::Scope,
+    workflow::{Graph, WorkflowList, WorkflowSummary},
+};
+use serde_json::{Map, Value};
+
+use super::{
+    Access::{Read, Write},
+    Route,
+};
+use crate::{
+    call::Call,
+    response::{Response, ok},
+};
+
+/// OpenWOP's own schema describes it.
+type Definition = Map<String, Value>;
+
+pub(super) fn routes() -> Vec<Route> {
+    vec![
+        Route::new("GET /workflows/{workflowId}", "getWorkflow", Read(Scope::ReadWorkflows), get)
+            .about("A workflow's definition")
+            .gives::<Definition>(200),
+        Route::new("GET /host/pinion/workflows", "listWorkflows", Read(Scope::ReadWorkflows), list)
+            .about("The tenant's workflows")
+            .gives::<WorkflowList>(200),
+        Route::new("PUT /host/pinion/workflows/{workflowId}", "putWorkflow", Write(Scope::Publish), put)
+            .about("Store a workflow; replacing one answers 200, and its open runs keep the old definition")
+            .takes::<Definition>()
+            .gives::<WorkflowSummary>(201),
+        Route::new("DELETE /host/pinion/workflows/{workflowId}", "deleteWorkflow", Write(Scope::Publish), delete)
+            .about("Stop new runs of a workflow")
+            .gives_nothing(),
+    ]
+}
+
+async fn get(call: Call) -> Result<Response, Error> {
+    Ok(ok(&call.read(|view| view.definition(&call.name(0)?))?))
+}
+
+async fn list(call: Call) -> Result<Response, Error> {
+    Ok(ok(&WorkflowList { workflows: call.scan(|view| view.workflows()).await? }))
+}
+
+async fn put(mut call: Call) -> Result<Response, Error> {
+    let (id, mut definition) = (call.new_name(0, "workflowId")?, Value::Object(call.json()?));
+    // Checked here too, so that a bad one costs the cluster nothing.
+    Graph::accept(&id, &mut definition)?;
+    match call.change(Action::PutWorkflow { id, definition }).await? {
+        Reply::Workflow { summary, created } => {
+            Ok(call.answer(if created { StatusCode::CREATED } else { StatusCode::OK }, &summary))
+        }
+        other => Err(other.unexpected()),
+    }
+}
+
+async fn delete(mut call: Call) -> Result<Response, Error> {
+    call.change(Action::DeleteWorkflow(call.name(0)?)).await?;
+    Ok(call.answer(StatusCode::NO_CONTENT, &()))
+}

@@ -1,0 +1,118 @@
+//! The accept loop, with a bound on connections and on every wait for a slow client.
+
+use std::{
+    convert::Infallible,
+    io,
+    path::Path,
+    pin::pin,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
+
+use hyper::service::service_fn;
+use hyper_util::{
+    rt::{TokioExecutor, TokioIo, TokioTimer},
+    server::conn::auto,
+};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::TcpListener,
+    sync::Semaphore,
+};
+use tokio_io_timeout::TimeoutStream;
+use tokio_rustls::TlsAcceptor;
+
+use crate::{app::App, pipeline};
+
+const CONNECTIONS: u32 = 16_384;
+/// For the TLS handshake, and then for the first request's head.
+const GREETING_LIMIT: Duration = Duration::from_secs(10);
+/// For later requests' heads, idle time included, and for a client that reads nothing.
+const IDLE_LIMIT: Duration = Duration::from_secs(30);
+const DRAIN_LIMIT: Duration = Duration::from_secs(10);
+const HEAD_BYTES: usize = 64 << 10;
+
+pub fn tls_acceptor(certificate: &Path, key: &Path) -> io::Result<TlsAcceptor> {
+    let unreadable = |what, path: &Path, error| {
+        io::Error::other(format!("cannot read a PEM {what} from {}: {error}", path.display()))
+    };
+    let chain = CertificateDer::pem_file_iter(certificate).and_then(Iterator::collect);
+    let chain = chain.map_err(|error| unreadable("certificate", certificate, error))?;
+    let secret = PrivateKeyDer::from_pem_file(key).map_err(|error| unreadable("private key", key, error))?;
+    let builder = rustls::ServerConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
+    let builder = builder.with_safe_default_protocol_versions().map_err(io::Error::other)?;
+    let mut config = builder.with_no_client_auth().with_single_cert(chain, secret).map_err(|error| {
+        io::Error::other(format!("cannot serve TLS from {} and {}: {error}", certificate.display(), key.display()))
+    })?;
+    config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+    Ok(Arc::new(config).into())
+}
+
+pub(crate) async fn serve(app: Arc<App>, listener: TcpListener, tls: Option<TlsAcceptor>) {
+    let places = Arc::new(Semaphore::new(CONNECTIONS as usize));
+    let accept = async {
+        while let Ok(place) = Arc::clone(&places).acquire_owned().await {
+            let socket = match listener.accept().await {
+                Ok((socket, _)) => socket,
+                Err(error) => {
+                    tracing::warn!("cannot accept a connection: {error}");
+                    tokio::time::sleep(Duration::from_millis(250)).await;
+                    continue;
+                }
+            };
+            let _ = socket.set_nodelay(true);
+            let mut socket = TimeoutStream::new(socket);
+            socket.set_write_timeout(Some(IDLE_LIMIT));
+            let (app, tls, socket) = (Arc::clone(&app), tls.clone(), Box::pin(socket));
+            tokio::spawn(async move {
+                match tls {
+                    None => converse(app, socket).await,
+                    Some(tls) => {
+                        if let Ok(Ok(stream)) = tokio::time::timeout(GREETING_LIMIT, tls.accept(socket)).await {
+                            Box::pin(converse(app, stream)).await;
+                        }
+                    }
+                }
+                drop(place);
+            });
+        }
+    };
+    app.draining.run_until_cancelled(accept).await;
+    drop(listener);
+    let _ = tokio::time::timeout(DRAIN_LIMIT, places.acquire_many(CONNECTIONS)).await;
+}
+
+async fn converse(app: Arc<App>, stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static) {
+    let mut builder = auto::Builder::new(TokioExecutor::new());
+    builder.http1().timer(TokioTimer::new()).header_read_timeout(IDLE_LIMIT).max_buf_size(HEAD_BYTES);
+    builder.http2().timer(TokioTimer::new()).keep_alive_interval(IDLE_LIMIT).max_concurrent_streams(1_024);
+    // Its own token, so that connections do not contend on one lock each time that they are polled.
+    let (draining, greeted) = (app.draining.child_token(), Arc::new(AtomicBool::new(false)));
+    let seen = Arc::clone(&greeted);
+    let service = service_fn(move |request| {
+        seen.store(true, Ordering::Relaxed);
+        let app = Arc::clone(&app);
+        async move { Ok::<_, Infallible>(pipeline::handle(app, request).await) }
+    });
+    let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
+    // hyper's own limit starts only once it knows which HTTP version the client speaks.
+    let silent = async {
+        tokio::time::sleep(GREETING_LIMIT).await;
+        if greeted.load(Ordering::Relaxed) {
+            std::future::pending().await
+        }
+    };
+    tokio::select! {
+        biased;
+        _ = &mut connection => {}
+        () = silent => {}
+        () = draining.cancelled() => {
+            connection.as_mut().graceful_shutdown();
+            let _ = connection.await;
+        }
+    }
+}

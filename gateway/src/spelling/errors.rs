@@ -1,0 +1,61 @@
+use pinion_schemas::{Code, Error, Tenant};
+use serde_json::{Value, json};
+
+use super::{Major, Speller};
+
+/// The codes of failed runs that v2 has registered. Any other goes under our own name.
+const REGISTERED_FAILURES: [&str; 13] = [
+    "approval_rejected",
+    "egress_denied",
+    "internal_error",
+    "interrupt_expired",
+    "loop_limit_exceeded",
+    "node_config_invalid",
+    "not_found",
+    "payload_too_large",
+    "recursion_limit_exceeded",
+    "replay_source_missing",
+    "run_timeout",
+    "upstream_unavailable",
+    "validation_error",
+];
+
+pub(crate) fn error(error: Error, major: Major, tenant: Option<&Tenant>) -> Value {
+    let mut value = json!(error);
+    if major == Major::V1 {
+        return value;
+    }
+    let renamed = match error.code {
+        Code::KeyRevoked => Some("credential_revoked"),
+        Code::InvalidFromSeq => Some("fork_point_invalid"),
+        Code::InterruptCancelled => Some("interrupt_already_resolved"),
+        Code::InterruptNotFound => Some("not_found"),
+        Code::MethodNotAllowed => Some("pinion.method_not_allowed"),
+        Code::RequestTimeout => Some("pinion.request_timeout"),
+        Code::Conflict => Some("pinion.conflict"),
+        _ => None,
+    };
+    renamed.into_iter().for_each(|code| value["error"] = code.into());
+    if let Some(details) = value.get_mut("details") {
+        // v2 allows timing only in `Retry-After`.
+        details.as_object_mut().into_iter().for_each(|details| details.retain(|key, _| !key.starts_with("retryAfter")));
+        if let Some(Value::String(reason)) = details.get_mut("reason") {
+            *reason = reason.replace('_', "-");
+        }
+        tenant.into_iter().for_each(|tenant| Speller { major, tenant: tenant.clone() }.bind(details));
+    }
+    value
+}
+
+impl Speller {
+    /// For the error inside a snapshot or an event.
+    pub(super) fn failure(&self, failure: &mut Value) {
+        if let Some(Value::String(code)) = failure.get_mut("code")
+            && !REGISTERED_FAILURES.contains(&code.as_str())
+        {
+            let snake = code.chars().map(|c| if c.is_ascii_alphanumeric() { c.to_ascii_lowercase() } else { '_' });
+            *code = format!("pinion.{}", snake.collect::<String>());
+        }
+        failure.get_mut("details").into_iter().for_each(|details| self.bind(details));
+    }
+}

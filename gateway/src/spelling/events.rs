@@ -1,0 +1,109 @@
+use pinion_schemas::run::Event;
+use serde_json::{Value, json};
+
+use super::{Major, Speller};
+
+/// Every type that Pinion logs, by its stored name, which is v2's, and with v1's where that differs.
+const TYPES: [(&str, Option<&str>); 32] = [
+    ("run.started", None),
+    ("run.completed", None),
+    ("run.failed", None),
+    ("run.cancelled", None),
+    ("run.paused", None),
+    ("run.resumed", None),
+    ("node.started", None),
+    ("node.completed", None),
+    ("node.failed", None),
+    ("node.retried", None),
+    ("node.skipped", None),
+    ("node.cancelled", None),
+    ("node.suspended", None),
+    ("node.resumed", None),
+    ("node.dispatched", None),
+    ("interrupt.requested", None),
+    ("interrupt.resolved", None),
+    ("approval.received", None),
+    ("authorization.decided", None),
+    ("cap.breached", None),
+    ("replay.diverged", None),
+    ("agent.decided", None),
+    ("agent.handoff", None),
+    ("agent.invocation-started", Some("agent.invocation.started")),
+    ("agent.invocation-completed", Some("agent.invocation.completed")),
+    ("deployment.promoted", None),
+    ("deployment.rolled-back", None),
+    ("deployment.canary-adjusted", Some("deployment.canary.adjusted")),
+    ("deployment.state-changed", Some("deployment.state.changed")),
+    ("orchestrator.decided", Some("runOrchestrator.decided")),
+    ("workflow-chain.event", Some("core.workflowChain.event")),
+    ("workflow-chain.confidence-escalated", Some("core.workflowChain.confidence-escalated")),
+];
+
+/// The stored name of a type that is written as `major` writes it, if Pinion ever logs that type.
+pub(crate) fn stored_name(name: &str, major: Major) -> Option<&'static str> {
+    let written =
+        |(stored, v1): &(&'static str, Option<&'static str>)| v1.filter(|_| major == Major::V1).unwrap_or(stored);
+    TYPES.iter().find(|names| written(names) == name).map(|(stored, _)| *stored)
+}
+
+impl Speller {
+    pub fn type_name<'a>(&self, stored: &'a str) -> &'a str {
+        let v1 = TYPES.iter().find(|(name, _)| *name == stored).and_then(|(_, v1)| *v1);
+        v1.filter(|_| self.major == Major::V1).unwrap_or(stored)
+    }
+
+    pub fn event(&self, mut event: Event) -> Value {
+        let mut payload = event.payload.take();
+        match self.major {
+            Major::V1 => v1_payload(&event, &mut payload),
+            Major::V2 => self.v2_payload(&event.kind, &mut payload),
+        }
+        event.kind = self.type_name(&event.kind).to_owned();
+        let mut value = self.flat(&event);
+        value["payload"] = payload;
+        value
+    }
+
+    fn v2_payload(&self, kind: &str, payload: &mut Value) {
+        self.bind(payload);
+        if kind == "run.started" {
+            payload["owner"] = self.owner(&payload["owner"]["principal"]);
+        }
+        payload.get_mut("resolvedBy").into_iter().for_each(|by| *by = self.subject(by));
+        for field in ["error", "lastError"] {
+            payload.get_mut(field).into_iter().for_each(|failure| self.failure(failure));
+        }
+        // A sub-workflow's outputs are Pinion's own, though they stand where users' data does.
+        if let Some(outputs) = payload.get_mut("outputs").filter(|outputs| outputs.get("childStatus").is_some())
+            && let Some(Value::String(child)) = outputs.get_mut("childRunId")
+        {
+            *child = self.id(&*child);
+        }
+    }
+}
+
+fn v1_payload(event: &Event, payload: &mut Value) {
+    if event.kind == "approval.received" {
+        let mut older = json!({"nodeId": payload["nodeId"], "action": payload["action"], "decidedBy": payload["resolvedBy"], "decidedAt": event.timestamp});
+        payload.get("reason").into_iter().for_each(|feedback| older["feedback"] = feedback.clone());
+        *payload = older;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use pinion_schemas::Tenant;
+
+    use super::*;
+
+    #[test]
+    fn names_map_one_to_one() {
+        for major in [Major::V1, Major::V2] {
+            let speller = Speller { major, tenant: Tenant::DEFAULT };
+            for (stored, _) in TYPES {
+                assert_eq!(stored_name(speller.type_name(stored), major), Some(stored));
+            }
+        }
+        assert_eq!(stored_name("agent.invocation.started", Major::V2), None);
+    }
+}

@@ -1,0 +1,163 @@
+//! OpenWOP's two majors are two spellings of one model. Only this module knows the difference.
+
+mod errors;
+mod events;
+
+use hyper::HeaderMap;
+use pinion_schemas::{Code, Error, RunId, Tenant, deployment::Record, run::Snapshot};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+pub(crate) use self::{errors::error, events::stored_name};
+
+/// The realm of every principal: all come from API keys.
+pub(crate) const ISSUER: &str = "urn:pinion:api-key";
+
+/// The fields that hold a tenant-bound id, wherever Pinion itself writes them.
+const ID_FIELDS: [&str; 12] = [
+    "runId",
+    "sourceRunId",
+    "parentRunId",
+    "childRunId",
+    "transitionRunId",
+    "activeRunId",
+    "evalRunId",
+    "interruptId",
+    "effectId",
+    "webhookId",
+    "subscriptionId",
+    "deliveryId",
+];
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Major {
+    V1 = 1,
+    V2 = 2,
+}
+
+impl Major {
+    pub const VERSIONS: [&str; 2] = ["1.0", "2.0"];
+
+    pub fn version(self) -> &'static str {
+        Self::VERSIONS[self as usize - 1]
+    }
+
+    pub fn prefix(self) -> &'static str {
+        if self == Self::V1 { "/v1" } else { "" }
+    }
+
+    pub fn negotiate(headers: &HeaderMap, on_v1_path: bool, is_discovery: bool) -> Result<Self, Error> {
+        let asked = headers.get("openwop-version").map(|value| {
+            let text = value.to_str().ok()?.trim();
+            let (major, minor) = text.split_once('.').unwrap_or((text, "0"));
+            minor.parse::<u32>().ok().and(major.parse::<u32>().ok())
+        });
+        let mismatch = |message| Err(Error::new(Code::ProtocolVersionMismatch, message));
+        match (asked, on_v1_path) {
+            (None | Some(Some(1)), true) => Ok(Self::V1),
+            (_, true) => mismatch("paths under /v1 serve major 1; drop the /v1, or the OpenWOP-Version header"),
+            (None | Some(Some(1)), _) if is_discovery => Ok(Self::V1),
+            (None | Some(Some(2)), _) => Ok(Self::V2),
+            (Some(Some(1)), _) => mismatch("major 1 is served under /v1; add that to the path"),
+            _ => {
+                let error =
+                    Error::new(Code::ProtocolVersionUnsupported, "OpenWOP-Version: this host serves majors 1 and 2");
+                Err(error.with("protocolVersions", Self::VERSIONS.as_slice()))
+            }
+        }
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Speller {
+    pub major: Major,
+    pub tenant: Tenant,
+}
+
+impl Speller {
+    /// Takes an id bare or bound, and for the slash also v2's `~2F`.
+    pub fn read_id(&self, text: &str) -> Result<RunId, Error> {
+        match text.split_once('/').or_else(|| text.split_once("~2F")) {
+            Some((tenant, bare)) if tenant == self.tenant.as_str() => bare.parse().map_err(Error::not_found),
+            Some(_) if self.major == Major::V2 => {
+                Err(Error::new(Code::IdTenantMismatch, "this id belongs to another tenant"))
+            }
+            _ => text.parse().map_err(Error::not_found),
+        }
+    }
+
+    pub fn run_url(&self, id: RunId, rest: &str) -> String {
+        match self.major {
+            Major::V1 => format!("/v1/runs/{id}{rest}"),
+            Major::V2 => format!("/runs/{}~2F{id}{rest}", self.tenant),
+        }
+    }
+
+    pub fn id(&self, bare: impl std::fmt::Display) -> String {
+        if self.major == Major::V2 { format!("{}/{bare}", self.tenant) } else { bare.to_string() }
+    }
+
+    /// Spells the ids at the top of an object, never those inside users' data.
+    pub fn flat(&self, value: &impl Serialize) -> Value {
+        let mut value = json!(value);
+        self.bind(&mut value);
+        value
+    }
+
+    fn bind(&self, object: &mut Value) {
+        for field in ID_FIELDS.iter().filter(|_| self.major == Major::V2) {
+            if let Some(Value::String(id)) = object.get_mut(field) {
+                *id = self.id(&*id);
+            }
+        }
+    }
+
+    pub fn record(&self, mut record: Record) -> Value {
+        record.transition_run_id.take_if(|_| self.major == Major::V1);
+        self.flat(&record)
+    }
+
+    pub fn snapshot(&self, mut snapshot: Snapshot) -> Value {
+        if self.major == Major::V1 {
+            snapshot.event_log_schema_version = 2;
+            return json!(snapshot);
+        }
+        // v2 closes the snapshot, and gives `parentRunId` to a fork's source.
+        let (parent, node) = (snapshot.parent_run_id, snapshot.parent_node_id.take());
+        snapshot.parent_run_id = snapshot.source_run_id.take().or(parent);
+        let configurable = &mut snapshot.options.configurable;
+        if !configurable.is_empty() && !configurable.contains_key("version") {
+            *configurable = nested_configurable(std::mem::take(configurable));
+        }
+        let mut value = self.flat(&snapshot);
+        value["owner"] = self.owner(&value["owner"]["principal"]);
+        value.get_mut("error").into_iter().for_each(|failure| self.failure(failure));
+        if let (Some(run), Some(node)) = (parent, node) {
+            value["extensions"] = json!({"pinion.parent": {"runId": self.id(run), "nodeId": node}});
+        }
+        value
+    }
+
+    fn owner(&self, principal: &Value) -> Value {
+        json!({"tenant": self.tenant, "subject": self.subject(principal)})
+    }
+
+    fn subject(&self, principal: &Value) -> Value {
+        let kind = if principal.as_str().is_some_and(|name| name.starts_with("pinion.")) { "workload" } else { "user" };
+        json!({"issuer": ISSUER, "subjectId": principal, "tenant": self.tenant, "lane": "api-key", "kind": kind})
+    }
+}
+
+pub(crate) const RUN_SETTINGS: [&str; 4] =
+    ["recursionLimit", "runTimeoutMs", "maxLoopIterations", "escalationThreshold"];
+
+/// The v2 form of what a v1 caller set.
+fn nested_configurable(flat: serde_json::Map<String, Value>) -> serde_json::Map<String, Value> {
+    let (run, other): (serde_json::Map<_, _>, serde_json::Map<_, _>) =
+        flat.into_iter().partition(|(key, _)| RUN_SETTINGS.contains(&key.as_str()));
+    let mut nested = serde_json::Map::from_iter([("version".to_owned(), json!(1)), ("run".to_owned(), run.into())]);
+    if !other.is_empty() {
+        nested.insert("extensions".to_owned(), json!({"pinion": {"v1": other}}));
+    }
+    nested
+}
