@@ -1,0 +1,234 @@
+//! Publishing versions and moving them between states.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail};
+use clap::Args;
+use pinion_client::Client;
+use pinion_schemas::{
+    AgentId, Channel, Version,
+    agent::{self, AgentStatus, Endpoint},
+    deployment::{Percent, State, Transition, TransitionRequest},
+    json,
+};
+
+use super::status::channels;
+use crate::{connection::Connection, files, output, serve::Millis};
+
+#[derive(Args)]
+#[command(after_help = "Example: pinion publish support 1.0.0 --endpoint http://127.0.0.1:9001/")]
+pub struct Publish {
+    agent: AgentId,
+    version: Version,
+    /// The URL that Pinion posts each invocation to; leave it out if you only pin
+    #[arg(long, value_name = "URL")]
+    endpoint: Option<String>,
+    /// How long one call may take [default: 60s]
+    #[arg(long, value_name = "TIME", requires = "endpoint")]
+    timeout: Option<Millis>,
+    /// An OpenWOP agent manifest, in JSON
+    #[arg(long, value_name = "FILE")]
+    manifest: Option<PathBuf>,
+}
+
+impl Publish {
+    pub async fn run(self, at: &Connection) -> Result<()> {
+        let mut published = agent::Publish::new(self.version);
+        published.endpoint =
+            self.endpoint.map(|url| Endpoint { timeout_ms: self.timeout.map(|time| time.0), ..Endpoint::new(url) });
+        if let Some(path) = &self.manifest {
+            published.manifest =
+                Some(json::from_value("", &files::json(path)?).with_context(|| path.display().to_string())?);
+        }
+        at.show(&at.client()?.publish(&self.agent, &published).await?, |record| match record.state {
+            State::Draft => format!("{} {} is published, as a draft.", record.agent_id, record.version),
+            state => format!("{} {} was already published, and is {state}.", record.agent_id, record.version),
+        });
+        Ok(())
+    }
+}
+
+#[derive(Args)]
+pub struct Why {
+    /// Recorded with the transition
+    #[arg(long)]
+    reason: Option<String>,
+}
+
+#[derive(Args)]
+#[command(
+    after_help = "With no option, a version takes one step: draft, test, staged, active; a canary becomes the primary.\n\n\
+    Example: pinion promote support 1.0.0 --channel stable"
+)]
+pub struct Promote {
+    agent: AgentId,
+    version: Version,
+    /// Go all the way to active, on this channel
+    #[arg(long)]
+    channel: Option<Channel>,
+    /// Go all the way to active, with this share [default: 100]
+    #[arg(long)]
+    percent: Option<Percent>,
+    /// Go as far as this state: test, staged or active
+    #[arg(long, value_name = "STATE")]
+    to: Option<State>,
+    #[command(flatten)]
+    why: Why,
+}
+
+impl Promote {
+    pub async fn run(self, at: &Connection) -> Result<()> {
+        let client = at.client()?;
+        let status = client.agent(&self.agent).await?;
+        let record = status.record(&self.version);
+        let is_placed = self.channel.is_some() || self.percent.is_some();
+        let mut request = TransitionRequest::new(self.version.clone(), Transition::Promote);
+        (request.channel, request.canary_percent, request.reason) = (self.channel, self.percent, self.why.reason);
+        request.to_state = self.to.or(is_placed.then_some(State::Active));
+        match record {
+            Some(record) if record.state == State::Active && self.to.is_none_or(|to| to == State::Active) => {
+                request.transition = Transition::AdjustCanary;
+                request.canary_percent.get_or_insert(Percent::ALL);
+                if record.channels.is_empty() && self.percent.is_some() {
+                    request.channel.get_or_insert(Channel::STABLE);
+                }
+            }
+            _ if is_placed && request.to_state != Some(State::Active) => {
+                bail!("--channel and --percent apply only to an active version")
+            }
+            _ => {}
+        }
+        transition(at, &client, &self.agent, request).await
+    }
+}
+
+#[derive(Args)]
+#[command(after_help = "A draft is first promoted to active.\n\nExample: pinion canary support 2.0.0 10")]
+pub struct Canary {
+    agent: AgentId,
+    version: Version,
+    /// Its share of new runs, from 0 to 100
+    percent: Percent,
+    /// [default: the version's only channel, else stable]
+    #[arg(long)]
+    channel: Option<Channel>,
+    #[command(flatten)]
+    why: Why,
+}
+
+impl Canary {
+    pub async fn run(self, at: &Connection) -> Result<()> {
+        let Self { agent, version, percent, channel, why } = self;
+        Promote { agent, version, channel, percent: Some(percent), to: None, why }.run(at).await
+    }
+}
+
+#[derive(Args)]
+pub struct Withdraw {
+    agent: AgentId,
+    /// [default: the agent's canary; for resume, its paused version]
+    version: Option<Version>,
+    #[command(flatten)]
+    why: Why,
+}
+
+impl Withdraw {
+    pub async fn pause(self, at: &Connection) -> Result<()> {
+        self.withdraw(at, Transition::Pause).await
+    }
+
+    pub async fn roll_back(self, at: &Connection) -> Result<()> {
+        self.withdraw(at, Transition::Rollback).await
+    }
+
+    /// A primary must be named, so that the same command twice never withdraws two versions.
+    async fn withdraw(self, at: &Connection, how: Transition) -> Result<()> {
+        let client = at.client()?;
+        let version = match self.version {
+            Some(version) => version,
+            None => {
+                let status = client.agent(&self.agent).await?;
+                let canaries = status.channels.values().filter_map(|lane| Some(&lane.canary.as_ref()?.version));
+                only(canaries, &status, "canary", how.as_str())?
+            }
+        };
+        transition(
+            at,
+            &client,
+            &self.agent,
+            TransitionRequest { reason: self.why.reason, ..TransitionRequest::new(version, how) },
+        )
+        .await
+    }
+
+    pub async fn resume(self, at: &Connection) -> Result<()> {
+        let client = at.client()?;
+        let status = client.agent(&self.agent).await?;
+        let paused = status.versions.iter().map(|each| &each.record).filter(|record| record.state == State::Paused);
+        let version = self
+            .version
+            .map_or_else(|| only(paused.map(|record| &record.version), &status, "paused version", "resume"), Ok)?;
+        if let Some(record) = status.record(&version).filter(|record| record.state != State::Paused) {
+            bail!("{} {version} is {}, not paused", self.agent, record.state);
+        }
+        transition(
+            at,
+            &client,
+            &self.agent,
+            TransitionRequest { reason: self.why.reason, ..TransitionRequest::new(version, Transition::Promote) },
+        )
+        .await
+    }
+}
+
+fn only<'a>(
+    versions: impl Iterator<Item = &'a Version>,
+    status: &AgentStatus,
+    what: &str,
+    command: &str,
+) -> Result<Version> {
+    let (agent, mut versions) = (&status.agent_id, versions.collect::<std::collections::BTreeSet<_>>());
+    match (versions.pop_first(), versions.pop_first()) {
+        (Some(one), None) => Ok(one.clone()),
+        (Some(one), Some(_)) => {
+            bail!("{agent} has more than one {what}; name the version, as in `pinion {command} {agent} {one}`")
+        }
+        (None, _) => bail!("{agent} has no {what}; name the version, as in `pinion {command} {agent} VERSION`"),
+    }
+}
+
+#[derive(Args)]
+pub struct Deprecate {
+    agent: AgentId,
+    version: Version,
+    #[command(flatten)]
+    why: Why,
+}
+
+impl Deprecate {
+    pub async fn run(self, at: &Connection) -> Result<()> {
+        let request = TransitionRequest {
+            reason: self.why.reason,
+            ..TransitionRequest::new(self.version, Transition::Deprecate)
+        };
+        transition(at, &at.client()?, &self.agent, request).await
+    }
+}
+
+async fn transition(at: &Connection, client: &Client, agent: &AgentId, request: TransitionRequest) -> Result<()> {
+    let record = client.transition(agent, &request).await?;
+    at.show(&record, |record| format!("{} {} is {}.", record.agent_id, record.version, record.state));
+    // The change is made, so a failure to show the channels is not the command's failure.
+    if !at.json
+        && let Ok(status) = client.agent(agent).await
+    {
+        channels(&status).iter().for_each(|line| output::say(&format!("  {line}")));
+        if record.channels.is_empty() && record.state <= State::Active {
+            output::say(&format!(
+                "To send it runs: pinion promote {agent} {} --channel stable [--percent 10]",
+                record.version
+            ));
+        }
+    }
+    Ok(())
+}

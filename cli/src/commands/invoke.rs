@@ -1,0 +1,98 @@
+//! Using an agent from the command line, and asking why a run got its version.
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Args;
+use pinion_schemas::{
+    Reference, RunId, UserKey,
+    pin::PinRequest,
+    run::{self, Explanation, Status},
+};
+
+use super::exit_code;
+use crate::{connection::Connection, files, output};
+
+#[derive(Args)]
+#[command(after_help = "The output goes to standard output, and the run's id and version to standard error.\n\n\
+    Example: pinion invoke support '{\"text\": \"Where is my order?\"}'")]
+pub struct Invoke {
+    /// AGENT, AGENT@CHANNEL, AGENT@VERSION or AGENT@latest
+    agent: Reference,
+    /// JSON, @FILE, or - for standard input
+    #[arg(default_value = "{}")]
+    input: String,
+    /// Runs that share this land on the same side of a split
+    #[arg(long)]
+    routing_key: Option<UserKey>,
+    /// The end user, for the memory key that the agent is sent
+    #[arg(long)]
+    user: Option<UserKey>,
+}
+
+impl Invoke {
+    pub async fn run(self, at: &Connection) -> Result<ExitCode> {
+        let invoke = run::Invoke {
+            routing_key: self.routing_key,
+            user: self.user,
+            ..run::Invoke::new(self.agent, files::json_argument(&self.input)?)
+        };
+        let invoked = at.client()?.invoke(&invoke).await?;
+        if at.json {
+            output::json(&invoked);
+        } else {
+            let why = invoked.error.as_ref().map(|failure| format!(": {}", failure.message)).unwrap_or_default();
+            output::note(&format!("run {} {} on version {}{why}", invoked.run_id, invoked.status, invoked.version));
+            invoked.output.iter().for_each(output::json);
+        }
+        Ok(exit_code(invoked.status == Status::Completed))
+    }
+}
+
+#[derive(Args)]
+#[command(after_help = "Example: pinion pin support@stable order-1042")]
+pub struct Pin {
+    /// AGENT, AGENT@CHANNEL, AGENT@VERSION or AGENT@latest
+    agent: Reference,
+    /// Your own name for the run; its first pin stands
+    run_key: UserKey,
+    /// Runs that share this land on the same side of a split
+    #[arg(long)]
+    routing_key: Option<UserKey>,
+}
+
+impl Pin {
+    pub async fn run(self, at: &Connection) -> Result<()> {
+        let pinned = at
+            .client()?
+            .pin(PinRequest { routing_key: self.routing_key, ..PinRequest::new(self.agent, self.run_key) })
+            .await?;
+        at.show(&pinned, |pinned| format!("run {} is pinned to {} {}", pinned.run_id, pinned.agent_id, pinned.version));
+        Ok(())
+    }
+}
+
+#[derive(Args)]
+pub struct Explain {
+    run: RunId,
+}
+
+impl Explain {
+    pub async fn run(self, at: &Connection) -> Result<()> {
+        at.show(&at.client()?.explain(self.run).await?, explained);
+        Ok(())
+    }
+}
+
+pub fn explained(run: &Explanation) -> String {
+    let mut lines = vec![format!("Run {} ({}) started at {}.", run.run_id, run.status, run.started_at)];
+    for (name, key) in [("run key", &run.run_key), ("routing key", &run.routing_key)] {
+        lines.extend(key.as_ref().map(|key| format!("Its {name} is {key:?}.")));
+    }
+    lines.extend(run.inherited_from.map(|source| format!("It reuses the pins of the run {source}.")));
+    lines.extend(run.pins.iter().map(|pin| {
+        format!("It is pinned to {} {}: at revision {}, {}.", pin.agent_id, pin.version, pin.revision, pin.reason)
+    }));
+    lines.extend(run.pins.is_empty().then(|| "It uses no agent.".to_owned()));
+    lines.join("\n")
+}

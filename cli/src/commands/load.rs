@@ -1,0 +1,83 @@
+use std::{process::ExitCode, time::Duration};
+
+use anyhow::Result;
+use clap::{Args, value_parser};
+use pinion_loadtest::{Latency, MOST_PINS, Plan, Report, Share};
+use pinion_schemas::Reference;
+
+use super::exit_code;
+use crate::{
+    connection::Connection,
+    output::{or_dash, table},
+    serve::Millis,
+};
+
+#[derive(Args)]
+#[command(
+    after_help = "It makes real pins, and exits with 1 if a check fails.\n\nExample: pinion load support --rate 5000 --duration 30s"
+)]
+pub struct Load {
+    /// AGENT, AGENT@CHANNEL, AGENT@VERSION or AGENT@latest
+    agent: Reference,
+    /// Pins a second, on schedule; latency then counts the wait behind earlier ones [default: flat out]
+    #[arg(long, value_parser = value_parser!(u32).range(1..))]
+    rate: Option<u32>,
+    /// [default: 10s, unless --pins is given]
+    #[arg(long, value_name = "TIME")]
+    duration: Option<Millis>,
+    /// Stop after this many
+    #[arg(long, value_parser = value_parser!(u64).range(1..=MOST_PINS))]
+    pins: Option<u64>,
+    /// Requests under way at once
+    #[arg(long, default_value_t = 64, value_parser = value_parser!(u16).range(1..=10_000))]
+    connections: u16,
+    /// Pins in each request
+    #[arg(long, default_value_t = 1, value_parser = value_parser!(u16).range(1..=1_000))]
+    batch: u16,
+}
+
+impl Load {
+    pub async fn run(self, at: &Connection) -> Result<ExitCode> {
+        let duration =
+            self.duration.map(|time| time.0).or(self.pins.is_none().then_some(10_000)).map(Duration::from_millis);
+        let plan = Plan {
+            agent: self.agent,
+            rate: self.rate,
+            duration,
+            pins: self.pins,
+            connections: self.connections.into(),
+            batch: self.batch.into(),
+        };
+        let report = pinion_loadtest::run(&at.client()?, &plan).await?;
+        at.show(&report, describe);
+        Ok(exit_code(report.passed))
+    }
+}
+
+pub fn describe(report: &Report) -> String {
+    let percent = |share: f64| format!("{:.2}%", share * 100.0);
+    let row = |share: &Share| {
+        let interval = format!("{} to {}", percent(share.interval.0), percent(share.interval.1));
+        [
+            share.version.to_string(),
+            share.pins.to_string(),
+            percent(share.observed),
+            interval,
+            or_dash(share.configured.map(percent)),
+        ]
+    };
+    let Latency { p50, p90, p99, p999, max } = report.latency_ms;
+    let mut lines = vec![
+        format!(
+            "{} pins of {} in {:.1} s: {:.0} a second",
+            report.pins, report.agent, report.seconds, report.pins_per_second
+        ),
+        format!("latency in ms: p50 {p50:.1}, p90 {p90:.1}, p99 {p99:.1}, p99.9 {p999:.1}, max {max:.1}\n"),
+        table(["VERSION", "PINS", "OBSERVED", "99.99% INTERVAL", "CONFIGURED"], report.split.iter().map(row)) + "\n",
+    ];
+    lines.extend(report.checks.iter().map(|check| {
+        let verdict = check.passed.map_or("skip", |passed| if passed { "ok" } else { "FAIL" });
+        format!("{verdict:<4}  {}: {}", check.name, check.detail)
+    }));
+    lines.join("\n")
+}

@@ -1,0 +1,15 @@
+pub mod backup;
+pub mod cluster;
+pub mod deploy;
+pub mod invoke;
+pub mod key;
+pub mod load;
+pub mod run;
+pub mod status;
+pub mod workflow;
+
+use std::process::ExitCode;
+
+fn exit_code(succeeded: bool) -> ExitCode {
+    if succeeded { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}

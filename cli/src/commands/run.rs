@@ -1,0 +1,269 @@
+use std::process::ExitCode;
+
+use anyhow::{Result, bail};
+use clap::{Args, Subcommand};
+use pinion_client::Client;
+use pinion_schemas::{
+    AgentId, RunId, UserKey, Version, WorkflowId,
+    run::{Control, Controlled, CreateRun, DrainPolicy, Event, Fork, ForkMode, RunFilter, RunPage, Snapshot, Status},
+};
+use serde_json::{Value, json};
+
+use super::exit_code;
+use crate::{
+    connection::Connection,
+    files,
+    output::{self, or_dash, table},
+};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Start a run of a workflow, and print its id
+    Start(Start),
+    /// Show a run's state
+    Show { run: RunId },
+    /// List runs, newest first
+    List(List),
+    /// Print a run's events until it ends; exits with 1 unless it completes
+    Watch { run: RunId },
+    /// Cancel a run and its children
+    Cancel {
+        run: RunId,
+        #[arg(long)]
+        reason: Option<String>,
+    },
+    /// Start no more of a run's nodes
+    Pause {
+        run: RunId,
+        /// Also drop the agent calls that are under way
+        #[arg(long)]
+        immediate: bool,
+    },
+    /// Let a paused run go on
+    Resume { run: RunId },
+    /// Answer what a run is waiting for
+    Respond {
+        run: RunId,
+        /// accept or reject; or the resume value, as JSON or @FILE
+        answer: String,
+        /// Needed only when several nodes are waiting
+        #[arg(long)]
+        node: Option<String>,
+    },
+    /// Run it again from its record, on its pins, calling no agent
+    Replay { run: RunId },
+    /// Run it again from an event on, on its pins, calling agents anew
+    Branch {
+        run: RunId,
+        /// The sequence number of the first event to do again
+        #[arg(long, default_value_t = 0)]
+        from: u64,
+    },
+}
+
+#[derive(Args)]
+pub struct Start {
+    workflow: WorkflowId,
+    /// A JSON object, @FILE, or - for standard input
+    #[arg(default_value = "{}")]
+    inputs: String,
+    /// Runs that share this land on the same side of a split
+    #[arg(long)]
+    routing_key: Option<UserKey>,
+    /// May be repeated
+    #[arg(long = "tag", value_name = "TAG")]
+    tags: Vec<String>,
+    /// Then do as `pinion run watch` does
+    #[arg(long)]
+    watch: bool,
+}
+
+#[derive(Args)]
+pub struct List {
+    /// Also pinion-pin, pinion-invoke, or pinion-deployment for the record of transitions
+    #[arg(long)]
+    workflow: Option<String>,
+    #[arg(long)]
+    status: Option<Status>,
+    #[arg(long)]
+    agent: Option<AgentId>,
+    #[arg(long, requires = "agent")]
+    version: Option<Version>,
+    #[arg(long, default_value_t = 20)]
+    limit: usize,
+    /// Go on from an earlier list
+    #[arg(long)]
+    cursor: Option<String>,
+}
+
+impl Command {
+    pub async fn run(self, at: &Connection) -> Result<ExitCode> {
+        let client = at.client()?;
+        let steered = |run: Controlled| at.show(&run, |run| format!("Run {} is {}.", run.run_id, run.status));
+        match self {
+            Self::Start(start) => return start.run(at, &client).await,
+            Self::Watch { run } => return watch(at, &client, run).await,
+            Self::Show { run } => at.show(&client.run(run).await?, describe),
+            Self::List(list) => list.run(at, &client).await?,
+            Self::Cancel { run, reason } => {
+                steered(client.cancel_run(run, &Control { reason, drain_policy: None }).await?)
+            }
+            Self::Pause { run, immediate } => {
+                steered(
+                    client
+                        .pause_run(
+                            run,
+                            &Control { reason: None, drain_policy: immediate.then_some(DrainPolicy::Immediate) },
+                        )
+                        .await?,
+                );
+            }
+            Self::Resume { run } => steered(client.resume_run(run).await?),
+            Self::Respond { run, answer, node } => steered(respond(&client, run, &answer, node).await?),
+            Self::Replay { run } => fork(at, &client, run, Fork::REPLAY).await?,
+            Self::Branch { run, from } => {
+                fork(at, &client, run, Fork { mode: ForkMode::Branch, from_seq: Some(from), ..Fork::REPLAY }).await?
+            }
+        }
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+impl Start {
+    async fn run(self, at: &Connection, client: &Client) -> Result<ExitCode> {
+        let Value::Object(inputs) = files::json_argument(&self.inputs)? else {
+            bail!("the inputs must be a JSON object, by variable name")
+        };
+        let run = CreateRun { inputs: Some(inputs), tags: Some(self.tags), ..CreateRun::new(self.workflow) };
+        let created = client.start_run(&run, self.routing_key.as_ref()).await?;
+        if self.watch {
+            output::note(&format!("run {}", created.run_id));
+            return watch(at, client, created.run_id).await;
+        }
+        at.show(&created, |created| created.run_id.to_string());
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+impl List {
+    async fn run(self, at: &Connection, client: &Client) -> Result<()> {
+        let Self { workflow, status, agent, version, limit, cursor } = self;
+        let mut filter =
+            RunFilter { workflow_id: workflow, status, agent_id: agent, version, limit: Some(limit), cursor };
+        let mut all = RunPage { runs: Vec::new(), next_cursor: None };
+        while all.runs.len() < limit {
+            filter.limit = Some(limit - all.runs.len());
+            let page = client.runs(&filter).await?;
+            all.runs.extend(page.runs);
+            (filter.cursor, all.next_cursor) = (page.next_cursor.clone(), page.next_cursor);
+            if filter.cursor.is_none() {
+                break;
+            }
+        }
+        let row = |run: &Snapshot| {
+            [
+                run.run_id.to_string(),
+                run.workflow_id.clone(),
+                run.status.to_string(),
+                or_dash(subject(run)),
+                run.owner.principal.to_string(),
+                run.started_at.to_string(),
+            ]
+        };
+        at.show(&all, |all| match all.runs.is_empty() {
+            true => "No runs match.".to_owned(),
+            false => table(["RUN", "WORKFLOW", "STATUS", "AGENT", "BY", "STARTED"], all.runs.iter().map(row)),
+        });
+        all.next_cursor
+            .filter(|_| !at.json)
+            .into_iter()
+            .for_each(|cursor| output::note(&format!("For more, add --cursor {cursor}")));
+        Ok(())
+    }
+}
+
+/// The agent that a run uses or, for the record of a transition, what was done to which.
+fn subject(run: &Snapshot) -> Option<String> {
+    let text = |name| run.variables.get(name)?.as_str();
+    match &run.agent {
+        Some(agent) => Some(format!("{} {}", agent.agent_id, agent.version)),
+        None if run.workflow_id == "pinion-deployment" => {
+            Some(format!("{} {} ({})", text("agentId")?, text("version")?, text("transition")?))
+        }
+        None => None,
+    }
+}
+
+fn describe(run: &Snapshot) -> String {
+    let mut lines = vec![format!("Run {} of {} is {}.", run.run_id, run.workflow_id, run.status)];
+    let facts = [
+        ("started", Some(format!("{} by {}", run.started_at, run.owner.principal))),
+        ("ended", run.completed_at.map(|at| at.to_string())),
+        ("agent", subject(run)),
+        ("at node", run.current_node_id.clone()),
+        ("parent", run.parent_run_id.map(|parent| parent.to_string())),
+        ("fork of", run.source_run_id.map(|source| source.to_string())),
+        (
+            "error",
+            run.error.as_ref().map(|error| format!("{} ({})", error.message.escape_debug(), error.code.escape_debug())),
+        ),
+        ("variables", (!run.variables.is_empty()).then(|| json!(run.variables).to_string())),
+    ];
+    lines.extend(facts.into_iter().filter_map(|(name, fact)| Some(format!("  {name:<9}  {}", fact?))));
+    if !run.node_states.is_empty() {
+        lines.push(format!(
+            "\n{}",
+            table(["NODE", "STATUS"], run.node_states.iter().map(|(id, node)| [id.clone(), node.status.to_string()]))
+        ));
+    }
+    lines.join("\n")
+}
+
+async fn watch(at: &Connection, client: &Client, run: RunId) -> Result<ExitCode> {
+    let mut last = None;
+    loop {
+        let page = client.events(run, last).await?;
+        for event in &page.events {
+            output::say(&if at.json { json!(event).to_string() } else { line(event) });
+            last = Some(event.sequence);
+        }
+        if page.is_complete {
+            return Ok(exit_code(client.run(run).await?.status == Status::Completed));
+        }
+    }
+}
+
+fn line(event: &Event) -> String {
+    let telling =
+        ["error", "lastError", "outputs", "decision", "resolvedAgentVersion", "phase", "action", "reason", "kind"];
+    let detail = telling.iter().filter_map(|key| event.payload.get(key)).find(|value| **value != json!({}));
+    let detail = detail.map(|value| value.get("message").unwrap_or(value).to_string()).unwrap_or_default();
+    let (sequence, node) = (event.sequence, event.node_id.as_deref().unwrap_or_default());
+    format!("{sequence:>3}  {}  {:<27} {node:<12} {detail}", event.timestamp, event.kind).trim_end().to_owned()
+}
+
+async fn respond(client: &Client, run: RunId, answer: &str, node: Option<String>) -> Result<Controlled> {
+    let value =
+        if matches!(answer, "accept" | "reject") { json!({"action": answer}) } else { files::json_argument(answer)? };
+    let mut open = client.interrupts(run).await?;
+    open.retain(|interrupt| node.as_ref().is_none_or(|node| *node == interrupt.node_id));
+    match &open[..] {
+        [interrupt] => Ok(client.respond(interrupt, value).await?),
+        [] => bail!(
+            "the run {run} is not waiting for an answer{}",
+            node.map(|node| format!(" on the node {node}")).unwrap_or_default()
+        ),
+        several => bail!(
+            "add --node, with one of: {}",
+            several.iter().map(|each| each.node_id.as_str()).collect::<Vec<_>>().join(", ")
+        ),
+    }
+}
+
+async fn fork(at: &Connection, client: &Client, run: RunId, fork: Fork) -> Result<()> {
+    let forked = client.fork(run, &fork).await?;
+    at.show(&forked, |forked| {
+        format!("Run {} is a {} of {run}, and is {}.", forked.run_id, forked.mode, forked.status)
+    });
+    Ok(())
+}

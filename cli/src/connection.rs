@@ -1,0 +1,62 @@
+//! How a command finds its server, and how it shows the answer.
+
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::{Result, anyhow};
+use clap::Args;
+use pinion_client::{Client, Options};
+use serde::Serialize;
+
+use crate::{
+    files, output,
+    serve::{ADMIN_KEY_FILE, DEFAULT_DATA, DEFAULT_LISTEN},
+};
+
+/// With one URL there is no other node to wait for, and a person is waiting.
+const LONE_PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Args)]
+#[command(next_help_heading = "Client options")]
+pub struct Connection {
+    /// The server, or several nodes separated by commas [default: http://127.0.0.1:7420]
+    #[arg(long, env = "PINION_URL", global = true, value_delimiter = ',')]
+    url: Vec<String>,
+    /// The API key [default: the admin key of a server started in this directory]
+    #[arg(long, env = "PINION_KEY", global = true, hide_env_values = true)]
+    key: Option<String>,
+    /// Trust only the certificate authorities in this PEM file
+    #[arg(long, env = "PINION_CA_CERT", global = true, value_name = "FILE")]
+    ca_cert: Option<PathBuf>,
+    /// Print JSON, for programs
+    #[arg(long, global = true)]
+    pub json: bool,
+}
+
+impl Connection {
+    pub fn client(&self) -> Result<Client> {
+        let mut urls: Vec<&str> = self.url.iter().map(|url| url.trim()).filter(|url| !url.is_empty()).collect();
+        let key = match self.key.as_ref().filter(|key| !key.trim().is_empty()) {
+            Some(key) => key.clone(),
+            // A key that was only found on disk is never sent to a server that someone named.
+            None => files::text(&Path::new(DEFAULT_DATA).join(ADMIN_KEY_FILE)).ok().filter(|_| urls.is_empty()).ok_or_else(|| {
+                anyhow!("no key was given; set PINION_KEY. A new server writes its first to {ADMIN_KEY_FILE} in its data directory")
+            })?,
+        };
+        if urls.is_empty() {
+            urls.push(DEFAULT_LISTEN);
+        }
+        let mut options = Options::default();
+        options.root_certificates = self.ca_cert.as_deref().map(files::text).transpose()?.map(String::into_bytes);
+        if urls.len() == 1 {
+            options.patience = LONE_PATIENCE;
+        }
+        Ok(Client::with_options(urls, &key, options)?)
+    }
+
+    pub fn show<T: Serialize>(&self, value: &T, for_people: impl FnOnce(&T) -> String) {
+        if self.json { output::json(value) } else { output::say(&for_people(value)) }
+    }
+}

@@ -1,0 +1,102 @@
+//! What the demo runs on: real nodes as child processes, and small HTTP agents.
+
+use std::{process::Stdio, time::Duration};
+
+use anyhow::{Context, Result, bail};
+use axum::{Json, Router, routing::post};
+use pinion_actors::NewKey;
+use pinion_client::Client;
+use serde_json::{Value, json};
+use tempfile::TempDir;
+use tokio::{
+    io::{AsyncBufReadExt, BufReader},
+    net::TcpListener,
+    process::{Child, Command},
+};
+
+use crate::serve::LISTENING;
+
+const START_LIMIT: Duration = Duration::from_secs(20);
+
+/// Its nodes are killed, and its data removed, when it is dropped.
+pub struct Stage {
+    pub nodes: Vec<(String, Child)>,
+    key: String,
+    secret: String,
+    folder: TempDir,
+}
+
+impl Stage {
+    pub async fn start(count: u8) -> Result<Self> {
+        let folder =
+            tempfile::Builder::new().prefix("pinion-demo-").tempdir().context("cannot make a temporary folder")?;
+        let mut stage =
+            Self { nodes: Vec::new(), key: NewKey::random_secret(), secret: NewKey::random_secret(), folder };
+        stage.add_node(&["--bootstrap"]).await?;
+        let first = stage
+            .client()?
+            .cluster()
+            .await?
+            .nodes
+            .pop()
+            .and_then(|node| node.peer_address)
+            .context("the node takes no peers")?;
+        for _ in 1..count {
+            stage.add_node(&["--join", &first]).await?;
+        }
+        let client = stage.client()?;
+        let joined = async {
+            while client.cluster().await?.nodes.iter().filter(|node| node.voter).count() < count.into() {
+                tokio::time::sleep(Duration::from_millis(50)).await;
+            }
+            anyhow::Ok(())
+        };
+        tokio::time::timeout(START_LIMIT, joined).await.context("the nodes did not join in time")??;
+        Ok(stage)
+    }
+
+    pub fn client(&self) -> Result<Client> {
+        Ok(Client::new(self.nodes.iter().map(|(url, _)| url), &self.key)?)
+    }
+
+    async fn add_node(&mut self, arguments: &[&str]) -> Result<()> {
+        let mut command = Command::new(std::env::current_exe()?);
+        // The user's own settings must not lead the demo to their real data.
+        for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("PINION_")) {
+            command.env_remove(name);
+        }
+        command
+            .args(["serve", "--listen", "127.0.0.1:0", "--peer-listen", "127.0.0.1:0", "--min-free-disk", "16MiB"])
+            .args(arguments);
+        command.arg("--data").arg(self.folder.path().join(format!("node-{}", self.nodes.len())));
+        command
+            .envs([("PINION_ADMIN_KEY", &self.key), ("PINION_CLUSTER_SECRET", &self.secret)])
+            .env("PINION_LOG", "pinion=error");
+        let mut child = command.stdin(Stdio::null()).stdout(Stdio::piped()).kill_on_drop(true).spawn()?;
+        let mut lines = BufReader::new(child.stdout.take().context("the node has no output")?).lines();
+        let line =
+            tokio::time::timeout(START_LIMIT, lines.next_line()).await.context("a node did not start in time")??;
+        let Some(url) = line.as_deref().and_then(|line| line.strip_prefix(LISTENING)) else {
+            bail!("a node did not start")
+        };
+        self.nodes.push((url.to_owned(), child));
+        Ok(())
+    }
+
+    pub async fn stop(&mut self) {
+        for (_, child) in &mut self.nodes {
+            let _ = child.kill().await;
+        }
+    }
+}
+
+/// Starts an agent that signs each answer with `name`, and returns its URL.
+pub async fn start_agent(name: &'static str) -> Result<String> {
+    let answer = move |Json(call): Json<Value>| async move {
+        Json(json!({"answeredBy": name, "question": call["input"]["question"]}))
+    };
+    let listener = TcpListener::bind("127.0.0.1:0").await?;
+    let url = format!("http://{}/", listener.local_addr()?);
+    tokio::spawn(axum::serve(listener, Router::new().route("/", post(answer))).into_future());
+    Ok(url)
+}

@@ -1,0 +1,127 @@
+//! The `pinion` binary: a server, and the commands that talk to one.
+
+mod commands;
+mod connection;
+mod demo;
+mod files;
+mod output;
+mod serve;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::{
+    commands::{backup, cluster, deploy, invoke, key, load, run, status, workflow},
+    connection::Connection,
+};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// Releases new versions of AI agents safely: each run is pinned to a version, for good.
+#[derive(Parser)]
+#[command(version, after_help = "Start with `pinion demo`, which needs no set-up.")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Show a whole release, on a real server that is started for the purpose
+    Demo(demo::Demo),
+    /// Run a node
+    Serve(Box<serve::Serve>),
+    /// Publish a version of an agent, as a draft
+    Publish(deploy::Publish),
+    /// Move a version towards production, or give a canary all the traffic
+    Promote(deploy::Promote),
+    /// Give a version a share of a channel's new runs
+    Canary(deploy::Canary),
+    /// Stop new runs of a version, keeping its place
+    Pause(deploy::Withdraw),
+    /// Let a paused version take runs again
+    Resume(deploy::Withdraw),
+    /// Withdraw a version for good, and go back to the one before it
+    Rollback(deploy::Withdraw),
+    /// Retire a version; its open runs go on
+    Deprecate(deploy::Deprecate),
+    /// Show agents, their channels and their versions
+    Status(status::Status),
+    /// Call an agent in a run of its own
+    Invoke(invoke::Invoke),
+    /// Pin a version for a run that you execute yourself
+    Pin(invoke::Pin),
+    /// Say why a run got its version
+    Explain(invoke::Explain),
+    /// Store and read workflows
+    #[command(subcommand)]
+    Workflow(workflow::Command),
+    /// Start, follow and steer runs
+    #[command(subcommand)]
+    Run(run::Command),
+    /// Make, list and revoke API keys
+    #[command(subcommand)]
+    Key(key::Command),
+    /// Load a server with pins, and check its answers
+    Load(load::Load),
+    /// Show or change the cluster's nodes
+    #[command(subcommand)]
+    Cluster(cluster::Command),
+    /// Save the whole state of a live cluster to a file
+    Backup(backup::Backup),
+    /// Make a new cluster's first data directory from a backup
+    Restore(backup::Restore),
+}
+
+async fn dispatch(Cli { command, connection }: Cli) -> anyhow::Result<ExitCode> {
+    let at = &connection;
+    match command {
+        Command::Invoke(command) => return command.run(at).await,
+        Command::Run(command) => return command.run(at).await,
+        Command::Load(command) => return command.run(at).await,
+        Command::Demo(command) => command.run().await,
+        Command::Serve(command) => command.run().await,
+        Command::Publish(command) => command.run(at).await,
+        Command::Promote(command) => command.run(at).await,
+        Command::Canary(command) => command.run(at).await,
+        Command::Pause(command) => command.pause(at).await,
+        Command::Resume(command) => command.resume(at).await,
+        Command::Rollback(command) => command.roll_back(at).await,
+        Command::Deprecate(command) => command.run(at).await,
+        Command::Status(command) => command.run(at).await,
+        Command::Pin(command) => command.run(at).await,
+        Command::Explain(command) => command.run(at).await,
+        Command::Workflow(command) => command.run(at).await,
+        Command::Key(command) => command.run(at).await,
+        Command::Cluster(command) => command.run(at).await,
+        Command::Backup(command) => command.run(at).await,
+        Command::Restore(command) => command.run(at),
+    }
+    .map(|()| ExitCode::SUCCESS)
+}
+
+fn main() -> ExitCode {
+    let cli = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(error) => {
+            let _ = error.print();
+            return if error.use_stderr() { ExitCode::FAILURE } else { ExitCode::SUCCESS };
+        }
+    };
+    // Many systems allow only 1,024 open files unless asked, and each connection is one.
+    let _ = rlimit::increase_nofile_limit(65_536);
+    let result = tokio::runtime::Runtime::new().map_err(anyhow::Error::from).and_then(|runtime| {
+        let result = runtime.block_on(dispatch(cli));
+        // Dropping it would wait for disk work that a failed disk may never finish.
+        runtime.shutdown_background();
+        result
+    });
+    result.unwrap_or_else(|error| {
+        output::note(&format!("error: {error:#}"));
+        ExitCode::FAILURE
+    })
+}

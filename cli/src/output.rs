@@ -1,0 +1,65 @@
+//! All printing. Text from a server or an agent reaches the terminal as text, never as commands.
+
+use std::io::{self, Write};
+
+use comfy_table::{Table, presets::NOTHING};
+use serde::Serialize;
+
+fn plain(text: &str, keep: &[char]) -> String {
+    let is_safe = |c: char| {
+        keep.contains(&c) || !(c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}'))
+    };
+    text.chars().map(|c| if is_safe(c) { c.to_string() } else { format!("\\u{:04x}", u32::from(c)) }).collect()
+}
+
+/// A reader that has gone, such as `head`, ends the program quietly.
+pub fn say(text: &str) {
+    match writeln!(io::stdout(), "{}", plain(text, &['\n'])) {
+        Ok(()) => {}
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => std::process::exit(141),
+        Err(error) => {
+            note(&format!("error: cannot write the output: {error}"));
+            std::process::exit(1);
+        }
+    }
+}
+
+/// One line on standard error, so that it stays out of pipes.
+pub fn note(text: &str) {
+    let _ = writeln!(io::stderr(), "{}", plain(text, &[]));
+}
+
+pub fn json(value: &impl Serialize) {
+    say(&serde_json::to_string_pretty(value).unwrap_or_default());
+}
+
+pub fn table<const COLUMNS: usize>(
+    header: [&str; COLUMNS],
+    rows: impl IntoIterator<Item = [String; COLUMNS]>,
+) -> String {
+    let mut table = Table::new();
+    table
+        .load_style(NOTHING)
+        .set_header(header)
+        .add_rows(rows.into_iter().map(|row| row.map(|cell| plain(&cell, &[]))));
+    for column in table.column_iter_mut() {
+        column.set_padding((0, 2));
+    }
+    table.trim_fmt()
+}
+
+pub fn or_dash(value: Option<impl ToString>) -> String {
+    value.map_or_else(|| "-".to_owned(), |value| value.to_string())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn escapes_become_text_and_json_stays_json() {
+        assert_eq!(plain("a\u{1b}[2J\u{9b}\u{202e}é\n", &['\n']), "a\\u001b[2J\\u009b\\u202eé\n");
+        let value = serde_json::json!("\u{9b}\u{7f}");
+        assert_eq!(serde_json::from_str::<serde_json::Value>(&plain(&value.to_string(), &[])).unwrap(), value);
+    }
+}

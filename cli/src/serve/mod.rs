@@ -1,0 +1,254 @@
+//! `pinion serve`: wires a node together, and stops it in good order.
+
+mod secrets;
+mod settings;
+
+use std::{io::IsTerminal, net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use clap::Args;
+use pinion_actors::{KeyDigest, Lifetimes, NewKey, Node, NodeConfig, RetryPolicy};
+use pinion_gateway::{Egress, Gateway, GatewayConfig, HttpOutbound, Metrics, RateLimits, tls_acceptor};
+use pinion_raft::{DataDirectory, GroupConfig, Member, PeerConfig};
+use pinion_schemas::{Code, Principal, Tenant, key::Role};
+use tokio::net::{TcpListener, TcpSocket};
+use tracing_subscriber::EnvFilter;
+
+use self::{
+    secrets::{ADMIN_KEY, CLUSTER_SECRET_FILE},
+    settings::Settings,
+};
+pub use self::{
+    secrets::{ADMIN_KEY_FILE, CLUSTER_SECRET},
+    settings::Millis,
+};
+
+pub const DEFAULT_DATA: &str = "pinion-data";
+pub const DEFAULT_LISTEN: &str = "127.0.0.1:7420";
+/// What starts the line that tells a parent process the node's URL.
+pub const LISTENING: &str = "Pinion is listening on ";
+const DAY_MS: u64 = 86_400_000;
+
+#[derive(Args)]
+#[command(after_help = "PINION_ADMIN_KEY is the first key and PINION_CLUSTER_SECRET is shared by the nodes. \
+    Without them, a new node generates both into its data directory. PINION_LOG sets the log's level.")]
+pub struct Serve {
+    /// A TOML file of these same settings, with '_' in place of '-'
+    #[arg(long, env = "PINION_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+    #[command(flatten)]
+    settings: Settings,
+}
+
+impl Serve {
+    pub async fn run(self) -> Result<()> {
+        let settings = match &self.config {
+            Some(path) => self.settings.over_file(path)?,
+            None => self.settings,
+        };
+        let filter = EnvFilter::try_from_env("PINION_LOG").unwrap_or_else(|_| EnvFilter::new("pinion=info"));
+        let log = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).log_internal_errors(false);
+        log.with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).init();
+        serve(settings).await
+    }
+}
+
+async fn serve(settings: Settings) -> Result<()> {
+    let tls = match (&settings.tls_cert, &settings.tls_key) {
+        (Some(certificate), Some(key)) => Some(tls_acceptor(certificate, key)?),
+        (None, None) => None,
+        _ => bail!("give both --tls-cert and --tls-key, or neither"),
+    };
+    check(&settings)?;
+    let (listener, address) = bind(settings.listen.as_deref().unwrap_or(DEFAULT_LISTEN), "--listen").await?;
+    let local_url = format!("{}://{address}", if tls.is_some() { "https" } else { "http" });
+    let (peers, peer_address) = listen_for_peers(&settings).await?.unzip();
+    let directory = Arc::new(DataDirectory::open(settings.data.as_deref().unwrap_or(DEFAULT_DATA.as_ref()))?);
+    let (secret, admin_key) = secrets_of(&settings, &directory)?;
+
+    let metrics = Metrics::install()?;
+    let config = gateway_config(&settings, address);
+    let url = settings.public_url.as_deref().unwrap_or(&local_url).trim_end_matches('/').to_owned();
+    let node_config = NodeConfig {
+        group: GroupConfig {
+            member: Member { peer_address, url },
+            secret: secret.clone(),
+            peers: peers.map(|peers| {
+                if directory.cluster_id().is_none() || directory.is_joining() {
+                    peers
+                } else {
+                    PeerConfig { join: Vec::new(), ..peers }
+                }
+            }),
+            snapshot_bytes: settings.snapshot_every.map_or(32 << 20, |size| size.0),
+        },
+        seed: settings.seed,
+        first_key: admin_key
+            .as_deref()
+            .map(|key| NewKey::new(key, Tenant::DEFAULT, Principal::ADMIN, vec![Role::Admin])),
+        lifetimes: Lifetimes {
+            pin_deadline_ms: settings.pin_deadline.map_or(DAY_MS, |time| time.0),
+            retention_ms: config.retention_ms,
+        },
+        min_free_bytes: settings.min_free_disk.map_or(256 << 20, |size| size.0),
+        webhook_retries: config.webhook_retries,
+    };
+    let node = Node::start(Arc::clone(&directory), node_config, HttpOutbound::new(&config.egress)?).await?;
+    let gateway = Gateway::new(node.clone(), metrics, config)?;
+    let stop = stop_signal()?;
+
+    // A closed standard output is no reason for a server to stop.
+    let _ = std::io::Write::write_all(&mut std::io::stdout(), format!("{LISTENING}{local_url}\n").as_bytes());
+    tracing::info!("node {} keeps its data in {}", directory.node_id(), directory.path().display());
+    if settings.peer_listen.is_some() {
+        CLUSTER_SECRET.warn_if_weak(&secret);
+    }
+    tokio::spawn(greet(node.clone(), settings.seed, admin_key));
+
+    let leave = async {
+        stop.await;
+        tracing::info!("stopping");
+        node.group().step_aside().await;
+        gateway.drain();
+    };
+    tokio::select! {
+        _ = async { tokio::join!(gateway.serve(listener, tls), leave) } => {}
+        cause = node.failed() => bail!("this node stopped, and acknowledged nothing that it had not stored: {cause}"),
+    }
+    node.shutdown().await;
+    Ok(())
+}
+
+fn check(settings: &Settings) -> Result<()> {
+    let bootstrap = settings.bootstrap == Some(true);
+    ensure!(!bootstrap || settings.join.is_none(), "give --bootstrap or --join, not both");
+    ensure!(
+        settings.peer_listen.is_some() || (settings.join.is_none() && settings.peer_advertise.is_none()),
+        "--join and --peer-advertise need --peer-listen, the address on which this node takes other nodes"
+    );
+    for address in settings.join.iter().flat_map(|list| list.split(',')).chain(settings.peer_advertise.as_deref()) {
+        let has_port =
+            address.trim().rsplit_once(':').is_some_and(|(host, port)| !host.is_empty() && port.parse::<u16>().is_ok());
+        ensure!(
+            has_port && !address.contains('/'),
+            "{address:?} is not a peer address; write HOST:PORT, as in --peer-listen"
+        );
+    }
+    ensure!(
+        settings.snapshot_every.is_none_or(|size| (4 << 10..=1 << 30).contains(&size.0)),
+        "--snapshot-every: expected 4KiB to 1GiB"
+    );
+    let is_name = |id: &String| (1..=256).contains(&id.len()) && id.chars().all(|c| c.is_ascii_graphic());
+    ensure!(
+        settings.host_id.as_ref().is_none_or(is_name),
+        "--host-id: expected up to 256 characters with no spaces, such as east.example.org"
+    );
+    let is_url = |url: &String| {
+        url.split_once("://").is_some_and(|(scheme, rest)| matches!(scheme, "http" | "https") && !rest.is_empty())
+    };
+    ensure!(settings.public_url.as_ref().is_none_or(is_url), "--public-url: expected an http:// or https:// URL");
+    Ok(())
+}
+
+async fn bind(address: &str, flag: &str) -> Result<(TcpListener, SocketAddr)> {
+    let resolved = tokio::net::lookup_host(address).await.ok().and_then(|mut found| found.next());
+    let resolved = resolved.ok_or_else(|| anyhow!("{flag}: {address:?} is not an address such as {DEFAULT_LISTEN}"))?;
+    let listen = || {
+        let socket = if resolved.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(cfg!(unix))?;
+        socket.bind(resolved)?;
+        let listener = socket.listen(4_096)?;
+        listener.local_addr().map(|bound| (listener, bound))
+    };
+    listen().map_err(|error| {
+        anyhow!("cannot listen on {address}: {error}; stop what is using it, or choose another {flag}")
+    })
+}
+
+async fn listen_for_peers(settings: &Settings) -> Result<Option<(PeerConfig, String)>> {
+    let Some(address) = &settings.peer_listen else { return Ok(None) };
+    let (listener, bound) = bind(address, "--peer-listen").await?;
+    let advertised = settings.peer_advertise.clone().or((!bound.ip().is_unspecified()).then(|| bound.to_string()));
+    let advertised = advertised
+        .with_context(|| format!("other nodes cannot dial {bound}; add --peer-advertise HOST:{}", bound.port()))?;
+    let join = settings.join.iter().flat_map(|list| list.split(',')).map(|address| address.trim().to_owned()).collect();
+    Ok(Some((PeerConfig { listener, join }, advertised)))
+}
+
+/// The cluster secret, and the first key if there is one.
+fn secrets_of(settings: &Settings, directory: &DataDirectory) -> Result<(String, Option<String>)> {
+    let (path, is_new, takes_peers) =
+        (directory.path(), directory.cluster_id().is_none(), settings.peer_listen.is_some());
+    ensure!(
+        !(is_new && takes_peers && settings.bootstrap != Some(true) && settings.join.is_none()),
+        "{} holds no cluster; add --join PEER_ADDR to join one, or --bootstrap to found one",
+        path.display()
+    );
+    let founds = is_new && settings.join.is_none();
+    let secret = match CLUSTER_SECRET.find(path)? {
+        Some(secret) => secret,
+        None if founds || !takes_peers => CLUSTER_SECRET.generate(path)?,
+        None => bail!(
+            "set PINION_CLUSTER_SECRET; if the first node generated it, it is in {CLUSTER_SECRET_FILE} in that node's data directory"
+        ),
+    };
+    let admin_key = match ADMIN_KEY.find(path)? {
+        None if founds => Some(ADMIN_KEY.generate(path)?),
+        found => found,
+    };
+    Ok((secret, admin_key))
+}
+
+fn gateway_config(settings: &Settings, address: SocketAddr) -> GatewayConfig {
+    let tenants = settings.tenant_rates.iter().flatten().map(|(tenant, rate)| (tenant.clone(), rate.get())).collect();
+    GatewayConfig {
+        host_id: settings.host_id.clone(),
+        rate_limits: RateLimits { default: settings.tenant_rate.map(Into::into), tenants },
+        egress: Egress {
+            loopback: settings.allow_loopback.unwrap_or(address.ip().is_loopback()),
+            webhook_networks: settings.webhook_networks.clone().unwrap_or_default().0,
+        },
+        webhook_retries: RetryPolicy {
+            max_attempts: settings.webhook_attempts.map_or(12, Into::into),
+            first_delay_ms: settings.webhook_retry_delay.map_or(1_000, |time| time.0),
+        },
+        retention_ms: settings.retention.map_or(14 * DAY_MS, |time| time.0),
+    }
+}
+
+/// Says when the node is ready, and which of its settings came too late to count.
+async fn greet(node: Node, seed: Option<u64>, admin_key: Option<String>) {
+    while node.sync().await.is_err() {
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+    tracing::info!("ready");
+    if seed.is_some() && seed != node.seed().ok() {
+        tracing::warn!("--seed is ignored: the cluster's seed was fixed when it was founded");
+    }
+    let file = node.group().directory().path().join(ADMIN_KEY_FILE);
+    match admin_key.map(|key| node.authenticate(&KeyDigest::of(key.as_bytes())).map(|_| key)) {
+        Some(Err(error)) if error.code == Code::Unauthenticated => {
+            tracing::warn!("PINION_ADMIN_KEY is ignored: it counts only when a cluster is founded");
+        }
+        Some(Ok(_)) if file.exists() => tracing::info!("the admin key is in {}", file.display()),
+        Some(Ok(key)) => ADMIN_KEY.warn_if_weak(&key),
+        _ => {}
+    }
+}
+
+/// Listens from the moment that it is called.
+pub fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
+    #[cfg(unix)]
+    {
+        use tokio::signal::unix::{SignalKind, signal};
+        let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        Ok(async move {
+            tokio::select! {
+                _ = terminate.recv() => {}
+                _ = interrupt.recv() => {}
+            }
+        })
+    }
+    #[cfg(not(unix))]
+    Ok(async { drop(tokio::signal::ctrl_c().await) })
+}

@@ -1,0 +1,183 @@
+//! A node's settings. Flags beat `PINION_*` variables, which beat the file.
+
+use std::{
+    collections::BTreeMap,
+    fmt::Display,
+    num::NonZeroU32,
+    path::{Path, PathBuf},
+    str::FromStr,
+};
+
+use anyhow::{Result, anyhow};
+use clap::{Args, builder::BoolishValueParser};
+use ipnet::IpNet;
+use pinion_schemas::Tenant;
+use serde::{Deserialize, Deserializer, de::Error as _};
+
+use crate::files;
+
+/// Declares each setting once, for the flags, the variables and the file.
+macro_rules! settings {
+    ($($(#[$attribute:meta])* $name:ident: $kind:ty,)*) => {
+        #[derive(Args, Default, Deserialize)]
+        #[serde(default, deny_unknown_fields)]
+        pub struct Settings {
+            $($(#[$attribute])* pub $name: Option<$kind>,)*
+        }
+
+        impl Settings {
+            fn or(self, other: Self) -> Self {
+                Self { $($name: self.$name.or(other.$name),)* }
+            }
+        }
+    };
+}
+
+settings! {
+    /// Where the node keeps its data [default: pinion-data]
+    #[arg(long, env = "PINION_DATA", value_name = "DIR")]
+    data: PathBuf,
+    /// The address for clients [default: 127.0.0.1:7420]
+    #[arg(long, env = "PINION_LISTEN", value_name = "ADDR")]
+    listen: String,
+    /// The seed of every canary draw, fixed when the cluster is founded [default: random]
+    #[arg(long, env = "PINION_SEED", value_name = "N")]
+    seed: u64,
+    /// This host's name among other OpenWOP hosts; the same on every node
+    #[arg(long, env = "PINION_HOST_ID", value_name = "ID")]
+    host_id: String,
+    /// The URL by which others reach this node [default: from --listen]
+    #[arg(long, env = "PINION_PUBLIC_URL", value_name = "URL")]
+    public_url: String,
+    /// The address for other nodes; without it this node stays alone
+    #[arg(long, env = "PINION_PEER_LISTEN", value_name = "ADDR")]
+    peer_listen: String,
+    /// The address at which other nodes reach --peer-listen, if that differs
+    #[arg(long, env = "PINION_PEER_ADVERTISE", value_name = "ADDR")]
+    peer_advertise: String,
+    /// Found a new cluster; ignored once the node is a member
+    #[arg(long, env = "PINION_BOOTSTRAP", num_args = 0..=1, require_equals = true, default_missing_value = "true", value_parser = BoolishValueParser::new(), value_name = "BOOL")]
+    bootstrap: bool,
+    /// Join the cluster of this node, or of several separated by commas; ignored once a member
+    #[arg(long, env = "PINION_JOIN", value_name = "PEER_ADDR")]
+    join: String,
+    /// Serve HTTPS with this PEM certificate chain
+    #[arg(long, env = "PINION_TLS_CERT", value_name = "FILE")]
+    tls_cert: PathBuf,
+    /// The PEM private key for --tls-cert
+    #[arg(long, env = "PINION_TLS_KEY", value_name = "FILE")]
+    tls_key: PathBuf,
+    /// How long a run is kept after it ends [default: 14d]
+    #[arg(long, env = "PINION_RETENTION", value_name = "TIME")]
+    retention: Millis,
+    /// How long a pin waits for its outcome [default: 24h]
+    #[arg(long, env = "PINION_PIN_DEADLINE", value_name = "TIME")]
+    pin_deadline: Millis,
+    /// With less disk free, new runs are refused [default: 256MiB]
+    #[arg(long, env = "PINION_MIN_FREE_DISK", value_name = "SIZE")]
+    min_free_disk: Size,
+    /// How much log is written between snapshots [default: 32MiB]
+    #[arg(long, env = "PINION_SNAPSHOT_EVERY", value_name = "SIZE")]
+    snapshot_every: Size,
+    /// New runs and pins a second that each tenant may start through this node [default: no limit]
+    #[arg(long, env = "PINION_TENANT_RATE", value_name = "N")]
+    tenant_rate: NonZeroU32,
+    /// Only in the file: the rates of named tenants.
+    #[arg(skip)]
+    tenant_rates: BTreeMap<Tenant, NonZeroU32>,
+    /// Let agents be on loopback [default: if --listen is]
+    #[arg(long, env = "PINION_ALLOW_LOOPBACK", num_args = 0..=1, require_equals = true, default_missing_value = "true", value_parser = BoolishValueParser::new(), value_name = "BOOL")]
+    allow_loopback: bool,
+    /// Private networks that webhooks may reach, such as 10.0.0.0/8, separated by commas
+    #[arg(long, env = "PINION_WEBHOOK_NETWORKS", value_name = "CIDRS")]
+    webhook_networks: Networks,
+    /// Attempts at a webhook delivery before it becomes a dead letter [default: 12]
+    #[arg(long, env = "PINION_WEBHOOK_ATTEMPTS", value_name = "N")]
+    webhook_attempts: NonZeroU32,
+    /// The wait after a delivery's first failure, which then doubles [default: 1s]
+    #[arg(long, env = "PINION_WEBHOOK_RETRY_DELAY", value_name = "TIME")]
+    webhook_retry_delay: Millis,
+}
+
+impl Settings {
+    pub fn over_file(self, path: &Path) -> Result<Self> {
+        let text = files::text(path)?;
+        let mut file: Self = toml::from_str(&text).map_err(|error| {
+            let line = error.span().map_or(0, |span| text[..span.start].matches('\n').count());
+            let written: String = text.lines().nth(line).unwrap_or_default().trim().chars().take(80).collect();
+            anyhow!("{}, line {} ({written}): {}", path.display(), line + 1, error.message())
+        })?;
+        // A path in the file means the same wherever the node is started from.
+        for relative in [&mut file.data, &mut file.tls_cert, &mut file.tls_key].into_iter().flatten() {
+            *relative = path.parent().unwrap_or(Path::new("")).join(&*relative);
+        }
+        Ok(self.or(file))
+    }
+}
+
+/// A bare number is refused: it could mean seconds, milliseconds or days.
+#[derive(Clone, Copy)]
+pub struct Millis(pub u64);
+
+impl FromStr for Millis {
+    type Err = String;
+    fn from_str(text: &str) -> Result<Self, String> {
+        let millis = humantime::parse_duration(text).ok().and_then(|time| u64::try_from(time.as_millis()).ok());
+        let valid = millis.filter(|millis| (1..=pinion_schemas::limits::WAIT_MS).contains(millis));
+        valid.map(Self).ok_or_else(|| {
+            "expected a time from 1ms to 3650d with its unit, such as \"30s\", \"24h\" or \"14d\"".to_owned()
+        })
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Size(pub u64);
+
+impl FromStr for Size {
+    type Err = String;
+    fn from_str(text: &str) -> Result<Self, String> {
+        let size = text.trim().parse::<bytesize::ByteSize>();
+        size.map(|size| Self(size.as_u64())).map_err(|_| "expected a size, such as \"256MiB\" or \"2GB\"".to_owned())
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Networks(pub Vec<IpNet>);
+
+impl FromStr for Networks {
+    type Err = String;
+    fn from_str(text: &str) -> Result<Self, String> {
+        let network = |text: &str| text.parse().ok().or(text.parse::<std::net::IpAddr>().ok().map(IpNet::from));
+        let networks: Option<_> = text.split(',').map(str::trim).filter(|part| !part.is_empty()).map(network).collect();
+        networks.map(Self).ok_or_else(|| "expected addresses or networks, such as \"10.0.0.0/8, 127.0.0.1\"".to_owned())
+    }
+}
+
+/// Reads the file's value as the flag's text would be read. A list stands for its items joined by commas.
+fn as_flag<'de, D: Deserializer<'de>, T: FromStr<Err: Display>>(input: D) -> Result<T, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "expected text in quotes")]
+    enum Written {
+        Text(String),
+        Number(u64),
+        List(Vec<String>),
+    }
+    let text = match Written::deserialize(input)? {
+        Written::Text(text) => text,
+        Written::Number(number) => number.to_string(),
+        Written::List(items) => items.join(","),
+    };
+    text.parse().map_err(D::Error::custom)
+}
+
+macro_rules! read_as_flag {
+    ($($kind:ty),*) => {$(
+        impl<'de> Deserialize<'de> for $kind {
+            fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+                as_flag(input)
+            }
+        }
+    )*};
+}
+
+read_as_flag!(Millis, Size, Networks);

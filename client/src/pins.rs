@@ -1,0 +1,106 @@
+//! Pins and outcomes.
+
+use std::sync::Arc;
+
+use reqwest::Method;
+use serde::{Serialize, de::DeserializeOwned};
+use tokio::sync::{Semaphore, mpsc, oneshot};
+
+use crate::{
+    Client, Error,
+    schemas::{
+        self,
+        pin::{Item, Outcome, Outcomes, PinRequest, Pinned, Pins, Recorded},
+    },
+    transport::{Request, Transport},
+};
+
+/// Keeps a request under the server's limit on bodies, however long its keys.
+const ITEMS_PER_REQUEST: usize = 1_000;
+const REQUESTS_IN_FLIGHT: usize = 4;
+const WAITING_PINS: usize = 16 * ITEMS_PER_REQUEST;
+
+type Results<T> = Result<Vec<Result<T, schemas::Error>>, Error>;
+
+impl Client {
+    /// Pins one run. Calls that are waiting at the same moment share a request; none waits for a timer.
+    pub async fn pin(&self, request: PinRequest) -> Result<Pinned, Error> {
+        let batcher = self.batcher.get_or_init(|| Batcher::spawn(Arc::clone(&self.transport)));
+        let (reply, answer) = oneshot::channel();
+        let stopped = || Error::Local("the runtime that this client first pinned on has stopped".to_owned());
+        batcher.0.send((request, reply)).await.map_err(|_| stopped())?;
+        answer.await.map_err(|_| stopped())?
+    }
+
+    /// Pins any number of runs, and gives a result for each, in order.
+    pub async fn pin_all(&self, requests: &[PinRequest]) -> Results<Pinned> {
+        send_pins(&self.transport, requests).await
+    }
+
+    /// Reports how any number of pinned runs ended, and gives a result for each, in order.
+    pub async fn report(&self, outcomes: &[Outcome]) -> Results<Recorded> {
+        let open = |answer: Outcomes<_>| answer.outcomes;
+        send_all(&self.transport, "/host/pinion/outcomes", outcomes, |outcomes| Outcomes { outcomes }, open).await
+    }
+}
+
+async fn send_pins(transport: &Transport, requests: &[PinRequest]) -> Results<Pinned> {
+    send_all(transport, "/host/pinion/pins", requests, |pins| Pins { pins }, |answer: Pins<_>| answer.pins).await
+}
+
+async fn send_all<'a, I, Body: Serialize, Answer: DeserializeOwned, T>(
+    transport: &Transport,
+    path: &str,
+    items: &'a [I],
+    wrap: impl Fn(Vec<&'a I>) -> Body,
+    open: impl Fn(Answer) -> Vec<Item<T>>,
+) -> Results<T> {
+    let mut results = Vec::with_capacity(items.len());
+    for chunk in items.chunks(ITEMS_PER_REQUEST) {
+        let mut request = Request::new(Method::POST, path.to_owned()).with(&wrap(chunk.iter().collect()))?;
+        // Both routes are safe to repeat without one.
+        request.headers.clear();
+        let answers = open(transport.call(request).await?);
+        if answers.len() != chunk.len() {
+            return Err(Error::Unexpected {
+                url: path.to_owned(),
+                cause: "it gave too few or too many results".to_owned(),
+            });
+        }
+        results.extend(answers.into_iter().map(Result::from));
+    }
+    Ok(results)
+}
+
+type Waiting = (PinRequest, oneshot::Sender<Result<Pinned, Error>>);
+
+/// Ends when the last clone of its client is dropped.
+pub(crate) struct Batcher(mpsc::Sender<Waiting>);
+
+impl Batcher {
+    fn spawn(transport: Arc<Transport>) -> Self {
+        let (sender, mut queue) = mpsc::channel::<Waiting>(WAITING_PINS);
+        let slots = Arc::new(Semaphore::new(REQUESTS_IN_FLIGHT));
+        tokio::spawn(async move {
+            while let Ok(slot) = Arc::clone(&slots).acquire_owned().await {
+                let mut batch = Vec::new();
+                if queue.recv_many(&mut batch, ITEMS_PER_REQUEST).await == 0 {
+                    return;
+                }
+                let transport = Arc::clone(&transport);
+                tokio::spawn(async move {
+                    let (requests, replies): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
+                    match send_pins(&transport, &requests).await {
+                        Ok(results) => replies
+                            .into_iter()
+                            .zip(results)
+                            .for_each(|(reply, result)| drop(reply.send(result.map_err(Error::from)))),
+                        Err(error) => replies.into_iter().for_each(|reply| drop(reply.send(Err(error.clone())))),
+                    }
+                    drop(slot);
+                });
+            }
+        });
+        Self(sender)
+    }
+}

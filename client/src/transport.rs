@@ -1,0 +1,237 @@
+//! Sends one request, as often as it takes.
+
+use std::{
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicUsize, Ordering},
+    },
+    time::{Duration, Instant},
+};
+
+use reqwest::{
+    Certificate, Method, Response,
+    header::{AUTHORIZATION, HeaderMap, HeaderValue},
+};
+use serde::{Serialize, de::DeserializeOwned};
+use url::Url;
+
+use crate::{Error, pins::Batcher, schemas};
+
+/// Longer than a server waits for a leader, so that its own answer arrives first.
+const ATTEMPT_LIMIT: Duration = Duration::from_secs(12);
+const CONNECT_LIMIT: Duration = Duration::from_secs(2);
+const FIRST_BACKOFF: Duration = Duration::from_millis(25);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(1);
+
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Options {
+    /// How long to go on retrying after the first failure. Zero means one try on each URL.
+    pub patience: Duration,
+    /// In PEM. When given, only these certificate authorities are trusted.
+    pub root_certificates: Option<Vec<u8>>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { patience: Duration::from_secs(15), root_certificates: None }
+    }
+}
+
+/// Cheap to clone; clones share connections and batches.
+#[derive(Clone)]
+pub struct Client {
+    pub(crate) transport: Arc<Transport>,
+    pub(crate) batcher: Arc<OnceLock<Batcher>>,
+}
+
+impl Client {
+    /// `urls` are nodes of one cluster.
+    pub fn new(urls: impl IntoIterator<Item = impl AsRef<str>>, key: &str) -> Result<Self, Error> {
+        Self::with_options(urls, key, Options::default())
+    }
+
+    pub fn with_options(
+        urls: impl IntoIterator<Item = impl AsRef<str>>,
+        key: &str,
+        options: Options,
+    ) -> Result<Self, Error> {
+        let urls = urls.into_iter().map(|url| base_url(url.as_ref())).collect::<Result<Vec<_>, _>>()?;
+        if urls.is_empty() {
+            return Err(Error::Local("give the URL of at least one node".to_owned()));
+        }
+        let mut bearer = HeaderValue::try_from(format!("Bearer {}", key.trim()))
+            .map_err(|_| Error::Local("the key holds characters that no key has".to_owned()))?;
+        bearer.set_sensitive(true);
+        let builder = || {
+            reqwest::Client::builder()
+                .default_headers(HeaderMap::from_iter([(AUTHORIZATION, bearer.clone())]))
+                .redirect(reqwest::redirect::Policy::none())
+                .no_proxy()
+                .connect_timeout(CONNECT_LIMIT)
+                .pool_idle_timeout(Duration::from_secs(20))
+        };
+        let http = match &options.root_certificates {
+            Some(pem) => match Certificate::from_pem_bundle(pem) {
+                Ok(roots) if !roots.is_empty() => builder().tls_certs_only(roots).build(),
+                _ => return Err(Error::Local("the root certificates are not in PEM".to_owned())),
+            },
+            // Loading the system's roots is slow, and fails on a machine that has none.
+            None if urls.iter().all(|url| url.starts_with("http:")) => builder().tls_certs_only([]).build(),
+            None => builder().build(),
+        };
+        let http = http.map_err(|error| Error::Local(cause_of(&error)))?;
+        let transport = Transport { http, urls, preferred: AtomicUsize::new(0), patience: options.patience };
+        Ok(Self { transport: Arc::new(transport), batcher: Arc::default() })
+    }
+
+    pub(crate) async fn get<T: DeserializeOwned>(&self, path: String) -> Result<T, Error> {
+        self.transport.call(Request::new(Method::GET, path)).await
+    }
+
+    pub(crate) async fn post<T: DeserializeOwned>(&self, path: String, body: &impl Serialize) -> Result<T, Error> {
+        self.transport.call(Request::new(Method::POST, path).with(body)?).await
+    }
+
+    pub(crate) async fn delete(&self, path: String) -> Result<(), Error> {
+        self.transport.call(Request::new(Method::DELETE, path)).await
+    }
+}
+
+fn base_url(text: &str) -> Result<String, Error> {
+    let text = text.trim();
+    let written = if text.contains("://") { text.to_owned() } else { format!("http://{text}") };
+    match Url::parse(&written) {
+        Ok(url) if matches!(url.scheme(), "http" | "https") && url.query().is_none() && url.password().is_none() => {
+            Ok(url.as_str().trim_end_matches('/').to_owned())
+        }
+        _ => Err(Error::Local("expected a node's URL, such as http://127.0.0.1:7420".to_owned())),
+    }
+}
+
+pub(crate) struct Request {
+    method: Method,
+    path: String,
+    body: Option<Vec<u8>>,
+    pub headers: Vec<(&'static str, String)>,
+    pub limit: Duration,
+}
+
+impl Request {
+    pub fn new(method: Method, path: String) -> Self {
+        let key = (method != Method::GET).then(|| ("idempotency-key", format!("{:032x}", rand::random::<u128>())));
+        Self { method, path, body: None, headers: key.into_iter().collect(), limit: ATTEMPT_LIMIT }
+    }
+
+    pub fn with(self, body: &impl Serialize) -> Result<Self, Error> {
+        Ok(Self { body: Some(serde_json::to_vec(body).map_err(|error| Error::Local(error.to_string()))?), ..self })
+    }
+}
+
+pub(crate) struct Transport {
+    http: reqwest::Client,
+    urls: Vec<String>,
+    /// The node that last worked.
+    preferred: AtomicUsize,
+    patience: Duration,
+}
+
+/// A failed attempt, and how long to wait if another is worth making.
+struct Failed(Error, Option<Duration>);
+
+impl Transport {
+    pub async fn call<T: DeserializeOwned>(&self, request: Request) -> Result<T, Error> {
+        self.persist(&request, |url, response| async move {
+            let body =
+                response.bytes().await.map_err(|error| Failed(unreachable(url, &error), Some(Duration::ZERO)))?;
+            let unexpected = |error: serde_json::Error| {
+                Failed(Error::Unexpected { url: url.to_owned(), cause: error.to_string() }, None)
+            };
+            serde_json::from_slice(if body.is_empty() { b"null" } else { &body }).map_err(unexpected)
+        })
+        .await
+    }
+
+    /// Returns once a successful answer has begun.
+    pub async fn open(&self, request: Request) -> Result<Response, Error> {
+        self.persist(&request, |_, response| async { Ok(response) }).await
+    }
+
+    async fn persist<'a, T, F>(&'a self, request: &Request, read: impl Fn(&'a str, Response) -> F) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, Failed>>,
+    {
+        let (first, mut failing_since, mut backoff) = (self.preferred.load(Ordering::Relaxed), None, FIRST_BACKOFF);
+        let (mut attempts, mut answered) = (0, None);
+        loop {
+            let index = (first + attempts) % self.urls.len();
+            let result = match self.attempt(&self.urls[index], request).await {
+                Ok(response) => read(&self.urls[index], response).await,
+                Err(failed) => Err(failed),
+            };
+            let (error, wait) = match result {
+                Ok(value) => {
+                    self.preferred.store(index, Ordering::Relaxed);
+                    return Ok(value);
+                }
+                Err(Failed(error, None)) => return Err(error),
+                Err(Failed(error, Some(wait))) => (error, wait),
+            };
+            if matches!(error, Error::Refused(_)) {
+                answered = Some(error.clone());
+            }
+            attempts += 1;
+            let failing_for = failing_since.get_or_insert_with(Instant::now).elapsed();
+            if attempts % self.urls.len() == 0 {
+                let wait = wait.max(backoff.mul_f64(0.5 + rand::random::<f64>()));
+                if failing_for + wait >= self.patience {
+                    // What a node said explains more than another's silence.
+                    return Err(answered.unwrap_or(error));
+                }
+                tokio::time::sleep(wait).await;
+                backoff = (backoff * 2).min(LONGEST_BACKOFF);
+            }
+        }
+    }
+
+    async fn attempt(&self, url: &str, request: &Request) -> Result<Response, Failed> {
+        let mut builder =
+            self.http.request(request.method.clone(), format!("{url}{}", request.path)).timeout(request.limit);
+        for (name, value) in &request.headers {
+            builder = builder.header(*name, value.as_bytes());
+        }
+        if let Some(body) = &request.body {
+            builder = builder.header("content-type", "application/json").body(body.clone());
+        }
+        let lost = |error: reqwest::Error| match error.is_builder() {
+            true => Failed(Error::Local(cause_of(&error)), None),
+            false => Failed(unreachable(url, &error), Some(Duration::ZERO)),
+        };
+        let response = builder.send().await.map_err(lost)?;
+        let status = response.status();
+        if status.is_success() {
+            return Ok(response);
+        }
+        Err(match serde_json::from_slice::<schemas::Error>(&response.bytes().await.map_err(lost)?) {
+            Ok(error) => {
+                let wait =
+                    Duration::from_millis(error.details.get("retryAfterMs").and_then(|ms| ms.as_u64()).unwrap_or(0));
+                let wait = error.is_transient().then_some(wait);
+                Failed(error.into(), wait)
+            }
+            // A proxy in front of a node that is down answers so.
+            Err(_) => Failed(
+                Error::Unexpected { url: url.to_owned(), cause: format!("its status was {status}") },
+                matches!(status.as_u16(), 502..=504).then_some(Duration::ZERO),
+            ),
+        })
+    }
+}
+
+pub(crate) fn unreachable(url: &str, error: &reqwest::Error) -> Error {
+    Error::Unreachable { url: url.to_owned(), cause: cause_of(error) }
+}
+
+fn cause_of(error: &(dyn std::error::Error + 'static)) -> String {
+    std::iter::successors(Some(error), |cause| cause.source()).last().unwrap_or(error).to_string()
+}

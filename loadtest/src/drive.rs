@@ -1,0 +1,132 @@
+//! Sends the load.
+
+use std::{cell::RefCell, collections::BTreeMap, time::Duration};
+
+use futures_util::future::try_join_all;
+use hdrhistogram::Histogram;
+use pinion_client::{Client, Error};
+use pinion_schemas::{RunId, Version};
+use tokio::time::Instant;
+
+use crate::{Keys, MOST_PINS, Plan, progress};
+
+const SLOWEST_MICROS: u64 = 3_600_000_000;
+const CAUSES: usize = 8;
+
+pub(crate) struct Acknowledged {
+    pub run: RunId,
+    pub number: u32,
+    /// Index into [`Driven::versions`].
+    pub version: u32,
+}
+
+pub(crate) struct Driven {
+    pub elapsed: Duration,
+    pub acknowledged: Vec<Acknowledged>,
+    pub versions: Vec<Version>,
+    /// Microseconds from when each request was due, not from when it was sent.
+    pub latency: Histogram<u64>,
+    pub failed: u64,
+    pub causes: BTreeMap<String, u64>,
+    /// Pins that were due, and that no connection was free to send before the end.
+    pub unsent: u64,
+    next: u64,
+}
+
+impl Driven {
+    fn fail(&mut self, pins: u64, cause: String) {
+        self.failed += pins;
+        if self.causes.len() < CAUSES || self.causes.contains_key(&cause) {
+            *self.causes.entry(cause).or_default() += pins;
+        }
+    }
+
+    fn acknowledge(&mut self, number: u64, run: RunId, version: Version) {
+        let index = self.versions.iter().position(|known| *known == version).unwrap_or(self.versions.len());
+        if index == self.versions.len() {
+            self.versions.push(version);
+        }
+        self.acknowledged.push(Acknowledged { run, number: number as u32, version: index as u32 });
+    }
+}
+
+pub(crate) async fn drive(client: &Client, plan: &Plan, keys: &Keys) -> Result<Driven, Error> {
+    let scheduled =
+        plan.rate.zip(plan.duration).map(|(rate, duration)| (f64::from(rate) * duration.as_secs_f64()).ceil() as u64);
+    let total = [plan.pins, scheduled].into_iter().flatten().fold(MOST_PINS, u64::min);
+    let latency = Histogram::new_with_max(SLOWEST_MICROS, 3).map_err(|error| Error::Local(error.to_string()))?;
+    let (acknowledged, versions, causes) = Default::default();
+    let state = RefCell::new(Driven {
+        elapsed: Duration::ZERO,
+        acknowledged,
+        versions,
+        latency,
+        failed: 0,
+        causes,
+        unsent: 0,
+        next: 0,
+    });
+    let (bar, start) = (progress(1_000, "pinning"), Instant::now());
+    let due = |number: u64| plan.rate.map(|rate| start + Duration::from_secs_f64(number as f64 / f64::from(rate)));
+    // An open loop gets a moment more, for requests that fell due just before the end.
+    let limit = plan
+        .duration
+        .map(|duration| duration + if plan.rate.is_some() { Duration::from_secs(1) } else { Duration::ZERO });
+
+    let connection = || async {
+        while limit.is_none_or(|limit| start.elapsed() < limit) {
+            let first = state.borrow().next;
+            let numbers = first..total.min(first + plan.batch as u64);
+            if numbers.is_empty() {
+                break;
+            }
+            state.borrow_mut().next = numbers.end;
+            let requests = numbers.clone().map(|number| keys.request(number)).collect::<Result<Vec<_>, _>>()?;
+            if let Some(due) = due(first) {
+                tokio::time::sleep_until(due).await;
+            }
+            let since = due(first).unwrap_or_else(Instant::now);
+            let answer = client.pin_all(&requests).await;
+
+            let mut state = state.borrow_mut();
+            state.latency.saturating_record(since.elapsed().as_micros() as u64);
+            match answer {
+                Ok(results) => numbers.zip(results).for_each(|(number, result)| match result {
+                    Ok(pinned) => state.acknowledge(number, pinned.run_id, pinned.version),
+                    Err(error) => state.fail(1, error.message),
+                }),
+                Err(Error::Refused(error)) if !error.is_transient() => return Err(error.into()),
+                Err(error) => state.fail(requests.len() as u64, error.to_string()),
+            }
+            // Without a time limit, a server that is gone would be asked for every remaining pin.
+            if plan.duration.is_none() && state.failed > state.acknowledged.len() as u64 {
+                break;
+            }
+        }
+        Ok::<_, Error>(())
+    };
+    let show = async {
+        loop {
+            tokio::time::sleep(Duration::from_millis(200)).await;
+            let (state, elapsed) = (state.borrow(), start.elapsed().as_secs_f64());
+            let done = state.acknowledged.len() as f64;
+            let share = plan.duration.map_or(0.0, |duration| elapsed / duration.as_secs_f64()).max(done / total as f64);
+            bar.set_position((share * 1_000.0) as u64);
+            bar.set_message(format!("{done} pins, {:.0} a second, {} failed", done / elapsed, state.failed));
+        }
+    };
+    let result = tokio::select! {
+        result = try_join_all((0..plan.connections).map(|_| connection())) => result,
+        never = show => never,
+    };
+    bar.finish_and_clear();
+    result?;
+
+    let mut driven = state.into_inner();
+    driven.elapsed = start.elapsed();
+    for since in (driven.next..total).step_by(plan.batch).map_while(due) {
+        driven.latency.saturating_record(since.elapsed().as_micros() as u64);
+    }
+    driven.unsent = if plan.rate.is_some() { total - driven.next } else { 0 };
+    Ok(driven)
+}
