@@ -1,1 +1,7 @@
+//! Tests of the real binary, over real sockets and disks.
+#![cfg(unix)]
 
+mod cluster;
+mod node;
+mod openwop;
+mod support;

@@ -4,7 +4,7 @@ use std::{
     fmt::Debug,
     fs, io,
     ops::{Bound, RangeBounds},
-    path::Path,
+    path::{Path, PathBuf},
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering},
@@ -58,9 +58,9 @@ impl Log {
         config.wal.flush_batch_wait = Some(Duration::ZERO);
         let wal = RaftLog::open(Arc::new(config)).map_err(|error| {
             io::Error::other(format!(
-                "cannot read the log in {}: {error}. If it is damaged, empty the data directory and start this node \
+                "cannot read the log at {}: {error}. If it is damaged, empty the data directory and start this node \
                  with --join; a lone node needs `pinion restore`",
-                path.display()
+                file_named_by(&error, path).display()
             ))
         })?;
         let appended_bytes = AtomicU64::new(wal.on_disk_size());
@@ -98,6 +98,13 @@ impl Log {
         }
         Ok(entries)
     }
+}
+
+/// The library names a damaged file only by the number in its name.
+fn file_named_by(error: &io::Error, folder: &Path) -> PathBuf {
+    let text = error.to_string();
+    let number = text.split_once("ChunkId(").and_then(|(_, rest)| rest.split_once(')'));
+    number.map_or_else(|| folder.to_owned(), |(number, _)| folder.join(format!("r-{number}.wal")))
 }
 
 fn failed(path: &Path, error: &io::Error) -> io::Error {

@@ -69,7 +69,10 @@ impl Apply<'_> {
                 return Ok(self.end_pin(tenant, id, pin, Status::Cancelled, None)?.status);
             }
             (Stored::Pin(_), _) => {
-                return refuse(Code::RunStateConflict, "a fleet executes this run, so Pinion cannot pause or resume it");
+                return refuse(
+                    Code::RunStateConflict,
+                    "a fleet executes this run, so Pinion cannot pause or resume it",
+                );
             }
             (Stored::Run(run), Command::Cancel { reason }) => {
                 (run, Stimulus::Cancel { reason, by: Some(by), parent: None })

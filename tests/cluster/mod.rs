@@ -1,0 +1,9 @@
+//! Several nodes: replication, membership, backups and faults.
+
+mod backup;
+mod failover;
+#[cfg(target_os = "linux")]
+mod faults;
+#[cfg(target_os = "linux")]
+mod history;
+mod membership;

@@ -1,0 +1,9 @@
+//! One node: deployments, pins, invocations, access, and staying right through crashes.
+
+mod access;
+mod commands;
+pub mod durability;
+mod input;
+mod invoke;
+mod pins;
+mod serve;
