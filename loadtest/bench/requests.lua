@@ -1,0 +1,45 @@
+-- wrk's side of the benchmarks. Arguments: the kind of request, a prefix for its keys, a key for Pinion.
+-- Every key is new, and as scattered as a UUID.
+
+local kind, prefix, headers
+local count = 0
+
+local function key()
+  count = count + 1
+  -- 36 characters, all of them legal in the base64 that etcd wants.
+  return string.format("%08x%08x%s%012x", math.random(0, 2^31), math.random(0, 2^31), prefix, count)
+end
+
+local function pins(size)
+  local items = {}
+  for index = 1, size do
+    items[index] = '{"agent":"support@stable","runKey":"' .. key() .. '"}'
+  end
+  return "/host/pinion/pins", '{"pins":[' .. table.concat(items, ",") .. "]}"
+end
+
+local kinds = {
+  put = function() return "/v3/kv/put", '{"key":"' .. key() .. '","value":"Mi4wLjA="}' end,
+  pin = function() return pins(1) end,
+  batch = function() return pins(100) end,
+  invoke = function() return "/host/pinion/invoke", '{"agent":"support@stable","input":{}}' end,
+  run = function() return "/v1/runs", '{"workflowId":"bench"}' end,
+}
+
+function init(arguments)
+  kind, prefix = kinds[arguments[1]], arguments[2]
+  math.randomseed(tonumber(prefix, 16))
+  headers = { ["Content-Type"] = "application/json" }
+  if arguments[1] ~= "put" then
+    headers["Authorization"] = "Bearer " .. arguments[3]
+  end
+end
+
+function request()
+  local path, body = kind()
+  return wrk.format("POST", path, headers, body)
+end
+
+function done(summary, latency)
+  print(string.format("%d %d %d %d", summary.requests, summary.errors.status, summary.duration, latency:percentile(99)))
+end
