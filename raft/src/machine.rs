@@ -1,6 +1,10 @@
 //! What the application provides, and its adapter to openraft.
 
-use std::{io, sync::Arc};
+use std::{
+    io,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt};
@@ -15,6 +19,9 @@ use crate::{
     Member, NodeId,
     types::{LogId, Membership, Snapshot, SnapshotData, SnapshotMeta, Types, blocking, decode, encode},
 };
+
+/// Replies to quick commands go out together, since each would otherwise wake another thread.
+const REPLY_EVERY: Duration = Duration::from_millis(1);
 
 /// How far a machine has got. It stores both parts, without looking inside them.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -119,8 +126,9 @@ impl RaftStateMachine<Types> for Adapter {
         let entries: Vec<_> = entries.try_collect().await?;
         let this = self.clone();
         blocking(move || {
-            let mut machine = this.machine.lock();
-            for (entry, responder) in entries {
+            let (mut machine, mut entries) = (this.machine.lock(), entries.into_iter().peekable());
+            let (mut replies, mut last_replied) = (Vec::new(), Instant::now());
+            while let Some((entry, responder)) = entries.next() {
                 let mut position = Position { applied: Some(encode(&entry.log_id)?), membership: None };
                 let mut command = None;
                 match &entry.payload {
@@ -131,9 +139,11 @@ impl RaftStateMachine<Types> for Adapter {
                     }
                 }
                 let reply = machine.apply(Entry { position, command })?;
-                this.applied.send_replace(entry.log_id.index + 1);
-                if let Some(responder) = responder {
-                    responder.send(reply);
+                replies.extend(responder.map(|responder| (responder, reply)));
+                if entries.peek().is_none() || last_replied.elapsed() > REPLY_EVERY {
+                    this.applied.send_replace(entry.log_id.index + 1);
+                    replies.drain(..).for_each(|(responder, reply)| responder.send(reply));
+                    last_replied = Instant::now();
                 }
             }
             Ok(())

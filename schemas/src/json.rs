@@ -9,6 +9,10 @@ use serde::{
 
 use crate::{Code, Error, error::quoted, limits};
 
+/// serde_json gives an object whose first key is this a meaning of its own, so one that was stored
+/// could not be read back. It is refused as a value too, since a workflow can make a value a key.
+const RESERVED: &str = "$serde_json::private::RawValue";
+
 /// Reads a request body, or any other document that must be a JSON object.
 pub fn parse<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, Error> {
     check(bytes)?;
@@ -130,7 +134,11 @@ impl<'de> Visitor<'de> for Shape {
         f.write_str("JSON")
     }
 
-    accept!(visit_bool(bool), visit_i64(i64), visit_u64(u64), visit_f64(f64), visit_str(&str));
+    accept!(visit_bool(bool), visit_i64(i64), visit_u64(u64), visit_f64(f64));
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<(), E> {
+        if text == RESERVED { Err(E::custom(format!("the text {RESERVED:?} is reserved"))) } else { Ok(()) }
+    }
 
     fn visit_unit<E>(self) -> Result<(), E> {
         Ok(())
@@ -149,6 +157,7 @@ impl<'de> Visitor<'de> for Shape {
         let inside = self.inside()?;
         let mut seen = HashSet::new();
         while let Some(Key(key)) = map.next_key()? {
+            self.visit_str(&key)?;
             if let Some(key) = seen.replace(key) {
                 return Err(de::Error::custom(format!("the key {} is repeated; give it once", quoted(&key))));
             }

@@ -46,7 +46,11 @@ pub const VOTES: usize = 100;
 pub const RUN_DEPTH: u32 = 16;
 /// Child runs, at any depth, of one run.
 pub const RUN_DESCENDANTS: u32 = 10_000;
-/// Bytes of data that the nodes of one run may produce.
+/// Bytes that the conditions and expressions of one run may compare.
+pub const RUN_COMPARED_BYTES: usize = 256 << 20;
+/// Bytes in the log of a run that is to be forked.
+pub const FORK_BYTES: usize = 128 << 20;
+/// Bytes of data that the nodes of one run may take in and give out.
 pub const RUN_DATA_BYTES: usize = 32 << 20;
 /// Events in one run, past which it takes no more pauses.
 pub const RUN_EVENTS: u32 = 100_000;

@@ -43,6 +43,11 @@ async fn bad_requests_name_the_field_and_change_nothing() {
         ("/host/pinion/invoke", &deep, &["64 levels"]),
         ("/host/pinion/invoke", r#"{"agent": "support@v1", "input": 1}"#, &["no active version on the channel v1"]),
         ("/host/pinion/invoke", r#"{"agent": "support", "input": {"a": 1, "a": 2}}"#, &["\"a\" is repeated"]),
+        (
+            "/host/pinion/invoke",
+            r#"{"agent": "support", "input": {"a": 1, "$serde_json::private::RawValue": 1}}"#,
+            &["reserved"],
+        ),
         ("/host/pinion/pins", &many, &["at most 10000"]),
         ("/host/pinion/pins", r#"{"pins": [], "pins": []}"#, &["duplicate field `pins`"]),
         ("/host/pinion/pins", r#"{"pins": {}}"#, &["pins"]),

@@ -44,6 +44,14 @@ async fn only_passing_failures_are_retried_and_always_with_the_same_key() {
         ("refuses", 400, "{}".to_owned(), 1, "agent_refused", "400"),
         ("redirects", 307, "{}".to_owned(), 1, "agent_refused", "307"),
         ("garbles", 200, "<html>".to_owned(), 1, "invalid_agent_answer", "JSON"),
+        (
+            "poisons",
+            200,
+            r#"{"a": 1, "$serde_json::private::RawValue": 1}"#.to_owned(),
+            1,
+            "invalid_agent_answer",
+            "reserved",
+        ),
         ("floods", 200, " ".repeat((4 << 20) + 1), 1, "payload_too_large", "4194304"),
     ] {
         let agent = Agent::answering(move |_, _| (status, body.clone())).await;
@@ -137,4 +145,29 @@ async fn loopback_is_refused_unless_allowed() {
         assert_eq!(node.api.invoke(name, json!({})).await["error"]["code"], "egress_denied");
     }
     assert!(agent.calls().is_empty());
+}
+
+#[tokio::test]
+async fn an_agent_that_hangs_holds_up_only_its_own_runs() {
+    let (node, hung, healthy) = (Node::start(&[]).await, Agent::echo().await, Agent::echo().await);
+    let api = &node.api;
+    rlimit::increase_nofile_limit(8_192).unwrap();
+    hung.hold();
+    api.deploy("hung", "1.0.0", 100, Some(&hung.url)).await;
+    api.deploy("healthy", "1.0.0", 100, Some(&healthy.url)).await;
+    api.put_workflow(
+        "ask",
+        graph(json!([{"id": "a", "typeId": "core.identity", "agent": {"agentId": "hung"}}]), json!([])),
+    )
+    .await;
+    for _ in 0..22 {
+        futures_util::future::join_all((0..50).map(|_| api.start("ask", json!({})))).await;
+    }
+    until("its share is in use", async || (hung.waiting() == 1_024).then_some(())).await;
+    assert_eq!(api.invoke("healthy", json!(1)).await["status"], "completed");
+    assert_eq!(hung.waiting(), 1_024);
+    hung.release();
+    let open = async || api.get("/v1/runs?workflowId=ask&status=running").await.expect(200);
+    until("the rest have had their turn", async || (open().await == json!({"runs": []})).then_some(())).await;
+    assert_eq!(hung.calls().len(), 1_100);
 }

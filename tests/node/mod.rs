@@ -3,6 +3,7 @@
 mod access;
 mod commands;
 pub mod durability;
+mod format;
 mod input;
 mod invoke;
 mod pins;

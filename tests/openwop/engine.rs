@@ -334,3 +334,21 @@ async fn runs_are_listed_by_filter_and_page_and_cancelled_in_bulk() {
     api.send("POST", &format!("/v1/runs/{first}/cancel"), "").await.expect(200);
     exclusive.post("/v1/runs", scoped).await.expect(201);
 }
+
+#[tokio::test]
+async fn a_workflow_cannot_multiply_the_work_of_one_large_input() {
+    let server = Node::start(&[]).await;
+    let api = &server.api;
+    api.put_workflow("idle", graph(json!([noop("a")]), json!([]))).await;
+    let reads = json!({"x": {"type": "variable", "variableName": "x"}});
+    let children = (0..500)
+        .map(|n| with(node(&format!("n{n}"), "subWorkflow", json!({"workflowId": "idle"})), "inputs", reads.clone()));
+    let compares = edge("a", "b", json!({"condition": {"type": "equals", "left": "variables.x", "right": ""}}));
+    for definition in
+        [graph(children.collect(), json!([])), graph(json!([noop("a"), noop("b")]), vec![compares; 500].into())]
+    {
+        api.put_workflow("heavy", definition).await;
+        let run = api.start("heavy", json!({"x": "a".repeat(1 << 20)})).await;
+        assert_eq!(api.reaches(&run, "failed").await["error"]["code"], "payload_too_large");
+    }
+}

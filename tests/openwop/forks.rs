@@ -109,3 +109,25 @@ async fn a_branch_keeps_the_history_and_the_pins_and_does_the_rest_again() {
     api.fork(&run, "branch", events.len() as u64 - 1).await;
     assert_eq!(api.events(&run).await, events);
 }
+
+#[tokio::test]
+async fn forks_within_a_family_leave_it_alone_and_keep_its_pins() {
+    let (server, agent) = (Node::start(&[]).await, Agent::echo().await);
+    let api = &server.api;
+    api.deploy("support", "1.0.0", 100, Some(&agent.url)).await;
+    api.put_workflow("leaf", graph(json!([calls("a", "support"), gate("gate")]), json!(["a>gate"]))).await;
+    for (id, below) in [("inner", "leaf"), ("outer", "inner")] {
+        api.put_workflow(id, graph(json!([node("child", "subWorkflow", json!({"workflowId": below}))]), json!([])))
+            .await;
+    }
+    let run = api.start("outer", json!({})).await;
+    let leaf = text(&agent.has_had(1).await[0].body["runId"]);
+    let inner = text(&api.reaches(&leaf, "waiting-approval").await["parentRunId"]);
+
+    api.reaches(&api.fork(&run, "replay", 0).await, "failed").await;
+    assert_eq!(api.run(&leaf).await["status"], "waiting-approval");
+
+    api.deploy("support", "2.0.0", 100, Some(&agent.url)).await;
+    api.fork(&inner, "branch", 0).await;
+    assert_eq!(agent.has_had(2).await[1].body["version"], "1.0.0");
+}

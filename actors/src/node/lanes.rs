@@ -29,25 +29,30 @@ const SCAN_WAIT: Duration = Duration::from_secs(5);
 /// The first byte of a request to the leader.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Lane {
+    /// Transitions and keys, which are small.
     Control = 0,
     /// Moves on runs that exist, so it is taken even when the disk is low.
     Work = 1,
     Start = 2,
     /// Admitted by the router.
     Pins = 3,
+    /// What people and pipelines ask for, which can be large.
+    Admin = 4,
 }
 
 impl Lane {
     pub fn of(action: &Action) -> Self {
         match action {
             Action::Start(_) | Action::Fork { .. } => Self::Start,
-            _ => Self::Control,
+            Action::Transition { .. } | Action::CreateKey(_) | Action::RevokeKey(_) => Self::Control,
+            _ => Self::Admin,
         }
     }
 }
 
 pub(super) struct Admission {
     control: Semaphore,
+    admin: Semaphore,
     work: Semaphore,
     scans: Arc<Semaphore>,
 }
@@ -56,6 +61,7 @@ impl Default for Admission {
     fn default() -> Self {
         Self {
             control: Semaphore::new(CONTROL_KIB),
+            admin: Semaphore::new(CONTROL_KIB),
             work: Semaphore::new(WORK_KIB),
             scans: Arc::new(Semaphore::new(SCANS)),
         }
@@ -97,6 +103,7 @@ impl Core {
         let request = request.map_err(internal)?;
         let (places, size, path) = match lane {
             Lane::Control => (&self.lanes.control, CONTROL_KIB, pinion_raft::Lane::Control),
+            Lane::Admin => (&self.lanes.admin, CONTROL_KIB, pinion_raft::Lane::Bulk),
             _ => (&self.lanes.work, WORK_KIB, pinion_raft::Lane::Bulk),
         };
         // The reply and the tasks that wait cost more than a small command does.
@@ -115,7 +122,7 @@ impl Core {
     /// For the leader's own commands, which are never forwarded.
     pub async fn propose(&self, command: &Command) -> Result<(), Unavailable> {
         let command = encode(command).map_err(|error| Unavailable::Failed(error.to_string()))?;
-        self.group.propose(command.into()).await.map(drop)
+        self.group.propose_together(command.into()).await.map(drop)
     }
 }
 
@@ -175,7 +182,8 @@ impl Front {
             |_| Unavailable::Failed("the leader is of an older release, which cannot take this request".to_owned());
         match agent_of(&core, &decode(&command).map_err(unreadable)?) {
             Some(agent) => self.doors.propose(agent, command).await,
-            None => core.group.propose(command).await,
+            None if is(Lane::Control) || is(Lane::Admin) => core.group.propose(command).await,
+            None => core.group.propose_together(command).await,
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Run actors, on the leader: one for each run that has calls to make, and none for a run that sleeps.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet, VecDeque},
     io,
     sync::{
         Arc,
@@ -24,8 +24,10 @@ use crate::{
     store::{Key, Rows, number},
 };
 
-/// Past this, runs wait on disk for their turn, and new ones are refused.
+/// Past this, runs wait their turn, unless their agent has no call under way.
 const ACTORS: usize = 10_000;
+/// Past this, runs wait on disk only, and new ones are refused.
+const QUEUED_RUNS: usize = 200_000;
 /// So that one slow agent cannot take every connection.
 const CALLS_PER_AGENT: usize = 1_024;
 const RETRY_AFTER: Duration = Duration::from_millis(200);
@@ -86,7 +88,22 @@ struct Supervisor {
 #[derive(Default)]
 struct Children {
     by_run: HashMap<RunId, ActorRef<Reconcile>>,
-    by_actor: HashMap<ActorId, (Tenant, RunId)>,
+    by_actor: HashMap<ActorId, (AgentKey, RunId)>,
+    lines: HashMap<AgentKey, Line>,
+    queued: HashSet<RunId>,
+}
+
+/// One agent's runs, so that an agent that hangs takes only its own share of the actors.
+#[derive(Default)]
+struct Line {
+    active: usize,
+    waiting: VecDeque<RunId>,
+}
+
+impl Line {
+    fn has_room(&self, actors: usize) -> bool {
+        self.active == 0 || (self.active < CALLS_PER_AGENT && actors < ACTORS)
+    }
 }
 
 impl Supervisor {
@@ -94,26 +111,50 @@ impl Supervisor {
         &self,
         myself: &ActorRef<Notice>,
         children: &mut Children,
-        tenant: Tenant,
+        tenant: &Tenant,
         id: RunId,
     ) -> Result<(), ActorProcessingErr> {
         if let Some(actor) = children.by_run.get(&id) {
             // If it is just stopping, its end brings the run here again.
             let _ = actor.cast(Reconcile { finished: None });
-        } else if self.shared.core.live.store.snapshot().get(&Key::calls(&tenant).number(id.serial()))?.is_none() {
-        } else if children.by_run.len() >= ACTORS {
-            self.backlog.store(true, Ordering::Relaxed);
-        } else {
+            return Ok(());
+        }
+        let row = self.shared.core.live.store.snapshot().read::<AgentKey>(&Key::calls(tenant).number(id.serial()))?;
+        let Some(agent) = row.filter(|_| !children.queued.contains(&id)) else { return Ok(()) };
+        let line = children.lines.entry(agent.clone()).or_default();
+        if line.has_room(children.by_run.len()) {
+            line.active += 1;
             let run = RunActor { shared: Arc::clone(&self.shared), tenant: tenant.clone(), id };
             let (actor, _) = Actor::spawn_linked(None, run, (), myself.get_cell()).await?;
-            children.by_actor.insert(actor.get_id(), (tenant, id));
+            children.by_actor.insert(actor.get_id(), (agent, id));
             children.by_run.insert(id, actor);
+        } else if children.queued.len() < QUEUED_RUNS {
+            children.queued.insert(id);
+            line.waiting.push_back(id);
+        } else {
+            self.backlog.store(true, Ordering::Relaxed);
+        }
+        Ok(())
+    }
+
+    /// Gives the place of an actor that has ended to the agent's next runs.
+    async fn call_next(
+        &self,
+        myself: &ActorRef<Notice>,
+        children: &mut Children,
+        agent: &AgentKey,
+    ) -> Result<(), ActorProcessingErr> {
+        while let Some(line) = children.lines.get_mut(agent)
+            && line.has_room(children.by_run.len())
+            && let Some(id) = line.waiting.pop_front()
+        {
+            children.queued.remove(&id);
+            self.attend(myself, children, &agent.tenant, id).await?;
         }
         Ok(())
     }
 
     async fn scan(&self, myself: &ActorRef<Notice>, children: &mut Children) -> Result<(), ActorProcessingErr> {
-        self.backlog.store(false, Ordering::Relaxed);
         let live = Arc::clone(&self.shared.core.live);
         let found = tokio::task::spawn_blocking(move || {
             let rows = live.store.snapshot();
@@ -122,10 +163,12 @@ impl Supervisor {
                 let serials: Box<dyn Iterator<Item = _>> = Box::new(rows.under(&Key::calls(&tenant)));
                 serials.map(move |row| Ok((tenant.clone(), meta.run_id(number(&row?.0)))))
             });
-            waiting.take(2 * ACTORS).collect::<io::Result<Vec<_>>>()
+            waiting.take(QUEUED_RUNS).collect::<io::Result<Vec<_>>>()
         });
-        for (tenant, id) in found.await?? {
-            self.attend(myself, children, tenant, id).await?;
+        let found = found.await??;
+        self.backlog.store(found.len() == QUEUED_RUNS, Ordering::Relaxed);
+        for (tenant, id) in found {
+            self.attend(myself, children, &tenant, id).await?;
         }
         Ok(())
     }
@@ -147,7 +190,7 @@ impl Actor for Supervisor {
         children: &mut Children,
     ) -> Result<(), ActorProcessingErr> {
         match notice {
-            Notice::Changed(tenant, id) => self.attend(&myself, children, tenant, id).await,
+            Notice::Changed(tenant, id) => self.attend(&myself, children, &tenant, id).await,
             Notice::Scan => self.scan(&myself, children).await,
         }
     }
@@ -163,15 +206,19 @@ impl Actor for Supervisor {
             SupervisionEvent::ActorFailed(actor, error) => (actor, Some(error)),
             _ => return Ok(()),
         };
-        let Some((tenant, id)) = children.by_actor.remove(&actor.get_id()) else { return Ok(()) };
+        let Some((agent, id)) = children.by_actor.remove(&actor.get_id()) else { return Ok(()) };
         children.by_run.remove(&id);
-        if let Some(error) = failure {
-            tracing::error!("the actor of the run {id} failed, and is restarted: {error}");
-            myself.send_after(5 * RETRY_AFTER, move || Notice::Changed(tenant, id));
-            return Ok(());
+        children.lines.entry(agent.clone()).and_modify(|line| line.active -= 1);
+        match failure {
+            Some(error) => {
+                tracing::error!("the actor of the run {id} failed, and is restarted: {error}");
+                let tenant = agent.tenant.clone();
+                myself.send_after(5 * RETRY_AFTER, move || Notice::Changed(tenant, id));
+            }
+            None => self.attend(&myself, children, &agent.tenant, id).await?,
         }
-        self.attend(&myself, children, tenant, id).await?;
-        if self.backlog.load(Ordering::Relaxed) && children.by_run.len() <= ACTORS * 9 / 10 {
+        self.call_next(&myself, children, &agent).await?;
+        if self.backlog.load(Ordering::Relaxed) && children.queued.len() + children.by_run.len() <= QUEUED_RUNS / 2 {
             self.scan(&myself, children).await?;
         }
         Ok(())

@@ -17,11 +17,12 @@ use super::{
 use crate::{
     CallFailure,
     machine::{Apply, Effect},
-    store::{Key, Rows},
+    store::{Key, Rows, encode},
 };
 
-/// Past this, further work is left for the run's timer, so that other entries get their turn.
+/// Past either of these, further work is left for the run's timer, so that other entries get their turn.
 const STEPS_PER_ENTRY: u32 = 256;
+const BYTES_PER_ENTRY: usize = 16 << 20;
 
 /// A run that is being changed, and what its rows outside the runs table say so far.
 pub(super) struct Open {
@@ -74,9 +75,15 @@ impl Apply<'_> {
 
     pub fn wake(&mut self, tenant: &Tenant, serial: u64) -> io::Result<()> {
         match self.open_run(tenant, self.meta.run_id(serial))? {
-            Some(open) => self.settle(open),
-            None => Ok(()),
+            Some(open) if !self.has_done_its_share() => return self.settle(open),
+            Some(open) => self.effects.extend(open.run.progress.alarm.map(|at| Effect::Due(open.tenant, at))),
+            None => {}
         }
+        Ok(())
+    }
+
+    fn has_done_its_share(&self) -> bool {
+        self.steps >= STEPS_PER_ENTRY || self.rows.bytes >= BYTES_PER_ENTRY
     }
 
     /// One step of the engine, logged with its stimulus.
@@ -87,7 +94,9 @@ impl Apply<'_> {
             Ok(Some(Stepped { events, abandoned })) => {
                 let cancel =
                     Stimulus::Cancel { reason: Some("parent-cancelled".to_owned()), by: None, parent: Some(open.id) };
-                open.outbox.extend(abandoned.into_iter().map(|child| (child, cancel.clone())));
+                // The children in a replay's history are its source's.
+                let own = abandoned.into_iter().filter(|_| !open.run.is_replay());
+                open.outbox.extend(own.map(|child| (child, cancel.clone())));
                 self.log_step(&open.tenant, open.id, &mut open.run, &Step { at: now, first, stimulus, events })?;
                 Ok(Ok(()))
             }
@@ -104,7 +113,10 @@ impl Apply<'_> {
             let new = step.events.get((first - step.first) as usize..).unwrap_or_default();
             self.announce(tenant, id, &run.options().tags, first, new)?;
         }
-        self.rows.write(Key::steps(tenant, id.serial()).number(end << 32 | u64::from(run.progress.steps)), step)
+        let stored = encode(step)?;
+        run.progress.logged_bytes += stored.len();
+        self.rows.put(Key::steps(tenant, id.serial()).number(end << 32 | u64::from(run.progress.steps)), stored);
+        Ok(())
     }
 
     /// Does all that needs nothing from outside, in this run and in those that it sets off.
@@ -127,7 +139,7 @@ impl Apply<'_> {
         while open.run.progress.end.is_none() {
             let stimulus = if open.run.is_replay_at_a_loss() {
                 Stimulus::SourceExhausted
-            } else if self.steps >= STEPS_PER_ENTRY {
+            } else if self.has_done_its_share() {
                 break;
             } else if !open.run.progress.inbox.is_empty() {
                 open.run.progress.inbox.remove(0)
@@ -164,10 +176,9 @@ impl Apply<'_> {
         }
         if calls != old_calls {
             let row = Key::calls(tenant).number(serial);
-            if calls.is_empty() {
-                self.rows.delete(row)
-            } else {
-                self.rows.put(row, [])
+            match run.calls().next() {
+                Some((_, call)) => self.rows.write(row, &run.bindings[call.binding].agent_key(tenant))?,
+                None => self.rows.delete(row),
             }
             self.effects.push(Effect::Calls(tenant.clone(), id));
         }

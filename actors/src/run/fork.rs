@@ -4,6 +4,7 @@ use pinion_schemas::{
     AgentId, AgentKey, Code, Error, RunId, Tenant, Timestamp, Version,
     deployment::State,
     key::Caller,
+    limits,
     run::{Fork, ForkMode, Status},
     workflow::{Kind, Node},
 };
@@ -74,8 +75,17 @@ impl Apply<'_> {
         from: u32,
     ) -> Result<(RunId, Status), Fault> {
         let (id, mode) = (self.next_run_id(), fork.mode);
+        if original.progress.logged_bytes > limits::FORK_BYTES {
+            let message = format!("a run whose log has over {} bytes cannot be forked", limits::FORK_BYTES);
+            return Err(Error::new(Code::PayloadTooLarge, message).into());
+        }
         let mut steps: Vec<Step> = self.rows.read_all(&Key::steps(tenant, source.serial()))?;
-        let family_pins = original.progress.family_pins.clone();
+        // A fork is the top of a family of its own, which keeps the pins of the source's family.
+        let root = original.parent.as_ref().map(|parent| Stored::read(&self.rows, &self.meta, tenant, parent.root));
+        let family_pins = match root.transpose()?.flatten() {
+            Some(Stored::Run(root)) => [root.bindings, root.progress.family_pins].concat(),
+            _ => original.progress.family_pins.clone(),
+        };
         let mut run = Run {
             source: Some(Source { run: source, mode, label: original.eras[0].label }),
             parent: None,
@@ -109,8 +119,6 @@ impl Apply<'_> {
         } else if mode == ForkMode::Branch {
             self.feed(&mut open, Stimulus::Branched)??;
         }
-        // The children in the copied history belong to the source.
-        open.outbox.clear();
         if mode == ForkMode::Branch {
             self.check_branch(&open, from)?;
         }

@@ -190,6 +190,9 @@ pub(crate) struct Progress {
     pub tokens: u32,
     pub executions: u32,
     pub data_bytes: usize,
+    pub logged_bytes: usize,
+    #[serde(skip_serializing_if = "is_default")]
+    pub compared_bytes: usize,
     #[serde(skip_serializing_if = "is_default")]
     pub descendants: u32,
     /// On the top run of a family, the pins that its descendants have drawn.

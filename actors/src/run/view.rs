@@ -224,7 +224,9 @@ impl View<'_> {
                     });
                 }
                 ("node.retried", Some(open)) => effects[open].attempt += 1,
-                ("agent.decided" | "agent.invocation-completed", Some(open)) if event.sequence < own_from => drop(effects.remove(open)),
+                ("agent.decided" | "agent.invocation-completed", Some(open)) if event.sequence < own_from => {
+                    drop(effects.remove(open))
+                }
                 ("agent.invocation-completed", Some(open)) => {
                     let answered = event.payload["outcome"] == "completed";
                     effects[open].state = if answered { EffectState::Completed } else { EffectState::Escaped };

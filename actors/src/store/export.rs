@@ -70,6 +70,9 @@ impl Read for Export {
     }
 }
 
+/// A row's space, key and value.
+type Imported = (Space, Vec<u8>, Vec<u8>);
+
 /// Reads an export row by row, trusting none of it.
 pub(crate) struct Import<'a> {
     input: &'a mut dyn Read,
@@ -87,7 +90,7 @@ impl<'a> Import<'a> {
     }
 
     /// Returns nothing only after the checksum has matched.
-    pub fn next(&mut self) -> io::Result<Option<(Space, Vec<u8>, Vec<u8>)>> {
+    pub fn next(&mut self) -> io::Result<Option<Imported>> {
         let tag = self.take(1)?[0];
         if tag == END {
             let expected = self.digest.clone().finish();

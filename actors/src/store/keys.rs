@@ -191,7 +191,7 @@ impl Key {
         Self::table(Space::Queues, tenant.as_str(), b't')
     }
 
-    /// Then the serial of a run that has calls to make.
+    /// Then the serial of a run that has calls to make. The row names the agent of the first.
     pub fn calls(tenant: &Tenant) -> Self {
         Self::table(Space::Queues, tenant.as_str(), b'c')
     }

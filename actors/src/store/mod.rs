@@ -24,7 +24,7 @@ pub(crate) use self::{
     rows::{Rows, Snapshot, Transaction, decode, encode, encode_compact},
 };
 
-const CACHE_BYTES: u64 = 96 << 20;
+const CACHE_BYTES: u64 = 64 << 20;
 /// The least that fjall allows. It bounds what a restart must replay.
 const JOURNAL_BYTES: u64 = 64 << 20;
 const MEMTABLE_BYTES: u64 = 8 << 20;

@@ -109,16 +109,20 @@ fn rows(
 pub(crate) struct Transaction {
     changed: HashMap<Key, Option<Slice>>,
     batch: OwnedWriteBatch,
+    /// Roughly what it has been given to hold.
+    pub bytes: usize,
     db: Arc<Db>,
 }
 
 impl Transaction {
     pub fn new(db: Arc<Db>) -> Self {
-        Self { changed: HashMap::new(), batch: db.database.batch(), db }
+        Self { changed: HashMap::new(), batch: db.database.batch(), bytes: 0, db }
     }
 
     pub fn put(&mut self, key: Key, value: impl Into<Slice>) {
-        self.changed.insert(key, Some(value.into()));
+        let value = value.into();
+        self.bytes += key.bytes.len() + value.len();
+        self.changed.insert(key, Some(value));
     }
 
     pub fn write(&mut self, key: Key, value: &impl Serialize) -> io::Result<()> {

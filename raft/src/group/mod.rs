@@ -1,6 +1,7 @@
 //! One node's part in a Raft group.
 
 mod forward;
+mod propose;
 mod reads;
 mod watch;
 
@@ -8,22 +9,18 @@ use std::{
     collections::BTreeMap,
     io,
     sync::{Arc, OnceLock},
-    time::{Duration, SystemTime, UNIX_EPOCH},
+    time::Duration,
 };
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use openraft::{
-    SnapshotPolicy,
-    async_runtime::WatchReceiver,
-    errors::{ClientWriteError, RaftError},
-};
+use openraft::{SnapshotPolicy, async_runtime::WatchReceiver};
 use serde::{Deserialize, Serialize};
 use tokio::{net::TcpListener, sync::watch::Receiver};
 use tokio_util::sync::CancellationToken;
 
 pub use self::forward::Lane;
-use self::{forward::Links, reads::Reads, watch::View};
+use self::{forward::Links, propose::Proposals, reads::Reads, watch::View};
 use crate::{
     DataDirectory, Machine, Member, NodeId, compaction,
     directory::Phase,
@@ -32,7 +29,7 @@ use crate::{
     membership,
     metrics::Instruments,
     peer::{self, Credentials, Network},
-    types::{Metrics, Proposal, Raft, blocking},
+    types::{Metrics, Raft, blocking},
 };
 
 const HEARTBEAT_MS: u64 = 100;
@@ -93,6 +90,7 @@ struct Inner {
     applied: Receiver<u64>,
     links: Links,
     reads: Reads,
+    proposals: Proposals,
     /// Membership changes go one at a time.
     changing: tokio::sync::Mutex<()>,
     stopping: CancellationToken,
@@ -130,6 +128,7 @@ impl Group {
 
         let (publish_view, view) = tokio::sync::watch::channel(View::default());
         let (reads, waiting_reads) = Reads::new();
+        let (proposals, waiting_proposals) = Proposals::new();
         let group = Self(Arc::new(Inner {
             raft: raft.clone(),
             directory,
@@ -140,11 +139,13 @@ impl Group {
             applied,
             links: Links::default(),
             reads,
+            proposals,
             changing: tokio::sync::Mutex::new(()),
             stopping: CancellationToken::new(),
         }));
         group.spawn(watch::run(group.clone(), log.clone(), publish_view));
         group.spawn(reads::run(group.clone(), waiting_reads));
+        group.spawn(propose::run(group.clone(), waiting_proposals));
         group.spawn(compaction::run(raft, log, snapshot_bytes));
         group.spawn(membership::announce(group.clone(), member, join));
         if let Some(listener) = listener {
@@ -160,19 +161,6 @@ impl Group {
 
     pub fn directory(&self) -> &DataDirectory {
         &self.0.directory
-    }
-
-    /// Appends a command, if this node leads.
-    pub async fn propose(&self, command: Bytes) -> Result<Committed, Unavailable> {
-        if !self.0.view.borrow().leading {
-            return Err(Unavailable::NoLeader);
-        }
-        let at = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
-        match tokio::time::timeout(PATIENCE, self.0.raft.client_write(Proposal { at, command })).await {
-            Ok(Ok(written)) => Ok(Committed { applied: written.log_id.index + 1, reply: written.data }),
-            Ok(Err(RaftError::APIError(ClientWriteError::ForwardToLeader(_)))) => Err(Unavailable::NoLeader),
-            _ => Err(Unavailable::Unconfirmed),
-        }
     }
 
     /// Waits until this node has applied as much as the leader had.

@@ -7,11 +7,16 @@ use serde_json::Value;
 use crate::{error::quoted, limits};
 
 const NESTING: usize = 32;
+const REGEX_WEIGHT: usize = 32;
 
 /// Where the first names of a path lead.
 pub trait Scope {
     /// The value that `path` starts at, and the rest of the path.
     fn root<'p>(&self, path: &'p [String]) -> Option<(&Value, &'p [String])>;
+
+    /// Whether there is still time to compare `value`, at `weight` times the usual cost.
+    /// A comparison that is refused is false.
+    fn may_examine(&self, value: &Value, weight: usize) -> bool;
 }
 
 #[derive(Debug, Clone)]
@@ -46,8 +51,14 @@ impl Expression {
                 return Cow::Borrowed(found.unwrap_or(&Value::Null));
             }
             Self::Not(inner) => !is_truthy(&inner.evaluate(scope)),
-            Self::Matches(text, pattern) => text.evaluate(scope).as_str().is_some_and(|text| pattern.is_match(text)),
-            Self::Binary(operator, left, right) => operator.holds(&left.evaluate(scope), &right.evaluate(scope)),
+            Self::Matches(text, pattern) => {
+                let text = text.evaluate(scope);
+                scope.may_examine(&text, REGEX_WEIGHT) && text.as_str().is_some_and(|text| pattern.is_match(text))
+            }
+            Self::Binary(operator, left, right) => {
+                let (left, right) = (left.evaluate(scope), right.evaluate(scope));
+                scope.may_examine(&left, 1) && scope.may_examine(&right, 1) && operator.holds(&left, &right)
+            }
         };
         Cow::Owned(holds.into())
     }
@@ -225,6 +236,10 @@ mod tests {
     impl Scope for Value {
         fn root<'p>(&self, path: &'p [String]) -> Option<(&Value, &'p [String])> {
             Some((self, path))
+        }
+
+        fn may_examine(&self, _: &Value, _: usize) -> bool {
+            true
         }
     }
 

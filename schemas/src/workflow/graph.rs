@@ -175,12 +175,9 @@ impl Graph {
                     continue;
                 }
                 (Kind::Supervisor { .. }, Kind::Dispatch(_)) => {
-                    if self.nodes[source]
-                        .partner
-                        .replace(target)
-                        .or(self.nodes[target].partner.replace(source))
-                        .is_some()
-                    {
+                    let earlier =
+                        [self.nodes[source].partner.replace(target), self.nodes[target].partner.replace(source)];
+                    if earlier != [None, None] {
                         return Err(refuse(
                             "a supervisor feeds one dispatch node, and a dispatch node has one supervisor",
                         ));

@@ -1,5 +1,7 @@
 //! How values flow between variables, nodes and the run's outputs.
 
+use std::cell::Cell;
+
 use pinion_schemas::{
     limits,
     run::{Failure, NodeStatus},
@@ -19,15 +21,18 @@ pub(super) struct Names<'a> {
     run: &'a Run,
     /// That of the node at the start of the edge.
     output: &'a Value,
-}
-
-impl<'a> Names<'a> {
-    pub fn new(run: &'a Run, output: &'a Value) -> Self {
-        Self { run, output }
-    }
+    compared: &'a Cell<usize>,
 }
 
 impl Scope for Names<'_> {
+    fn may_examine(&self, value: &Value, weight: usize) -> bool {
+        let allowed = limits::RUN_COMPARED_BYTES.saturating_sub(self.compared.get()) / weight;
+        let mut room = allowed;
+        let fits = measure(value, &mut room, 0).is_ok();
+        self.compared.set(if fits { self.compared.get() + (allowed - room) * weight } else { usize::MAX });
+        fits
+    }
+
     fn root<'p>(&self, path: &'p [String]) -> Option<(&Value, &'p [String])> {
         let progress = &self.run.progress;
         let (first, rest) = path.split_first()?;
@@ -44,9 +49,22 @@ impl Scope for Names<'_> {
 }
 
 impl Engine<'_> {
+    pub(super) fn names<'a>(&'a self, output: &'a Value) -> Names<'a> {
+        Names { run: self.run, output, compared: &self.compared }
+    }
+
+    /// A comparison was refused, so nothing that was evaluated can be trusted.
+    pub(super) fn check_compared(&self) -> Result<(), Failure> {
+        if self.compared.get() <= limits::RUN_COMPARED_BYTES {
+            return Ok(());
+        }
+        let message = format!("the conditions of a run may compare at most {} bytes", limits::RUN_COMPARED_BYTES);
+        Err(Failure::new("payload_too_large", message))
+    }
+
     pub(super) fn inputs(&mut self, node: &Node) -> Result<Map<String, Value>, Failure> {
         let progress = &self.run.progress;
-        let names = Names::new(self.run, &Value::Null);
+        let names = self.names(&Value::Null);
         let mut room = limits::RUN_DATA_BYTES.saturating_sub(progress.data_bytes);
         let mut inputs = Map::new();
         for (port, input) in &node.inputs {
@@ -79,7 +97,8 @@ impl Engine<'_> {
                 }
             }
         }
-        Ok(inputs)
+        self.run.progress.data_bytes = limits::RUN_DATA_BYTES - room;
+        self.check_compared().map(|()| inputs)
     }
 
     /// Counts a value that the run will keep, so that no workflow can multiply its data without end.

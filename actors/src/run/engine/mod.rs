@@ -11,6 +11,8 @@ mod node;
 mod schedule;
 mod supervisor;
 
+use std::cell::Cell;
+
 use pinion_schemas::{
     Code, Error, RunId, Tenant, limits,
     run::{DrainPolicy, Failure, NodeStatus, RunOptions, Status},
@@ -38,6 +40,8 @@ struct Engine<'a> {
     tenant: &'a Tenant,
     now: u64,
     stepped: Stepped,
+    /// Bytes that conditions have compared. They are evaluated through a shared reference.
+    compared: Cell<usize>,
 }
 
 /// Returns nothing for a stimulus that came too late to matter. A refusal leaves the run unchanged.
@@ -48,11 +52,13 @@ pub(super) fn step(
     stimulus: &Stimulus,
     now: u64,
 ) -> Result<Option<Stepped>, Error> {
-    let mut engine = Engine { run, graph, tenant, now, stepped: Stepped::default() };
+    let compared = Cell::new(run.progress.compared_bytes);
+    let mut engine = Engine { run, graph, tenant, now, stepped: Stepped::default(), compared };
     if engine.take(stimulus)?.is_none() {
         return Ok(None);
     }
     engine.advance();
+    engine.run.progress.compared_bytes = engine.compared.get();
     Ok(Some(engine.stepped))
 }
 

@@ -25,7 +25,11 @@ impl<'a> Engine<'a> {
                 if self.status_of(node).is_some() || !self.may_start_nodes() {
                     continue;
                 }
-                let Some(runs) = self.should_run(node) else { continue };
+                let runs = self.should_run(node);
+                if let Err(failure) = self.check_compared() {
+                    return self.fail_run(failure, Some(&node.id));
+                }
+                let Some(runs) = runs else { continue };
                 moved = true;
                 match (runs, node.disabled) {
                     (true, false) => self.begin(node),
@@ -62,11 +66,7 @@ impl<'a> Engine<'a> {
         let source = &self.graph.nodes[edge.source];
         let state = self.run.progress.nodes.get(&source.id)?;
         let is_in_loop = state.turn.is_some() && !matches!(target.kind, Kind::Dispatch(_));
-        let holds = || {
-            edge.condition
-                .as_ref()
-                .is_none_or(|test| is_truthy(&test.evaluate(&data::Names::new(self.run, &state.output))))
-        };
+        let holds = || edge.condition.as_ref().is_none_or(|test| is_truthy(&test.evaluate(&self.names(&state.output))));
         match state.status? {
             NodeStatus::Running | NodeStatus::Suspended => None,
             _ if is_in_loop => None,

@@ -1,0 +1,85 @@
+//! Appending commands, alone or together.
+
+use std::{
+    sync::Arc,
+    time::{SystemTime, UNIX_EPOCH},
+};
+
+use bytes::Bytes;
+use futures_util::StreamExt;
+use openraft::errors::{ClientWriteError, RaftError};
+use tokio::sync::{Semaphore, mpsc, oneshot};
+
+use super::{Committed, Group, PATIENCE, Unavailable};
+use crate::types::Proposal;
+
+const WAITING_COMMANDS: usize = 32_768;
+const COMMANDS_PER_ROUND: usize = 256;
+/// One round can be synced while another is applied. More would only make each smaller.
+const ROUNDS_IN_FLIGHT: usize = 2;
+
+type Waiting = (Bytes, oneshot::Sender<Result<Committed, Unavailable>>);
+
+pub(super) struct Proposals(mpsc::Sender<Waiting>);
+
+impl Proposals {
+    pub fn new() -> (Self, mpsc::Receiver<Waiting>) {
+        let (sender, receiver) = mpsc::channel(WAITING_COMMANDS);
+        (Self(sender), receiver)
+    }
+}
+
+fn stamped(command: Bytes) -> Proposal {
+    Proposal { at: SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64, command }
+}
+
+impl Group {
+    /// Appends a command at once, if this node leads.
+    pub async fn propose(&self, command: Bytes) -> Result<Committed, Unavailable> {
+        self.require_lead()?;
+        match tokio::time::timeout(PATIENCE, self.0.raft.client_write(stamped(command))).await {
+            Ok(Ok(written)) => Ok(Committed { applied: written.log_id.index + 1, reply: written.data }),
+            Ok(Err(RaftError::APIError(ClientWriteError::ForwardToLeader(_)))) => Err(Unavailable::NoLeader),
+            _ => Err(Unavailable::Unconfirmed),
+        }
+    }
+
+    /// For commands that come in numbers: those waiting at one moment share a sync and a pass of the
+    /// state machine. Sent singly, they spend most of their time waking threads.
+    pub async fn propose_together(&self, command: Bytes) -> Result<Committed, Unavailable> {
+        self.require_lead()?;
+        let (reply, answer) = oneshot::channel();
+        let full = |_| Unavailable::Failed("too many commands are waiting for the log".to_owned());
+        self.0.proposals.0.try_send((command, reply)).map_err(full)?;
+        tokio::time::timeout(PATIENCE, answer).await.ok().and_then(Result::ok).unwrap_or(Err(Unavailable::Unconfirmed))
+    }
+
+    fn require_lead(&self) -> Result<(), Unavailable> {
+        if self.0.view.borrow().leading { Ok(()) } else { Err(Unavailable::NoLeader) }
+    }
+}
+
+pub(super) async fn run(group: Group, mut waiting: mpsc::Receiver<Waiting>) {
+    let slots = Arc::new(Semaphore::new(ROUNDS_IN_FLIGHT));
+    while let Ok(slot) = Arc::clone(&slots).acquire_owned().await {
+        let mut round = Vec::new();
+        if waiting.recv_many(&mut round, COMMANDS_PER_ROUND).await == 0 {
+            return;
+        }
+        let (commands, replies): (Vec<_>, Vec<_>) = round.into_iter().filter(|(_, reply)| !reply.is_closed()).unzip();
+        let raft = group.raft().clone();
+        // A reply that is dropped on the way tells its caller that the result is unknown.
+        tokio::spawn(tokio::time::timeout(PATIENCE, async move {
+            let _slot = slot;
+            let mut results = raft.client_write_many(commands.into_iter().map(stamped)).await.ok()?;
+            for reply in replies {
+                let _ = reply.send(match results.next().await?.ok()? {
+                    Ok(written) => Ok(Committed { applied: written.log_id.index + 1, reply: written.response }),
+                    Err(ClientWriteError::ForwardToLeader(_)) => Err(Unavailable::NoLeader),
+                    Err(_) => Err(Unavailable::Unconfirmed),
+                });
+            }
+            Some(())
+        }));
+    }
+}

@@ -1,0 +1,67 @@
+//! Data that was stored in format 1 must open in every later release.
+//!
+//! `tests/golden/format-1` holds a node's identity and log, and a backup of it. Once the format is
+//! released they never change; until then, deleting the folder makes this test write them again.
+
+use std::{fs, path::Path};
+
+use crate::support::*;
+
+const FOR_GOOD: [&str; 4] = ["--retention", "3650d", "--pin-deadline", "3650d"];
+
+fn copy(from: &Path, to: &Path) {
+    for folder in ["", "log"] {
+        fs::create_dir_all(to.join(folder)).unwrap();
+        for entry in fs::read_dir(from.join(folder)).unwrap().map(Result::unwrap) {
+            if entry.path().extension().is_some_and(|extension| extension == "wal") || entry.file_name() == "node.json"
+            {
+                fs::copy(entry.path(), to.join(folder).join(entry.file_name())).unwrap();
+            }
+        }
+    }
+}
+
+async fn write(golden: &Path) {
+    let mut node = Node::start(&FOR_GOOD).await;
+    let api = node.api.clone();
+    api.deploy("support", "1.0.0", 100, None).await;
+    api.deploy("support", "2.0.0", 50, None).await;
+    let nodes = json!([
+        {"id": "gate", "typeId": "core.approvalGate"},
+        {"id": "ask", "typeId": "core.identity", "agent": {"agentId": "support", "channel": "stable"}},
+    ]);
+    api.put_workflow("review", graph(nodes, json!(["gate>ask"]))).await;
+    let (pins, run) = (api.pins("support", "run", 8).await, api.start("review", json!({"n": 1})).await);
+    let expected = json!({"pins": pins, "run": api.run(&run).await, "events": api.events(&run).await});
+    fs::create_dir_all(golden).unwrap();
+    fs::write(golden.join("expected.json"), format!("{expected:#}\n")).unwrap();
+    node.cli(&format!("backup {}", golden.join("backup").display())).await.ok();
+    node.stop().await;
+    copy(&node.data(), golden);
+}
+
+#[tokio::test]
+async fn a_log_and_a_backup_of_format_1_open_whole() {
+    let golden = Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/golden/format-1");
+    if !golden.exists() {
+        write(&golden).await;
+        panic!("the golden files were missing, and have been written; commit them");
+    }
+    let expected: Value = serde_json::from_slice(&fs::read(golden.join("expected.json")).unwrap()).unwrap();
+    let (from_log, restored) = (Node::new(&FOR_GOOD), Node::new(&FOR_GOOD));
+    copy(&golden, &from_log.data());
+    fs::copy(golden.join("backup"), restored.folder.path().join("backup")).unwrap();
+    restored.cli("restore backup --data data").await.ok();
+
+    for mut node in [from_log, restored] {
+        node.up().await;
+        let (api, run) = (&node.api, text(&expected["run"]["runId"]));
+        assert_eq!(json!(api.pins("support", "run", 8).await), expected["pins"]);
+        assert_eq!(
+            (api.run(&run).await, json!(api.events(&run).await)),
+            (expected["run"].clone(), expected["events"].clone())
+        );
+        api.resolve(&run, "gate", json!({"action": "accept"})).await.expect(200);
+        assert_eq!(api.reaches(&run, "completed").await["agent"], expected["run"]["agent"]);
+    }
+}
