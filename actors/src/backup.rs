@@ -69,6 +69,11 @@ fn read_header(input: &mut impl BufRead) -> io::Result<Header> {
     }
 }
 
+/// By its header alone.
+pub fn is_backup(mut input: impl BufRead) -> bool {
+    read_header(&mut input).is_ok()
+}
+
 /// Reads a whole backup, and fails if any byte of it is wrong.
 pub fn verify(mut input: impl BufRead) -> io::Result<Header> {
     let header = read_header(&mut input)?;

@@ -5,6 +5,7 @@ use pinion_schemas::{
     AgentKey, Channel, RunId, Tenant, UserKey,
     agent::Publish,
     run::{Event, Failure},
+    trace::TraceContext,
 };
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -36,6 +37,7 @@ pub struct AgentCall {
     pub channel: Option<Channel>,
     pub user: Option<UserKey>,
     pub input: Value,
+    pub trace: Option<TraceContext>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

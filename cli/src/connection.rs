@@ -2,10 +2,10 @@
 
 use std::{
     path::{Path, PathBuf},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, bail};
 use clap::Args;
 use pinion_client::{Client, Options};
 use serde::Serialize;
@@ -24,7 +24,7 @@ pub struct Connection {
     /// The server, or several nodes separated by commas [default: http://127.0.0.1:7420]
     #[arg(long, env = "PINION_URL", global = true, value_delimiter = ',')]
     url: Vec<String>,
-    /// The API key [default: the admin key of a server started in this directory]
+    /// The API key [default: for the default URL, the admin key of a server started in this directory]
     #[arg(long, env = "PINION_KEY", global = true, hide_env_values = true)]
     key: Option<String>,
     /// Trust only the certificate authorities in this PEM file
@@ -38,12 +38,15 @@ pub struct Connection {
 impl Connection {
     pub fn client(&self) -> Result<Client> {
         let mut urls: Vec<&str> = self.url.iter().map(|url| url.trim()).filter(|url| !url.is_empty()).collect();
+        let is_default =
+            urls.iter().all(|url| url.trim_start_matches("http://").trim_end_matches('/') == DEFAULT_LISTEN);
         let key = match self.key.as_ref().filter(|key| !key.trim().is_empty()) {
             Some(key) => key.clone(),
-            // A key that was only found on disk is never sent to a server that someone named.
-            None => files::text(&Path::new(DEFAULT_DATA).join(ADMIN_KEY_FILE)).ok().filter(|_| urls.is_empty()).ok_or_else(|| {
-                anyhow!("no key was given; set PINION_KEY. A new server writes its first to {ADMIN_KEY_FILE} in its data directory")
-            })?,
+            None if is_default => local_key()?,
+            // A key that was only found on disk is never sent to another server.
+            None => {
+                bail!("no key was given; set PINION_KEY. A server's first is in {ADMIN_KEY_FILE} in its data directory")
+            }
         };
         if urls.is_empty() {
             urls.push(DEFAULT_LISTEN);
@@ -59,4 +62,16 @@ impl Connection {
     pub fn show<T: Serialize>(&self, value: &T, for_people: impl FnOnce(&T) -> String) {
         if self.json { output::json(value) } else { output::say(&for_people(value)) }
     }
+}
+
+/// Waits a moment, for a server that was started by the line before.
+fn local_key() -> Result<String> {
+    let (path, started) = (Path::new(DEFAULT_DATA).join(ADMIN_KEY_FILE), Instant::now());
+    while !path.exists() {
+        if started.elapsed() > LONE_PATIENCE {
+            bail!("no key was given and there is no {}; set PINION_KEY, or run `pinion serve` here", path.display());
+        }
+        std::thread::sleep(Duration::from_millis(50));
+    }
+    files::text(&path)
 }

@@ -4,7 +4,7 @@ use std::{str::FromStr, sync::Arc};
 
 use hyper::{StatusCode, http::request::Parts};
 use pinion_actors::{Action, Fault, Idempotency, Reply, View};
-use pinion_schemas::{Code, Error, RunId, Tenant, json, key::Caller, limits};
+use pinion_schemas::{Code, Error, RunId, Tenant, json, key::Caller, limits, trace::TraceContext};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::{
@@ -62,6 +62,16 @@ impl Call {
 
     pub fn header(&self, name: &str) -> Option<&str> {
         str::from_utf8(self.head.headers.get(name)?.as_bytes()).ok()
+    }
+
+    /// The caller's trace, or a new one if it named none that can be read.
+    pub fn trace(&self) -> TraceContext {
+        // A value that is not ASCII must still count as present, and as malformed.
+        let values = |name| {
+            self.head.headers.get_all(name).iter().map(|value| value.to_str().unwrap_or("?")).collect::<Vec<_>>()
+        };
+        TraceContext::read(&values("traceparent"), &values("tracestate"))
+            .unwrap_or_else(|| TraceContext::begin(rand::random()))
     }
 
     pub fn json<'a, T: Deserialize<'a>>(&'a self) -> Result<T, Error> {

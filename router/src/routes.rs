@@ -76,9 +76,9 @@ impl Routes {
             (Some(canary), _) if draw.is_some_and(Draw::canary_wins) => &canary.version,
             (_, Some(Side { version, paused: false })) => version,
             (_, Some(Side { version, paused: true })) => {
-                return Err(
-                    self.inactive(&format!("{version} on the channel {channel} is paused; resume it or roll it back"))
-                );
+                return Err(self.inactive(&format!(
+                    "{version} on the channel {channel} is paused; resume it, roll it back, or promote another version"
+                )));
             }
             (_, None) => return Err(vacant()),
         };

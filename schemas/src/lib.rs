@@ -5,6 +5,7 @@ pub mod cluster;
 pub mod deployment;
 mod error;
 mod ids;
+#[doc(hidden)]
 pub mod json;
 pub mod key;
 pub mod limits;
@@ -14,6 +15,8 @@ pub mod run;
 mod run_id;
 mod spelled;
 mod time;
+#[doc(hidden)]
+pub mod trace;
 pub mod webhook;
 pub mod workflow;
 

@@ -56,6 +56,8 @@ async fn a_damaged_backup_is_refused_whole() {
         assert_contains(&node.cli("restore damaged --data new").await.refusal(), &["nothing was restored", "damaged"]);
         assert!(!folder.join("new").exists());
     }
+    node.cli("backup saved").await.ok();
+    assert_contains(&node.cli("backup output").await.refusal(), &["not a backup"]);
     assert_contains(&node.cli("restore saved --data data").await.refusal(), &["not empty"]);
     let wrong = pinion(folder, &[("PINION_CLUSTER_SECRET", "another")], &["restore", "saved", "--data", "new"]).await;
     assert_contains(&wrong.refusal(), &["PINION_CLUSTER_SECRET"]);

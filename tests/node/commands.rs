@@ -57,7 +57,11 @@ async fn a_workflow_from_the_command_line() {
     assert_contains(&node.cli("workflow list").await.ok(), &["review"]);
 
     let run = node.cli("run start review {\"n\":1}").await.ok().trim().to_owned();
-    assert_contains(&node.cli(&format!("run show {run}")).await.ok(), &["waiting-approval", "gate", "{\"n\":1}"]);
+    assert_contains(
+        &node.cli(&format!("run show {run}")).await.ok(),
+        &["waiting-approval", "gate waits for approval", "{\"n\":1}"],
+    );
+    assert_contains(&node.cli(&format!("run respond {run} approve")).await.refusal(), &["accept", "reject"]);
     assert_contains(&node.cli("run list --status waiting-approval").await.ok(), &[&run]);
     let (watch, respond) = (format!("run watch {run}"), format!("run respond {run} accept"));
     let (watched, _) = tokio::join!(node.cli(&watch), node.cli(&respond));

@@ -171,3 +171,37 @@ async fn an_agent_that_hangs_holds_up_only_its_own_runs() {
     until("the rest have had their turn", async || (open().await == json!({"runs": []})).then_some(())).await;
     assert_eq!(hung.calls().len(), 1_100);
 }
+
+#[tokio::test]
+async fn the_callers_trace_reaches_agents_through_waits_restarts_and_children() {
+    let (mut node, agent) = (Node::start(&[]).await, Agent::echo().await);
+    let api = node.api.clone();
+    api.deploy("support", "1.0.0", 100, Some(&agent.url)).await;
+    let ask = |id| json!({"id": id, "typeId": "core.identity", "agent": {"agentId": "support"}});
+    api.put_workflow("inner", graph(json!([ask("a"), ask("b")]), json!([]))).await;
+    let child = json!({"id": "child", "typeId": "core.subWorkflow", "config": {"workflowId": "inner"}});
+    api.put_workflow(
+        "outer",
+        graph(json!([{"id": "gate", "typeId": "core.approvalGate"}, child]), json!(["gate>child"])),
+    )
+    .await;
+    let (trace, span) = ("0af7651916cd43dd8448eb211c80319c", "b7ad6b7169203331");
+    let traced =
+        api.with("traceparent", &format!("00-{trace}-{span}-03")).with("tracestate", "a=1").with("tracestate", "b=2");
+    let run = traced.start("outer", json!({})).await;
+    node.crash_and_restart().await;
+    api.resolve(&run, "gate", json!({"action": "accept"})).await.expect(200);
+
+    let calls = agent.has_had(2).await;
+    let [first, second] = [0, 1].map(|n| calls[n].header("traceparent").split('-').collect::<Vec<_>>());
+    assert_eq!([first[1], first[3], second[1], calls[0].header("tracestate")], [trace, "03", trace, "a=1,b=2"]);
+    assert!(first[2] != span && first[2] != second[2]);
+
+    api.with("traceparent", &format!("00-{trace}-short-01"))
+        .with("tracestate", "a=1")
+        .invoke("support", json!(1))
+        .await;
+    let call = agent.calls().pop().unwrap();
+    assert!(call.header("traceparent").len() == 55 && !call.header("traceparent").contains(trace));
+    assert!(!call.headers.contains_key("tracestate"));
+}

@@ -28,6 +28,7 @@ async fn a_bad_workflow_is_refused_naming_the_node() {
         (json!([binds(json!({"agentId": "support", "version": "1.0"}))]), json!([]), "1.10.0"),
         (json!([binds(json!({"agentId": "support@stable"}))]), json!([]), "agentId"),
         (json!([node("b", "approvalGate", json!({"requiredApproval": 2}))]), json!([]), "requiredApprovals"),
+        (json!([node("b", "delay", json!({"durationMs": null}))]), json!([]), "durationMs"),
         (json!([node("b", "dispatch", json!({}))]), json!([]), "from a supervisor"),
         (
             json!([noop("a"), noop("b")]),

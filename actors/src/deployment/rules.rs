@@ -159,7 +159,9 @@ impl Agent {
             }
             let primary = lane.primary.clone().filter(|primary| self.is_active(primary));
             let nothing = || {
-                format!("cannot be rolled back: {channel} has no other active version to go back to; pause it instead")
+                format!(
+                    "cannot be rolled back: {channel} has no other active version to go back to; give {channel} another version first, or pause it instead"
+                )
             };
             restored.push((channel.clone(), primary.ok_or_else(nothing)?));
             self.channels.insert(channel.clone(), lane);

@@ -261,6 +261,7 @@ impl RunActor {
                 channel: binding.choice.channel.clone(),
                 user: if let Plan::Invoke { user, .. } = &run.plan { user.clone() } else { None },
                 input: invocation.input.clone(),
+                trace: run.trace.clone(),
                 agent,
             };
             let task = make_call(Arc::clone(&self.shared), call, token, myself.clone());

@@ -6,6 +6,7 @@ use pinion_router::Choice;
 use pinion_schemas::{
     AgentId, AgentKey, Error, Principal, Reference, RunId, Tenant, UserKey, WorkflowId,
     run::{Cause, DrainPolicy, Failure, ForkMode, NodeStatus, RunOptions, Status},
+    trace::TraceContext,
     workflow::{Decision, Gate, Graph, InterruptKind},
 };
 use serde::{Deserialize, Serialize};
@@ -178,6 +179,8 @@ pub(crate) struct Run {
     pub source: Option<Source>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub parent: Option<Parent>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub trace: Option<TraceContext>,
     pub progress: Progress,
 }
 
@@ -368,6 +371,7 @@ impl Run {
             scope: None,
             source: None,
             parent: None,
+            trace: None,
             progress: Progress::default(),
         }
     }

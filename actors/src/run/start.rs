@@ -8,6 +8,7 @@ use pinion_schemas::{
     key::Caller,
     limits,
     run::{Cause, RunOptions, Status},
+    trace::TraceContext,
     workflow::{Graph, Kind},
 };
 use serde::{Deserialize, Serialize};
@@ -45,11 +46,20 @@ pub struct Start {
     pub scope: Option<UserKey>,
     /// Refuse while another run of the scope is open.
     pub exclusive: bool,
+    pub trace: Option<TraceContext>,
 }
 
 impl Start {
     pub fn new(subject: Subject, inputs: Map<String, Value>) -> Self {
-        Self { subject, inputs, options: RunOptions::default(), routing_key: None, scope: None, exclusive: false }
+        Self {
+            subject,
+            inputs,
+            options: RunOptions::default(),
+            routing_key: None,
+            scope: None,
+            exclusive: false,
+            trace: None,
+        }
     }
 }
 
@@ -72,7 +82,7 @@ impl Apply<'_> {
         }
         let graph = plan.graph(self.live, &self.rows, tenant)?;
         let mut run = Run::new(id, plan, caller.principal.clone(), start.inputs, start.options);
-        (run.routing_key, run.scope) = (start.routing_key, start.scope);
+        (run.routing_key, run.scope, run.trace) = (start.routing_key, start.scope, start.trace);
         run.bindings = self.bind(tenant, &namespace, &graph, &run, &[])?;
         self.launch(Open::new(id, tenant, run, graph))
     }
@@ -194,7 +204,7 @@ impl Apply<'_> {
             root,
             depth,
         });
-        run.routing_key.clone_from(&parent.run.routing_key);
+        (run.routing_key, run.trace) = (parent.run.routing_key.clone(), parent.run.trace.clone());
         run.bindings = self.bind(&tenant, &namespace, &graph, &run, &family)?;
         self.share_with_family(parent, root, &run.bindings)?;
         parent.outbox.push((id, Stimulus::Start));

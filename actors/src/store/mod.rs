@@ -28,6 +28,8 @@ const CACHE_BYTES: u64 = 64 << 20;
 /// The least that fjall allows. It bounds what a restart must replay.
 const JOURNAL_BYTES: u64 = 64 << 20;
 const MEMTABLE_BYTES: u64 = 8 << 20;
+/// fjall's first worker spins on compaction requests while all the others are busy, so have spare ones.
+const WORKERS: usize = 4;
 const GENERATION: &str = "store-";
 const STAGING: &str = "store-incoming";
 
@@ -45,6 +47,7 @@ impl Db {
                 .cache_size(CACHE_BYTES)
                 .max_journaling_size(JOURNAL_BYTES)
                 .manual_journal_persist(true)
+                .worker_threads(WORKERS)
                 .open()?;
             let spaces = Space::ALL.iter().map(|&space| database.keyspace(space.name(), || options(space)));
             fjall::Result::Ok((spaces.collect::<Result<_, _>>()?, database))

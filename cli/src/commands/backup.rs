@@ -4,7 +4,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use clap::Args;
 use pinion_actors::{ClusterSecret, backup};
 use serde_json::json;
@@ -13,13 +13,18 @@ use crate::{connection::Connection, serve::CLUSTER_SECRET};
 
 #[derive(Args)]
 pub struct Backup {
-    /// Replaced only once the new backup is whole
+    /// An earlier backup there is replaced, once the new one is whole
     file: PathBuf,
 }
 
 impl Backup {
     pub async fn run(self, at: &Connection) -> Result<()> {
         let (client, shown) = (at.client()?, self.file.display());
+        if File::open(&self.file)
+            .is_ok_and(|old| old.metadata().is_ok_and(|old| old.len() > 0) && !backup::is_backup(BufReader::new(&old)))
+        {
+            bail!("{shown} exists and is not a backup; remove it, or choose another name");
+        }
         let folder = self.file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
         let unwritable = || format!("cannot write {shown}");
         let partial = tempfile::NamedTempFile::new_in(folder).with_context(unwritable)?;
@@ -77,7 +82,7 @@ impl Restore {
             lines.extend(paused.iter().map(|(agent, version)| {
                 format!("Paused the canary {} {version} of the tenant {}.", agent.id(), agent.tenant)
             }));
-            lines.push(format!("Start it with: pinion serve --data {data}"));
+            lines.push(format!("Stop the old nodes, start `pinion serve --data {data}`, and use the old keys."));
             lines.join("\n")
         });
         Ok(())

@@ -98,7 +98,15 @@ impl Promote {
             }
             _ => {}
         }
-        transition(at, &client, &self.agent, request).await
+        let opened = request
+            .channel
+            .clone()
+            .filter(|channel| !status.channels.is_empty() && !status.channels.contains_key(channel));
+        transition(at, &client, &self.agent, request).await?;
+        opened
+            .into_iter()
+            .for_each(|channel| output::note(&format!("Note: {channel} is a new channel of {}.", self.agent)));
+        Ok(())
     }
 }
 

@@ -5,7 +5,10 @@ use clap::{Args, Subcommand};
 use pinion_client::Client;
 use pinion_schemas::{
     AgentId, RunId, UserKey, Version, WorkflowId,
-    run::{Control, Controlled, CreateRun, DrainPolicy, Event, Fork, ForkMode, RunFilter, RunPage, Snapshot, Status},
+    run::{
+        Control, Controlled, CreateRun, DrainPolicy, Event, Fork, ForkMode, OpenInterrupt, RunFilter, RunPage,
+        Snapshot, Status,
+    },
 };
 use serde_json::{Value, json};
 
@@ -44,7 +47,7 @@ pub enum Command {
     /// Answer what a run is waiting for
     Respond {
         run: RunId,
-        /// accept or reject; or the resume value, as JSON or @FILE
+        /// An approval's action, such as accept or reject; or the resume value, as JSON or @FILE
         answer: String,
         /// Needed only when several nodes are waiting
         #[arg(long)]
@@ -103,7 +106,10 @@ impl Command {
         match self {
             Self::Start(start) => return start.run(at, &client).await,
             Self::Watch { run } => return watch(at, &client, run).await,
-            Self::Show { run } => at.show(&client.run(run).await?, describe),
+            Self::Show { run } => {
+                let (snapshot, open) = tokio::try_join!(client.run(run), client.interrupts(run))?;
+                at.show(&snapshot, |snapshot| open.iter().fold(describe(snapshot), |text, each| text + &asked(each)));
+            }
             Self::List(list) => list.run(at, &client).await?,
             Self::Cancel { run, reason } => {
                 steered(client.cancel_run(run, &Control { reason, drain_policy: None }).await?)
@@ -219,6 +225,11 @@ fn describe(run: &Snapshot) -> String {
     lines.join("\n")
 }
 
+fn asked(interrupt: &OpenInterrupt) -> String {
+    let OpenInterrupt { run_id, node_id, kind, data, .. } = interrupt;
+    format!("\n\n{node_id} waits for {kind}: {data}\nAnswer it: pinion run respond {run_id} ANSWER")
+}
+
 async fn watch(at: &Connection, client: &Client, run: RunId) -> Result<ExitCode> {
     let mut last = None;
     loop {
@@ -243,8 +254,11 @@ fn line(event: &Event) -> String {
 }
 
 async fn respond(client: &Client, run: RunId, answer: &str, node: Option<String>) -> Result<Controlled> {
-    let value =
-        if matches!(answer, "accept" | "reject") { json!({"action": answer}) } else { files::json_argument(answer)? };
+    let value = if answer.starts_with(|c: char| c.is_ascii_alphabetic()) {
+        json!({"action": answer})
+    } else {
+        files::json_argument(answer)?
+    };
     let mut open = client.interrupts(run).await?;
     open.retain(|interrupt| node.as_ref().is_none_or(|node| *node == interrupt.node_id));
     match &open[..] {

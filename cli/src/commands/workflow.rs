@@ -45,7 +45,7 @@ impl Command {
                 };
                 at.show(&put.await?, |stored| {
                     format!(
-                        "Stored {0}, with {1} nodes. Start it: pinion run start {0}",
+                        "Stored {0}, with {1} nodes. Start it: pinion run start {0} [INPUTS]",
                         stored.workflow_id, stored.node_count
                     )
                 });

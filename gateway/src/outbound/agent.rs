@@ -61,7 +61,11 @@ pub(super) async fn call(client: &Guarded, call: AgentCall) -> Result<Value, Cal
         Ok(cause) => passing_failure(format!("the agent could not be reached: {cause}")),
     };
     let request = client.post(endpoint.url.parse().map_err(|_| unusable())?)?;
-    let request = request.timeout(Duration::from_millis(limit)).header("idempotency-key", &call.invocation_id);
+    let mut request = request.timeout(Duration::from_millis(limit)).header("idempotency-key", &call.invocation_id);
+    if let Some(trace) = &call.trace {
+        request = request.header("traceparent", trace.traceparent(rand::random()));
+        request = trace.tracestate().into_iter().fold(request, |request, state| request.header("tracestate", state));
+    }
     let mut response = request.json(&body).send().await.map_err(lost)?;
     let status = response.status();
     if !status.is_success() {

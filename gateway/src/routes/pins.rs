@@ -84,6 +84,7 @@ async fn invoke(mut call: Call) -> Result<Response, Error> {
     let Invoke { agent, input, routing_key, user } = call.json()?;
     let start = Start {
         routing_key,
+        trace: Some(call.trace()),
         ..Start::new(Subject::Agent { agent, user }, [("input".to_owned(), input)].into_iter().collect())
     };
     let id = match call.change(Action::Start(start)).await? {

@@ -81,6 +81,7 @@ async fn create(mut call: Call) -> Result<Response, Error> {
         options,
         routing_key: routing_key.transpose().map_err(|why| Error::invalid("Pinion-Routing-Key", why))?,
         scope: request.scope_id,
+        trace: Some(call.trace()),
         exclusive: ["x-dedup", "openwop-dedup"].iter().any(|name| call.header(name) == Some("enforce")),
         ..Start::new(Subject::Workflow(request.workflow_id), request.inputs.unwrap_or_default())
     };

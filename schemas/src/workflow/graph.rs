@@ -82,6 +82,12 @@ impl Graph {
         if !(1..=limits::WORKFLOW_NODES).contains(&nodes.len()) {
             return Err(Error::invalid("nodes", format!("a workflow has 1 to {} nodes", limits::WORKFLOW_NODES)));
         }
+        if name.is_empty() || version.is_empty() {
+            return Err(Error::invalid(
+                if name.is_empty() { "name" } else { "version" },
+                "it is empty; fill it in, or leave it out",
+            ));
+        }
         if edges.len() > limits::WORKFLOW_EDGES {
             return Err(Error::invalid("edges", format!("a workflow has at most {} edges", limits::WORKFLOW_EDGES)));
         }
@@ -257,6 +263,11 @@ impl Graph {
         let mut upstream = vec![BTreeSet::new(); self.nodes.len()];
         for &index in &self.order {
             let node = &self.nodes[index];
+            if matches!(node.kind, Kind::Delay { configured_ms: None })
+                && node.inputs.iter().all(|(port, _)| port != "delayMs")
+            {
+                return Err(refuse_node(&node.id, "a delay needs config.durationMs, or the input delayMs"));
+            }
             let mut before = BTreeSet::new();
             for edge in &node.incoming {
                 if before.insert(self.nodes[edge.source].id.as_str()) {
