@@ -257,3 +257,18 @@ async fn under_overload_pins_are_refused_at_once_and_a_rollback_gets_through() {
     assert!(answers.iter().any(|answer| answer.status == 200) && answers.iter().any(|answer| answer.status == 429));
     assert!(answers.iter().all(|answer| answer.status == 200 || answer.header("retry-after").is_some()));
 }
+
+#[tokio::test]
+async fn the_rows_of_expired_runs_are_deleted() {
+    let node = canary_at(50, &["--pin-deadline", "100ms", "--retention", "100ms"]).await;
+    let stored =
+        async || node.api.request("GET", "/host/pinion/backup").send().await.unwrap().bytes().await.unwrap().len();
+    let empty = stored().await;
+    node.api.pins("support", "k", 9_000).await;
+    for _ in 0..5 {
+        let run = node.api.post("/host/pinion/invoke", json!({"agent": "support", "input": 1})).await;
+        assert!(matches!(run.status, 200 | 404), "{}", run.text);
+    }
+    // Less than one run's rows: the header and the position vary by a few bytes.
+    until("the store is as small as before", async || (stored().await < empty + 100).then_some(())).await;
+}

@@ -12,8 +12,10 @@ use crate::{
     store::{Key, Rows, number},
 };
 
-/// Small enough that pins never wait long behind one entry.
-const ROWS_PER_ENTRY: usize = 1_000;
+/// One entry is in flight at a time, and must delete more than the entries beside it can add, or
+/// the sweep would fall ever further behind a busy node.
+const PINS_PER_ENTRY: usize = 8_000;
+const RUNS_PER_ENTRY: usize = 1_000;
 
 /// Where each scan left off, so that it does not step over deleted rows again.
 #[derive(Clone, Copy, Default)]
@@ -24,15 +26,24 @@ struct Cursors {
 }
 
 pub(super) async fn run(core: &Core, lifetimes: Lifetimes) -> io::Result<()> {
-    let period = (lifetimes.pin_deadline_ms.min(lifetimes.retention_ms) / 10).clamp(50, 10_000);
-    let mut ticks = tokio::time::interval(Duration::from_millis(period));
-    ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+    let period = Duration::from_millis((lifetimes.pin_deadline_ms.min(lifetimes.retention_ms) / 10).clamp(50, 10_000));
+    // Apart from the deleting, so that runs expire on time however much there is to delete.
+    let tick = async {
+        loop {
+            tokio::time::sleep(period).await;
+            let _ = core.propose(&Command::Tick(lifetimes)).await;
+        }
+    };
+    tokio::select! {
+        never = tick => never,
+        result = delete_expired(core, period) => result,
+    }
+}
+
+async fn delete_expired(core: &Core, period: Duration) -> io::Result<()> {
     let mut cursors = HashMap::<Tenant, Cursors>::new();
     loop {
-        ticks.tick().await;
-        if core.propose(&Command::Tick(lifetimes)).await.is_err() {
-            continue;
-        }
+        tokio::time::sleep(period).await;
         let meta = Meta::read(&core.live.store.snapshot())?;
         for tenant in core.live.keys.tenants() {
             let cursors = cursors.entry(tenant.clone()).or_default();
@@ -73,20 +84,20 @@ fn find_expired(
         let (key, value) = row?;
         let (serial, stored) = (number(&key), Stored::decode(&value)?);
         if matches!(stored, Stored::Pin(_)) {
-            if serials.len() == ROWS_PER_ENTRY || !stored.is_expired(meta.run_id(serial), meta) {
+            if serials.len() == PINS_PER_ENTRY || !stored.is_expired(meta.run_id(serial), meta) {
                 break;
             }
             serials.push(serial);
         }
         cursors.pins = serial + 1;
     }
-    for row in between(Key::ended(&tenant), cursors.ended, meta.watermark).take(ROWS_PER_ENTRY / 4) {
+    for row in between(Key::ended(&tenant), cursors.ended, meta.watermark).take(RUNS_PER_ENTRY) {
         let (key, _) = row?;
         cursors.ended = number(&key);
         serials.push(number(&key[8..]));
     }
     for row in between(Key::answers_by_age(&tenant), cursors.answers, meta.clock.saturating_sub(limits::IDEMPOTENCY_MS))
-        .take(ROWS_PER_ENTRY)
+        .take(RUNS_PER_ENTRY)
     {
         let (key, _) = row?;
         cursors.answers = number(&key);
