@@ -138,7 +138,13 @@ def failover() -> None:
 
 
 def overload() -> None:
-    with pinion(1) as [server], ThreadPoolExecutor() as pool:
+    for nodes in (1, 3):
+        flood_last_of(nodes)
+
+
+def flood_last_of(nodes: int) -> None:
+    with pinion(nodes) as [*_, server], ThreadPoolExecutor() as pool:
+        print(f"{nodes} node(s): ", end="")
         deploy(server.url, "1.0.0", 100)
         flood, times = pool.submit(wrk, server.url, "batch", 2 * SECONDS, 4000), list[float]()
         while not flood.done():
