@@ -2,6 +2,7 @@
 #![cfg(unix)]
 
 mod cluster;
+mod federation;
 mod node;
 mod openwop;
 mod support;

@@ -5,8 +5,10 @@
 mod access;
 pub mod backup;
 mod deployment;
+mod federation;
 mod machine;
 mod node;
+mod offer;
 mod outbound;
 mod pin;
 mod run;
@@ -18,11 +20,16 @@ mod workflow;
 
 pub use access::{KeyDigest, NewKey};
 pub use deployment::Stride;
+pub use federation::NewCredential;
 pub use machine::{Action, Fault, Idempotency, Lifetimes, Reply};
 pub use node::{Answer, Node, NodeConfig, RunWatch};
-pub use outbound::{AgentCall, CallFailure, Outbound, WebhookCall};
+pub use offer::Offer;
+pub use outbound::{
+    AgentCall, CallFailure, CalledAgent, Credential, Destination, EndedRun, Outbound, Provenance, Report, Task,
+    WebhookCall,
+};
 pub use pinion_raft::{ChangeError, NodeId};
-pub use run::{Command as RunCommand, Events, Start, Subject};
+pub use run::{Command as RunCommand, Events, Origin, Outcome as RunOutcome, Start, Subject};
 pub use seal::{ClusterSecret, Sealed};
 pub use view::View;
 pub use webhook::{NewWebhook, RetryPolicy, Subscription};

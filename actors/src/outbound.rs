@@ -2,20 +2,30 @@
 
 use futures_util::future::BoxFuture;
 use pinion_schemas::{
-    AgentKey, Channel, RunId, Tenant, UserKey,
+    AgentKey, Channel, CredentialRef, RunId, Tenant, UserKey,
     agent::Publish,
-    run::{Event, Failure},
+    federation::{HostRun, Negotiation},
+    run::{Event, ExplainedPin, Failure},
     trace::TraceContext,
+    workflow::Service,
 };
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 pub trait Outbound: Send + Sync + 'static {
-    /// Makes one attempt, within the endpoint's time limit.
-    fn call_agent(&self, call: AgentCall) -> BoxFuture<'_, Result<Value, CallFailure>>;
+    /// Makes one attempt or, if the call has a task, follows that until it changes.
+    fn call(&self, call: AgentCall) -> BoxFuture<'_, Report>;
+
+    /// Asks a peer to give a task up, a bounded number of times.
+    fn cancel(&self, to: Destination, task: Task, trace: Option<TraceContext>) -> BoxFuture<'_, ()>;
 
     /// Makes one attempt. A failure carries the receiver's status, if it gave one.
     fn post_webhook(&self, call: WebhookCall) -> BoxFuture<'_, Result<(), Option<u16>>>;
+
+    fn exports_spans(&self) -> bool;
+
+    /// Never waits.
+    fn export_run(&self, run: EndedRun);
 }
 
 pub struct WebhookCall {
@@ -27,21 +37,95 @@ pub struct WebhookCall {
     pub event: Event,
 }
 
-#[derive(Debug)]
+pub struct Destination {
+    pub url: String,
+    /// Absent for an agent on plain HTTP.
+    pub service: Option<Service>,
+    pub timeout_ms: u64,
+    pub credential: Option<Credential>,
+}
+
+pub struct Credential {
+    pub name: CredentialRef,
+    pub value: String,
+    pub url_prefix: String,
+    pub header: Option<String>,
+}
+
 pub struct AgentCall {
+    pub tenant: Tenant,
     pub run_id: RunId,
     /// The same on every attempt, on every node.
     pub invocation_id: String,
-    pub agent: AgentKey,
+    /// The event that the callee is to name as its cause.
+    pub event_id: String,
+    pub hops: u32,
+    pub to: Destination,
+    /// Absent when a node calls a remote directly.
+    pub agent: Option<CalledAgent>,
+    pub input: Value,
+    /// Its parent is the node's span.
+    pub trace: Option<TraceContext>,
+    /// When this attempt began, perhaps under an earlier leader.
+    pub since: u64,
+    /// An earlier leader may have sent this attempt already.
+    pub is_repeat: bool,
+    pub task: Option<Task>,
+    /// A person's answer to what the task asked, and an id for the message that carries it.
+    pub reply: Option<(String, Value)>,
+}
+
+pub struct CalledAgent {
+    pub key: AgentKey,
     pub published: Publish,
     pub channel: Option<Channel>,
     pub user: Option<UserKey>,
-    pub input: Value,
-    pub trace: Option<TraceContext>,
+}
+
+/// Work that a peer has taken on. It is logged, so that a new leader follows it and does not start another.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Task {
+    pub id: String,
+    pub context: Option<String>,
+    /// Of the protocol.
+    pub version: String,
+    /// What it is waiting to be told.
+    pub prompt: Option<String>,
+    /// The span of the attempt that is following it.
+    pub span: Option<u64>,
+}
+
+pub enum Report {
+    Ended(Result<Value, CallFailure>, Provenance),
+    Progressed(Task, Option<Negotiation>),
+}
+
+/// What a peer told beside its answer.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Provenance {
+    pub cause: Option<HostRun>,
+    pub negotiation: Option<Negotiation>,
+    /// The peer has ended the task itself, so there is nothing to cancel.
+    pub task_ended: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct CallFailure {
     pub failure: Failure,
     pub retryable: bool,
+}
+
+/// All that the spans of a run and its nodes are made from.
+pub struct EndedRun {
+    pub tenant: Tenant,
+    pub id: RunId,
+    pub workflow: String,
+    pub trace: TraceContext,
+    /// Each agent node, and its pin.
+    pub pins: Vec<(String, ExplainedPin)>,
+    /// Only those that start or end the run or a node, without users' data.
+    pub events: Vec<Event>,
+    /// A branch's own events begin here.
+    pub own_from: u32,
 }

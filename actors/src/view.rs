@@ -45,7 +45,7 @@ impl<'a> View<'a> {
         Ok(self.rows.read(&Key::agent(&routes.agent))?.ok_or_else(|| unknown_agent(id))?)
     }
 
-    fn all_agents(&self) -> io::Result<Vec<Agent>> {
+    pub(crate) fn all_agents(&self) -> io::Result<Vec<Agent>> {
         let mut agents: Vec<Agent> = self.rows.read_all(&Key::agents(self.tenant()))?;
         agents.sort_by_cached_key(|agent| agent.key.id().to_string());
         Ok(agents)

@@ -18,14 +18,29 @@ use crate::{
 /// With one URL there is no other node to wait for, and a person is waiting.
 const LONE_PATIENCE: Duration = Duration::from_secs(2);
 
+// The ids keep a command's own `url` or `key` from standing in for these, and so from being sent the key.
 #[derive(Args)]
 #[command(next_help_heading = "Client options")]
 pub struct Connection {
     /// The server, or several nodes separated by commas [default: http://127.0.0.1:7420]
-    #[arg(long, env = "PINION_URL", global = true, value_delimiter = ',')]
+    #[arg(
+        id = "client-url",
+        long = "url",
+        value_name = "URL",
+        env = "PINION_URL",
+        global = true,
+        value_delimiter = ','
+    )]
     url: Vec<String>,
     /// The API key [default: for the default URL, the admin key of a server started in this directory]
-    #[arg(long, env = "PINION_KEY", global = true, hide_env_values = true)]
+    #[arg(
+        id = "client-key",
+        long = "key",
+        value_name = "KEY",
+        env = "PINION_KEY",
+        global = true,
+        hide_env_values = true
+    )]
     key: Option<String>,
     /// Trust only the certificate authorities in this PEM file
     #[arg(long, env = "PINION_CA_CERT", global = true, value_name = "FILE")]
@@ -36,8 +51,13 @@ pub struct Connection {
 }
 
 impl Connection {
+    pub fn urls(&self) -> Vec<&str> {
+        let urls: Vec<&str> = self.url.iter().map(|url| url.trim()).filter(|url| !url.is_empty()).collect();
+        if urls.is_empty() { vec![DEFAULT_LISTEN] } else { urls }
+    }
+
     pub fn client(&self) -> Result<Client> {
-        let mut urls: Vec<&str> = self.url.iter().map(|url| url.trim()).filter(|url| !url.is_empty()).collect();
+        let urls = self.urls();
         let is_default =
             urls.iter().all(|url| url.trim_start_matches("http://").trim_end_matches('/') == DEFAULT_LISTEN);
         let key = match self.key.as_ref().filter(|key| !key.trim().is_empty()) {
@@ -48,15 +68,16 @@ impl Connection {
                 bail!("no key was given; set PINION_KEY. A server's first is in {ADMIN_KEY_FILE} in its data directory")
             }
         };
-        if urls.is_empty() {
-            urls.push(DEFAULT_LISTEN);
-        }
+        self.client_of(urls, &key)
+    }
+
+    pub fn client_of(&self, urls: Vec<&str>, key: &str) -> Result<Client> {
         let mut options = Options::default();
         options.root_certificates = self.ca_cert.as_deref().map(files::text).transpose()?.map(String::into_bytes);
         if urls.len() == 1 {
             options.patience = LONE_PATIENCE;
         }
-        Ok(Client::with_options(urls, &key, options)?)
+        Ok(Client::with_options(urls, key, options)?)
     }
 
     pub fn show<T: Serialize>(&self, value: &T, for_people: impl FnOnce(&T) -> String) {

@@ -12,7 +12,7 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 
 use crate::{
-    commands::{backup, cluster, deploy, invoke, key, load, run, status, workflow},
+    commands::{backup, cluster, deploy, federation, invoke, key, load, run, status, trace, workflow},
     connection::Connection,
 };
 
@@ -57,6 +57,8 @@ enum Command {
     Pin(invoke::Pin),
     /// Say why a run got its version
     Explain(invoke::Explain),
+    /// Walk from a run back to the one that began it all, across hosts
+    Trace(trace::Trace),
     /// Store and read workflows
     #[command(subcommand)]
     Workflow(workflow::Command),
@@ -66,6 +68,12 @@ enum Command {
     /// Make, list and revoke API keys
     #[command(subcommand)]
     Key(key::Command),
+    /// Store secrets for calling agents and other hosts
+    #[command(subcommand)]
+    Credential(federation::Credential),
+    /// Name other hosts, for workflows to call
+    #[command(subcommand)]
+    Remote(federation::Remote),
     /// Load a server with pins, and check its answers
     Load(load::Load),
     /// Show or change the cluster's nodes
@@ -95,6 +103,9 @@ async fn dispatch(Cli { command, connection }: Cli) -> anyhow::Result<ExitCode> 
         Command::Status(command) => command.run(at).await,
         Command::Pin(command) => command.run(at).await,
         Command::Explain(command) => command.run(at).await,
+        Command::Trace(command) => command.run(at).await,
+        Command::Credential(command) => command.run(at).await,
+        Command::Remote(command) => command.run(at).await,
         Command::Workflow(command) => command.run(at).await,
         Command::Key(command) => command.run(at).await,
         Command::Cluster(command) => command.run(at).await,

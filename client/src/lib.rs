@@ -16,6 +16,7 @@
 
 mod admin;
 mod agents;
+mod federation;
 mod pins;
 mod runs;
 mod transport;

@@ -83,7 +83,7 @@ impl Client {
     }
 
     pub async fn put_workflow(&self, id: &WorkflowId, definition: &Value) -> Result<WorkflowSummary, Error> {
-        self.transport.call(Request::new(Method::PUT, format!("/host/pinion/workflows/{id}")).with(definition)?).await
+        self.put(format!("/host/pinion/workflows/{id}"), definition).await
     }
 
     pub async fn workflow(&self, id: &WorkflowId) -> Result<Value, Error> {

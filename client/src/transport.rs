@@ -93,6 +93,10 @@ impl Client {
         self.transport.call(Request::new(Method::POST, path).with(body)?).await
     }
 
+    pub(crate) async fn put<T: DeserializeOwned>(&self, path: String, body: &impl Serialize) -> Result<T, Error> {
+        self.transport.call(Request::new(Method::PUT, path).with(body)?).await
+    }
+
     pub(crate) async fn delete(&self, path: String) -> Result<(), Error> {
         self.transport.call(Request::new(Method::DELETE, path)).await
     }

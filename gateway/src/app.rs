@@ -6,10 +6,11 @@ use tokio::net::TcpListener;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
-use crate::{Egress, Metrics, RateLimits, body::Budget, rate::Buckets, routes::Table, server};
+use crate::{Egress, Host, Metrics, RateLimits, Spans, body::Budget, rate::Buckets, routes::Table, server};
 
 pub struct GatewayConfig {
-    pub host_id: Option<String>,
+    pub host: Host,
+    pub spans: Spans,
     pub rate_limits: RateLimits,
     pub egress: Egress,
     /// For discovery, which states them.
@@ -31,10 +32,7 @@ pub(crate) struct App {
 
 impl App {
     pub fn host_id(&self) -> Result<String, Error> {
-        match &self.config.host_id {
-            Some(id) => Ok(id.clone()),
-            None => Ok(format!("pinion-{:08x}", self.node.origin()?)),
-        }
+        Ok(self.config.host.id(self.node.origin()?))
     }
 }
 

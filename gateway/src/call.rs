@@ -3,16 +3,25 @@
 use std::{str::FromStr, sync::Arc};
 
 use hyper::{StatusCode, http::request::Parts};
-use pinion_actors::{Action, Fault, Idempotency, Reply, View};
-use pinion_schemas::{Code, Error, RunId, Tenant, json, key::Caller, limits, trace::TraceContext};
+use pinion_actors::{Action, Answer, Fault, Idempotency, Origin, Reply, View};
+use pinion_schemas::{
+    Code, Error, RunId, Tenant, UserKey,
+    federation::{HostRun, Transport},
+    json,
+    key::Caller,
+    limits,
+    trace::TraceContext,
+};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::{
     app::App,
     body::Held,
+    host::PARENT_HEADER,
     response::{self, Response},
     routes::Route,
     spelling::{Major, Speller},
+    telemetry::{RequestSpan, trace_in},
 };
 
 pub(crate) struct Call {
@@ -26,6 +35,9 @@ pub(crate) struct Call {
     pub head: Parts,
     pub body: Held,
     pub replayed: bool,
+    /// Present when spans are exported.
+    pub span: Option<Arc<RequestSpan>>,
+    pub in_message: Option<TraceContext>,
 }
 
 impl Call {
@@ -64,14 +76,50 @@ impl Call {
         str::from_utf8(self.head.headers.get(name)?.as_bytes()).ok()
     }
 
-    /// The caller's trace, or a new one if it named none that can be read.
+    /// The trace for a run: the caller's, or a new one if it named none that can be read.
     pub fn trace(&self) -> TraceContext {
-        // A value that is not ASCII must still count as present, and as malformed.
-        let values = |name| {
-            self.head.headers.get_all(name).iter().map(|value| value.to_str().unwrap_or("?")).collect::<Vec<_>>()
+        let given = || self.in_message.clone().or_else(|| trace_in(&self.head.headers));
+        let untraced = || given().unwrap_or_else(|| TraceContext::begin(rand::random()));
+        self.span.as_ref().map_or_else(untraced, |span| span.trace_of_run())
+    }
+
+    /// For a context that came inside the message, which wins over the headers.
+    pub fn adopt(&mut self, trace: TraceContext) {
+        self.span.iter().for_each(|span| span.adopt(trace.clone()));
+        self.in_message = Some(trace);
+    }
+
+    /// The run that the caller says it is acting for.
+    pub fn parent(&self) -> Result<Option<HostRun>, Error> {
+        let Some(claim) = self.header(PARENT_HEADER).and_then(|text| json::parse_value(text.as_bytes()).ok()) else {
+            return Ok(None);
         };
-        TraceContext::read(&values("traceparent"), &values("tracestate"))
-            .unwrap_or_else(|| TraceContext::begin(rand::random()))
+        Ok(HostRun::read(&claim, &self.app.host_id()?))
+    }
+
+    pub fn origin(&self) -> Result<Option<Origin>, Error> {
+        Ok(self.parent()?.map(|parent| Origin {
+            transport: Transport::Rest,
+            parent: Some(parent),
+            negotiation: None,
+            context: None,
+        }))
+    }
+
+    pub fn routing_key(&self) -> Result<Option<UserKey>, Error> {
+        let key =
+            self.head.headers.get("pinion-routing-key").map(|key| String::from_utf8_lossy(key.as_bytes()).parse());
+        key.transpose().map_err(|why| Error::invalid("Pinion-Routing-Key", why))
+    }
+
+    /// Unless the operator gave a URL, it is the one by which this caller reached the node.
+    pub fn own_url(&self) -> String {
+        let host = &self.app.config.host;
+        let asked = self.header("host").and_then(|text| text.parse().ok()).or(self.head.uri.authority().cloned());
+        match (asked.filter(|_| !host.is_url_given), host.url.split_once("://")) {
+            (Some(authority), Some((scheme, _))) => format!("{scheme}://{authority}"),
+            _ => host.url.clone(),
+        }
     }
 
     pub fn json<'a, T: Deserialize<'a>>(&'a self) -> Result<T, Error> {
@@ -106,15 +154,26 @@ impl Call {
 
     /// Has the state machine make a change, once for each `Idempotency-Key`.
     pub async fn change(&mut self, action: Action) -> Result<Reply, Error> {
-        let caller = Arc::clone(self.caller()?);
-        caller.require(action.scope())?;
-        if matches!(action, Action::Start(_) | Action::Fork { .. }) {
-            self.app.rates.take(&caller.tenant, 1)?;
-        }
-        let answer = self.app.node.request(caller, self.idempotency()?, action).await;
+        let answer = self.submit(action, self.idempotency()?).await;
         self.replayed = answer.replayed;
         self.body.release();
         answer.result.map_err(|error| if answer.replayed { error.with(REPLAYED, true) } else { error })
+    }
+
+    pub async fn submit(&self, action: Action, idempotency: Option<Idempotency>) -> Answer {
+        let starts_run = matches!(action, Action::Start(_) | Action::Fork { .. });
+        let admitted = self.caller().and_then(|caller| {
+            caller.require(action.scope())?;
+            if starts_run { self.app.rates.take(&caller.tenant, 1) } else { Ok(()) }.map(|()| Arc::clone(caller))
+        });
+        let answer = match admitted {
+            Ok(caller) => self.app.node.request(caller, idempotency, action).await,
+            Err(error) => Answer { result: Err(error), replayed: false },
+        };
+        if let (Some(span), Ok(Reply::Run { id, .. })) = (&self.span, &answer.result) {
+            span.started(*id);
+        }
+        answer
     }
 
     fn idempotency(&self) -> Result<Option<Idempotency>, Error> {

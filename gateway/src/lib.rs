@@ -5,7 +5,7 @@
 mod app;
 mod body;
 mod call;
-mod metrics;
+mod host;
 mod openapi;
 mod outbound;
 mod pipeline;
@@ -14,9 +14,11 @@ mod response;
 mod routes;
 mod server;
 mod spelling;
+mod telemetry;
 
 pub use app::{Gateway, GatewayConfig};
-pub use metrics::Metrics;
+pub use host::Host;
 pub use outbound::{Egress, HttpOutbound};
 pub use rate::RateLimits;
 pub use server::tls_acceptor;
+pub use telemetry::{Metrics, Spans};

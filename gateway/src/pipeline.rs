@@ -19,8 +19,9 @@ use crate::{
     body,
     call::Call,
     response::{self, Response},
-    routes::{Access, Family, Route},
+    routes::{Access, Family},
     spelling::Major,
+    telemetry::RequestSpan,
 };
 
 /// A guess that errs low, for refusing a batch of pins before it is read.
@@ -33,6 +34,7 @@ struct Known {
     /// Absent on routes that belong to no major.
     major: Option<Major>,
     tenant: Option<Tenant>,
+    span: Option<Arc<RequestSpan>>,
 }
 
 pub(crate) async fn handle(app: Arc<App>, request: Request<Incoming>) -> Response {
@@ -57,6 +59,7 @@ pub(crate) async fn handle(app: Arc<App>, request: Request<Incoming>) -> Respons
     if let Some(major) = known.major {
         response.headers_mut().insert("openwop-version", HeaderValue::from_static(major.version()));
     }
+    known.span.iter().for_each(|span| span.answered(response.status()));
     app.metrics.count(known.operation.unwrap_or("unknown"), response.status(), started.elapsed());
     response
 }
@@ -84,7 +87,8 @@ async fn serve(
     let (route, parameters) = found?;
     known.operation = Some(route.operation);
 
-    let caller = admit(app, route, &head.headers).await?;
+    known.span = RequestSpan::begin(&app.config.spans, route, &head.headers);
+    let caller = admit(app, route.access, &head.headers).await?;
     known.tenant = caller.as_ref().map(|caller| caller.tenant.clone());
     if route.operation == "pin" {
         app.node.check_room(body.size_hint().lower() as usize / BYTES_PER_PIN + 1)?;
@@ -99,12 +103,14 @@ async fn serve(
         head,
         body,
         replayed: false,
+        span: known.span.clone(),
+        in_message: None,
     };
     (route.handler)(call).await
 }
 
-async fn admit(app: &App, route: &Route, headers: &HeaderMap) -> Result<Option<Arc<Caller>>, Error> {
-    let (scope, fresh) = match route.access {
+pub(crate) async fn admit(app: &App, access: Access, headers: &HeaderMap) -> Result<Option<Arc<Caller>>, Error> {
+    let (scope, fresh) = match access {
         Access::Open => return Ok(None),
         Access::Read(scope) => (scope, true),
         Access::Write(scope) => (scope, false),
@@ -114,7 +120,7 @@ async fn admit(app: &App, route: &Route, headers: &HeaderMap) -> Result<Option<A
         .ok_or_else(|| Error::new(Code::Unauthenticated, "send a key, as \"Authorization: Bearer KEY\""))?;
     let is_settled = |known: &Result<_, Error>| match known {
         // Apply checks a writer's key again, so this node's knowledge is enough.
-        Ok(_) => !fresh && (app.node.has_caught_up() || route.access == Access::Local),
+        Ok(_) => !fresh && (app.node.has_caught_up() || access == Access::Local),
         Err(error) => error.code == Code::KeyRevoked,
     };
     let mut caller = app.node.authenticate(&key);

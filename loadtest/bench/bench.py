@@ -16,7 +16,7 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
-from servers import DIRECT, KEY, Server, call, deploy, etcd, pinion, trivial_agent, until
+from servers import DIRECT, KEY, Server, call, deploy, etcd, free_address, pinion, trivial_agent, until
 
 SECONDS = int(os.environ.get("BENCH_SECONDS", "8"))
 ROUNDS = int(os.environ.get("BENCH_ROUNDS", "3"))
@@ -68,8 +68,8 @@ def etcd_puts(nodes: int) -> Load:
         return wrk(leader.url, "put")
 
 
-def pins(nodes: int, through: int, kind: str) -> Load:
-    with pinion(nodes) as servers:
+def pins(nodes: int, through: int, kind: str, **variables: str) -> Load:
+    with pinion(nodes, **variables) as servers:
         canary(servers[0].url)
         load = wrk(servers[through].url, kind)
         if new_pins(servers[through]) < load.accepted:
@@ -121,6 +121,22 @@ def three_nodes() -> None:
             "the same through a follower": partial(pins, 3, 1, "pin"),
         }
     )
+
+
+def tracing() -> None:
+    with trivial_agent() as collector:
+        sampled = {"OTEL_TRACES_SAMPLER": "parentbased_traceidratio", "OTEL_TRACES_SAMPLER_ARG": "0.01"}
+        live, dead = (
+            {**sampled, "OTEL_EXPORTER_OTLP_ENDPOINT": url} for url in (collector, f"http://{free_address()}")
+        )
+        for kind in ("pin", "batch"):
+            compare(
+                {
+                    f"{kind}, no export": partial(pins, 1, 0, kind),
+                    f"{kind}, 1% exported": partial(pins, 1, 0, kind, **live),
+                    f"{kind}, 1% to a dead collector": partial(pins, 1, 0, kind, **dead),
+                }
+            )
 
 
 def failover() -> None:
@@ -183,7 +199,7 @@ def waiting() -> None:
 
 if __name__ == "__main__":
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    sections = {each.__name__: each for each in (one_node, three_nodes, failover, overload, growth, waiting)}
+    sections = {each.__name__: each for each in (one_node, three_nodes, tracing, failover, overload, growth, waiting)}
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"unknown section {unknown.pop()}; expected any of {', '.join(sections)}")
     for section in sys.argv[1:] or sections:

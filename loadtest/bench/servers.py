@@ -7,7 +7,7 @@ import subprocess
 import tempfile
 import time
 import urllib.request
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -47,11 +47,14 @@ class Server:
     url: str
     command: list[str]
     folder: Path
+    variables: Mapping[str, str]
 
     def start(self) -> None:
         secrets = {"PINION_ADMIN_KEY": KEY, "PINION_CLUSTER_SECRET": KEY}
         with (self.folder / "output").open("a") as log:
-            self.process = subprocess.Popen(self.command, env=os.environ | secrets, stdout=log, stderr=log)
+            self.process = subprocess.Popen(
+                self.command, env={**os.environ, **secrets, **self.variables}, stdout=log, stderr=log
+            )
 
     def kill(self) -> None:
         self.process.kill()
@@ -64,9 +67,9 @@ class Server:
 
 
 @contextmanager
-def running(url: str, command: Callable[[Path], list[str]]) -> Iterator[Server]:
+def running(url: str, command: Callable[[Path], list[str]], **variables: str) -> Iterator[Server]:
     with tempfile.TemporaryDirectory() as folder:
-        server = Server(url, command(Path(folder)), Path(folder))
+        server = Server(url, command(Path(folder)), Path(folder), variables)
         server.start()
         try:
             yield server
@@ -75,7 +78,7 @@ def running(url: str, command: Callable[[Path], list[str]]) -> Iterator[Server]:
 
 
 @contextmanager
-def pinion(nodes: int, *arguments: str) -> Iterator[list[Server]]:
+def pinion(nodes: int, *arguments: str, **variables: str) -> Iterator[list[Server]]:
     """The first node leads."""
     first = free_address()
 
@@ -83,7 +86,7 @@ def pinion(nodes: int, *arguments: str) -> Iterator[list[Server]]:
         listen = free_address()
         peer = ["--peer-listen", free_address(), "--join", first] if index else ["--peer-listen", first, "--bootstrap"]
         command = [str(PINION), "serve", "--listen", listen, *peer, *arguments]
-        return running(f"http://{listen}", lambda folder: [*command, "--data", str(folder / "data")])
+        return running(f"http://{listen}", lambda folder: [*command, "--data", str(folder / "data")], **variables)
 
     with ExitStack() as stack:
         servers = []

@@ -7,6 +7,7 @@ use pinion_schemas::{
     key::Caller,
     limits,
     pin::{PinRequest, Pinned},
+    trace::PinTrace,
 };
 use ractor::{Actor, ActorProcessingErr, ActorRef, SpawnErr};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
@@ -36,6 +37,7 @@ type Answers = Result<Vec<Result<Pinned, Error>>, Error>;
 
 struct Request {
     caller: Arc<Caller>,
+    trace: Option<PinTrace>,
     pins: Vec<PinRequest>,
     redraws: u8,
     reply: oneshot::Sender<Answers>,
@@ -74,7 +76,7 @@ impl Router {
         }
     }
 
-    pub async fn pin(&self, caller: Arc<Caller>, pins: Vec<PinRequest>) -> Answers {
+    pub async fn pin(&self, caller: Arc<Caller>, trace: Option<PinTrace>, pins: Vec<PinRequest>) -> Answers {
         if pins.is_empty() {
             return Ok(Vec::new());
         }
@@ -82,7 +84,7 @@ impl Router {
             Arc::clone(&self.admission).try_acquire_many_owned(pins.len() as u32).map_err(|_| overloaded())?;
         let (reply, answer) = oneshot::channel();
         let stopped = || Error::unavailable("this node is stopping; try again");
-        let request = Request { caller, pins, redraws: 0, reply, _admission: admission };
+        let request = Request { caller, trace, pins, redraws: 0, reply, _admission: admission };
         self.actor.cast(Message::Pin(request)).map_err(|_| stopped())?;
         match tokio::time::timeout(PATIENCE, answer).await {
             Ok(answers) => answers.map_err(|_| stopped())?,
@@ -121,7 +123,7 @@ impl<L: Log> Batcher<L> {
         {
             if !request.reply.is_closed() {
                 size += request.pins.len();
-                batch.draw(&self.table, &request.caller, &request.pins);
+                batch.draw(&self.table, &request.caller, request.trace, &request.pins);
                 requests.push(request);
             }
         }

@@ -8,6 +8,7 @@ use pinion_schemas::{
     AgentId, Error, Principal, RunId, UserKey,
     key::Caller,
     pin::{PinRequest, Pinned},
+    trace::PinTrace,
 };
 use serde::{Deserialize, Serialize};
 
@@ -22,6 +23,8 @@ pub struct Batch {
 pub struct Group {
     pub caller: Arc<Caller>,
     pub pins: Vec<Drawn>,
+    #[serde(default)]
+    pub trace: Option<PinTrace>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -51,11 +54,17 @@ pub enum Verdict {
 }
 
 impl Batch {
-    pub fn draw(&mut self, table: &RoutingTable, caller: &Arc<Caller>, requests: &[PinRequest]) {
+    pub fn draw(
+        &mut self,
+        table: &RoutingTable,
+        caller: &Arc<Caller>,
+        trace: Option<PinTrace>,
+        requests: &[PinRequest],
+    ) {
         let drawn = requests.iter().map(|request| Drawn::new(table, caller, request));
         match self.groups.last_mut() {
-            Some(group) if Arc::ptr_eq(&group.caller, caller) => group.pins.extend(drawn),
-            _ => self.groups.push(Group { caller: Arc::clone(caller), pins: drawn.collect() }),
+            Some(group) if Arc::ptr_eq(&group.caller, caller) && group.trace == trace => group.pins.extend(drawn),
+            _ => self.groups.push(Group { caller: Arc::clone(caller), pins: drawn.collect(), trace }),
         }
     }
 
@@ -92,13 +101,17 @@ impl Drawn {
             == routes.map(|routes| (&routes.agent.owner, routes.revision))
     }
 
-    /// The answer for a verdict that is neither stale nor denied.
+    /// The answer for a verdict that is neither stale nor denied. Only a pin that existed has its `traceparent` yet.
     pub(crate) fn answer(self, verdict: Verdict) -> Result<Pinned, Error> {
         match (verdict, self.basis, self.choice) {
             (Verdict::Existing(pinned), ..) => Ok(pinned),
-            (Verdict::New(run_id), Some((owner, _)), Some(Choice { version, channel, .. })) => {
-                Ok(Pinned { run_id, agent_id: AgentId::of(&owner, &self.agent.name), version, channel })
-            }
+            (Verdict::New(run_id), Some((owner, _)), Some(Choice { version, channel, .. })) => Ok(Pinned {
+                run_id,
+                agent_id: AgentId::of(&owner, &self.agent.name),
+                version,
+                channel,
+                traceparent: None,
+            }),
             _ => Err(self.miss.map_or_else(|| unknown_agent(&self.agent), |miss| *miss)),
         }
     }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use crate::{
-    AgentId, AgentName, Channel, Error, Principal, Timestamp, Version,
+    AgentId, AgentName, Channel, CredentialRef, Error, Principal, Timestamp, Version,
     deployment::{Percent, Record},
     json::optional_object,
     limits,
@@ -52,6 +52,8 @@ spelled! {
     pub enum Protocol {
         #[default]
         Http = "http",
+        Mcp = "mcp",
+        A2a = "a2a",
     }
 }
 
@@ -62,24 +64,60 @@ pub struct Endpoint {
     pub url: String,
     #[serde(default)]
     pub protocol: Protocol,
+    /// For MCP. The agent's name when absent.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tool: Option<String>,
+    /// For A2A.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub skill: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub credential_ref: Option<CredentialRef>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub timeout_ms: Option<u64>,
 }
 
 impl Endpoint {
     pub fn new(url: impl Into<String>) -> Self {
-        Self { url: url.into(), protocol: Protocol::Http, timeout_ms: None }
+        Self {
+            url: url.into(),
+            protocol: Protocol::Http,
+            tool: None,
+            skill: None,
+            credential_ref: None,
+            timeout_ms: None,
+        }
     }
 
     fn validate(&self) -> Result<(), Error> {
         validate_url("endpoint.url", &self.url)?;
-        if self.timeout_ms.is_some_and(|ms| !(1..=limits::AGENT_TIMEOUT_MS_MAX).contains(&ms)) {
-            return Err(Error::invalid(
-                "endpoint.timeoutMs",
-                format!("expected 1 to {}", limits::AGENT_TIMEOUT_MS_MAX),
-            ));
+        for (field, name, protocol) in
+            [("endpoint.tool", &self.tool, Protocol::Mcp), ("endpoint.skill", &self.skill, Protocol::A2a)]
+        {
+            if name.is_some() && self.protocol != protocol {
+                return Err(Error::invalid(field, format!("it needs the protocol \"{protocol}\"")));
+            }
+            validate_name(field, name.as_deref())?;
         }
-        Ok(())
+        validate_timeout("endpoint.timeoutMs", self.timeout_ms)
+    }
+}
+
+/// For the name of a tool or a skill.
+pub(crate) fn validate_name(field: &str, name: Option<&str>) -> Result<(), Error> {
+    match name {
+        Some(name) if !(1..=limits::KEY_BYTES).contains(&name.len()) || name.contains(char::is_control) => {
+            Err(Error::invalid(field, format!("expected one line of 1 to {} bytes", limits::KEY_BYTES)))
+        }
+        _ => Ok(()),
+    }
+}
+
+pub(crate) fn validate_timeout(field: &str, ms: Option<u64>) -> Result<(), Error> {
+    match ms {
+        Some(ms) if !(1..=limits::AGENT_TIMEOUT_MS_MAX).contains(&ms) => {
+            Err(Error::invalid(field, format!("expected 1 to {}", limits::AGENT_TIMEOUT_MS_MAX)))
+        }
+        _ => Ok(()),
     }
 }
 

@@ -137,6 +137,19 @@ checked_text!(
 );
 
 checked_text!(
+    /// Names a stored secret.
+    #[derive(PartialOrd, Ord)]
+    CredentialRef,
+    "a credential's name: 1 to 128 letters, digits, '.', '_' or '-'",
+    |text| is_word(text, 1, b"")
+);
+checked_text!(
+    #[derive(PartialOrd, Ord)]
+    RemoteName,
+    "a remote's name: 1 to 64 letters, digits, '.', '_' or '-'",
+    |text| text.len() <= 64 && is_word(text, 1, b"")
+);
+checked_text!(
     /// A run key or routing key: any text that the caller chooses.
     #[derive(PartialOrd, Ord)]
     UserKey,
@@ -174,6 +187,10 @@ impl Principal {
     pub const SYSTEM: Self = Self(SmolStr::new_static("system"));
     /// The holder of the first key.
     pub const ADMIN: Self = Self(SmolStr::new_static("admin"));
+
+    pub(crate) const fn reserved(name: &'static str) -> Self {
+        Self(SmolStr::new_static(name))
+    }
 }
 
 impl Channel {

@@ -110,6 +110,11 @@ pub struct Caller {
 }
 
 impl Caller {
+    /// Pinion itself, under a name that no key can have.
+    pub fn system(tenant: &Tenant, name: &'static str) -> Self {
+        Self { tenant: tenant.clone(), principal: Principal::reserved(name), roles: vec![Role::Deployer], key: None }
+    }
+
     pub fn require(&self, scope: Scope) -> Result<(), Error> {
         if self.roles.iter().any(|role| role.grants(scope)) {
             return Ok(());

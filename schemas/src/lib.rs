@@ -4,6 +4,7 @@ pub mod agent;
 pub mod cluster;
 pub mod deployment;
 mod error;
+pub mod federation;
 mod ids;
 #[doc(hidden)]
 pub mod json;
@@ -21,7 +22,8 @@ pub mod webhook;
 pub mod workflow;
 
 pub use error::{Code, Error};
-pub use ids::{AgentName, Channel, KeyId, Principal, Tenant, UserKey, Version, WorkflowId};
+pub use ids::{AgentName, Channel, CredentialRef, KeyId, Principal, RemoteName, Tenant, UserKey, Version, WorkflowId};
 pub use reference::{AgentId, AgentKey, Reference, Selector};
 pub use run_id::RunId;
 pub use time::Timestamp;
+pub use trace::Traceparent;

@@ -68,3 +68,9 @@ pub const WEBHOOKS: usize = 100;
 pub const DELIVERY_AGE_MS: u64 = 24 * 3_600_000;
 /// How long dead letters are kept.
 pub const DEAD_LETTER_DAYS: u64 = 7;
+/// Calls from host to host in one chain, which ends a loop between hosts.
+pub const HOPS: u32 = 8;
+/// Remotes of one tenant, and also its credentials.
+pub const REMOTES: usize = 1_000;
+/// Bytes in a credential.
+pub const CREDENTIAL_BYTES: usize = 8_192;

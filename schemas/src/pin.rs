@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use crate::{
-    AgentId, Channel, Code, Error, Reference, RunId, UserKey, Version, json, limits, run::Status, spelled::spelled,
+    AgentId, Channel, Code, Error, Reference, RunId, Traceparent, UserKey, Version, json, limits, run::Status,
+    spelled::spelled,
 };
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -33,6 +34,9 @@ pub struct Pinned {
     pub version: Version,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub channel: Option<Channel>,
+    /// The parent for the spans that the fleet makes for this run.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub traceparent: Option<Traceparent>,
 }
 
 spelled! {

@@ -1,6 +1,11 @@
 //! W3C Trace Context, level 2. A malformed header never fails a request: it is ignored.
 
-use serde::{Deserialize, Serialize};
+use std::{fmt, hash::Hasher, str::FromStr};
+
+use serde::{Deserialize, Serialize, Serializer};
+use siphasher::sip128::{Hasher128, SipHasher13};
+
+use crate::{RunId, ids::parsed_from_text};
 
 const SAMPLED: u8 = 0x01;
 /// The trace id's last seven bytes are random.
@@ -45,15 +50,113 @@ impl TraceContext {
         Some(Self { trace_id, parent_id: Some(parent_id as u64), flags, state })
     }
 
-    /// The header for one outbound call, whose span id is made from `random`.
-    pub fn traceparent(&self, random: u64) -> String {
-        format!("00-{:032x}-{:016x}-{:02x}", self.trace_id, random.max(1), self.flags)
+    /// The header for one outbound call.
+    pub fn traceparent(&self, span_id: u64) -> Traceparent {
+        Traceparent { trace_id: self.trace_id, span_id: span_id.max(1), flags: self.flags }
+    }
+
+    /// The same trace, below another span.
+    pub fn under(&self, span_id: u64) -> Self {
+        Self { parent_id: Some(span_id), ..self.clone() }
+    }
+
+    pub fn sampled(self, is_sampled: bool) -> Self {
+        Self { flags: self.flags & !SAMPLED | u8::from(is_sampled), ..self }
+    }
+
+    pub fn is_sampled(&self) -> bool {
+        self.flags & SAMPLED != 0
+    }
+
+    pub fn trace_id(&self) -> u128 {
+        self.trace_id
+    }
+
+    pub fn parent_id(&self) -> Option<u64> {
+        self.parent_id
+    }
+
+    pub fn of_pins(&self) -> PinTrace {
+        PinTrace(self.trace_id, self.flags)
     }
 
     pub fn tracestate(&self) -> Option<&str> {
         Some(self.state.as_str()).filter(|state| !state.is_empty())
     }
 }
+
+/// The least of a caller's trace that a bare pin must keep, to give every retry the same answer.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct PinTrace(u128, u8);
+
+/// A W3C `traceparent`, which prints as the header's value.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Traceparent {
+    trace_id: u128,
+    span_id: u64,
+    flags: u8,
+}
+
+fn derived(run: RunId, name: &str, number: u64) -> u128 {
+    let mut hasher = SipHasher13::new_with_keys(run.serial(), run.origin().into());
+    hasher.write(&number.to_be_bytes());
+    hasher.write(name.as_bytes());
+    hasher.finish128().as_u128().max(1)
+}
+
+/// Derived, so that every node knows a span's id before the span has ended. With no name, it is the run's own.
+pub fn span_id(run: RunId, name: &str, number: u64) -> u64 {
+    (derived(run, name, number) as u64).max(1)
+}
+
+#[doc(hidden)]
+impl Traceparent {
+    /// A pin whose caller named no trace has one of its own, which takes no room.
+    pub fn of_pin(run: RunId, trace: Option<PinTrace>) -> Self {
+        let PinTrace(trace_id, flags) = trace.unwrap_or_else(|| PinTrace(derived(run, "", 1), RANDOM));
+        Self { trace_id, span_id: span_id(run, "", 0), flags }
+    }
+
+    /// The trace that this span is part of, with no parent.
+    pub fn trace(self) -> TraceContext {
+        TraceContext { trace_id: self.trace_id, parent_id: None, flags: self.flags, state: String::new() }
+    }
+
+    fn with_text<T>(self, read: impl FnOnce(&str) -> T) -> T {
+        let mut text = [b'-'; 55];
+        for (place, mut bits) in
+            [(0..2, 0), (3..35, self.trace_id), (36..52, self.span_id.into()), (53..55, self.flags.into())]
+        {
+            for digit in text[place].iter_mut().rev() {
+                (*digit, bits) = (b"0123456789abcdef"[bits as usize & 0xf], bits >> 4);
+            }
+        }
+        read(str::from_utf8(&text).unwrap_or_default())
+    }
+}
+
+impl fmt::Display for Traceparent {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.with_text(|text| f.pad(text))
+    }
+}
+
+impl Serialize for Traceparent {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        self.with_text(|text| out.serialize_str(text))
+    }
+}
+
+impl FromStr for Traceparent {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let read = TraceContext::read(&[text], &[]).and_then(|trace| Some(trace.traceparent(trace.parent_id?)));
+        read.ok_or_else(|| "expected a W3C traceparent".to_owned())
+    }
+}
+
+parsed_from_text!(Traceparent, "a W3C traceparent");
 
 /// One bad member, or too many, voids the whole list. Of a repeated key, the first counts.
 fn read_state(headers: &[&str]) -> Option<String> {
@@ -85,7 +188,7 @@ mod tests {
     const IDS: &str = "0af7651916cd43dd8448eb211c80319c-00000000000000b7";
 
     fn passed_on(header: &str) -> Option<String> {
-        TraceContext::read(&[header], &[]).map(|context| context.traceparent(0xb7))
+        TraceContext::read(&[header], &[]).map(|context| context.traceparent(0xb7).to_string())
     }
 
     #[test]
@@ -162,7 +265,7 @@ mod tests {
         #[test]
         fn what_is_passed_on_reads_back_the_same(parent in "0[01f]-[01]{32}-[0-9a-f]{16}-[0-9a-f]{2}(-\\PC{0,3})?", state in "[ab=, \t@é]{0,12}") {
             if let Some(first) = TraceContext::read(&[&parent], &[&state]) {
-                let header = first.traceparent(first.parent_id.unwrap());
+                let header = first.traceparent(first.parent_id.unwrap()).to_string();
                 prop_assert_eq!(TraceContext::read(&[&header], first.tracestate().as_slice()), Some(first.clone()));
             }
         }

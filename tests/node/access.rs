@@ -11,19 +11,23 @@ fn allowed(operation: &str) -> &'static str {
         | "getOpenApi"
         | "health"
         | "readiness"
+        | "getAgentCard"
+        | "getA2aAgentCard"
         | "metrics"
         | "inspectInterruptByToken"
         | "resolveInterruptByToken" => ANYONE,
         "listAgents" | "getAgent" | "listDeployments" | "getVersion" | "listAgentStatuses" | "getAgentStatus"
         | "explain" | "getWorkflow" | "listWorkflows" | "listRuns" | "getRun" | "getAncestry" | "getEffects"
-        | "pollEvents" | "streamEvents" | "listInterrupts" | "getEffectSeams" | "getCluster" => READERS,
+        | "pollEvents" | "streamEvents" | "listInterrupts" | "getEffectSeams" | "getCluster" | "mcp" | "a2a"
+        | "listCredentials" | "listRemotes" => READERS,
         "publish" | "putWorkflow" | "deleteWorkflow" => "admin deployer author",
         "transitionDeployment" | "transitionThrough" => "admin deployer author operator",
         "pin" | "report" | "invoke" | "createRun" | "forkRun" => "admin runner",
         "cancelRun" | "pauseRun" | "resumeRun" | "bulkCancelRuns" => "admin operator",
         "resolveInterrupt" => "admin approver",
         "registerWebhook" | "unregisterWebhook" | "listDeadLetters" | "listWebhooks" => "admin deployer",
-        "createKey" | "listKeys" | "revokeKey" | "removeNode" | "transferLeadership" | "backup" => "admin",
+        "createKey" | "listKeys" | "revokeKey" | "removeNode" | "transferLeadership" | "backup" | "putCredential"
+        | "deleteCredential" | "putRemote" | "deleteRemote" => "admin",
         other => panic!("say who may use {other}"),
     }
 }

@@ -21,6 +21,12 @@ fn copy(from: &Path, to: &Path) {
     }
 }
 
+/// It is derived on reading, and so is no part of the format.
+fn without_trace(mut pin: Value) -> Value {
+    pin.as_object_mut().unwrap().remove("traceparent").unwrap();
+    pin
+}
+
 async fn write(golden: &Path) {
     let mut node = Node::start(&FOR_GOOD).await;
     let api = node.api.clone();
@@ -32,7 +38,7 @@ async fn write(golden: &Path) {
     ]);
     api.put_workflow("review", graph(nodes, json!(["gate>ask"]))).await;
     let (pins, run) = (api.pins("support", "run", 8).await, api.start("review", json!({"n": 1})).await);
-    let expected = json!({"pins": pins, "run": api.run(&run).await, "events": api.events(&run).await});
+    let expected = json!({"pins": pins.into_iter().map(without_trace).collect::<Vec<_>>(), "run": api.run(&run).await, "events": api.events(&run).await});
     fs::create_dir_all(golden).unwrap();
     fs::write(golden.join("expected.json"), format!("{expected:#}\n")).unwrap();
     node.cli(&format!("backup {}", golden.join("backup").display())).await.ok();
@@ -56,7 +62,10 @@ async fn a_log_and_a_backup_of_format_1_open_whole() {
     for mut node in [from_log, restored] {
         node.up().await;
         let (api, run) = (&node.api, text(&expected["run"]["runId"]));
-        assert_eq!(json!(api.pins("support", "run", 8).await), expected["pins"]);
+        assert_eq!(
+            json!(api.pins("support", "run", 8).await.into_iter().map(without_trace).collect::<Vec<_>>()),
+            expected["pins"]
+        );
         assert_eq!(
             (api.run(&run).await, json!(api.events(&run).await)),
             (expected["run"].clone(), expected["events"].clone())

@@ -58,8 +58,7 @@ impl Host {
         for agent in ["channel-agent", "identity-agent", "supervisor", "terminate-supervisor"] {
             api.deploy(&format!("core.conformance.{agent}"), "1.0.0", 100, None).await;
         }
-        // The two that call MCP and A2A peers use node types that this host does not have.
-        for fixture in files("fixtures").into_iter().filter(|fixture| !text(&fixture["id"]).ends_with("-roundtrip")) {
+        for fixture in files("fixtures") {
             let id = text(&fixture["id"]);
             api.put_workflow(&id, fixture.clone()).await;
             assert_eq!(api.get(&format!("/v1/workflows/{id}")).await.expect(200), fixture);
@@ -81,6 +80,9 @@ impl Host {
             ["_typeIndex"];
         for event in &events {
             assert_valid("run-event", event);
+            if text(&event["type"]).starts_with("pinion.") {
+                continue;
+            }
             assert_valid(
                 &format!("run-event-payloads{}", text(&index["properties"][text(&event["type"])]["$ref"])),
                 &event["payload"],
@@ -321,4 +323,25 @@ async fn sub_workflows_and_the_supervisor_loop() {
         [0.3]
     );
     assert!(of_type(&events, "core.workflowChain.event").is_empty());
+}
+
+#[tokio::test]
+#[ignore = "needs OPENWOP_DIR"]
+async fn round_trips_by_mcp_and_a2a() {
+    let (host, peer) = tokio::join!(Host::start(), Host::start());
+    let echo =
+        json!({"id": "echo", "typeId": "core.identity", "inputs": {"echoed": {"type": "static", "value": true}}});
+    peer.api.put_workflow("echo", graph(json!([echo]), json!([]))).await;
+    host.api
+        .send("PUT", "/host/pinion/credentials/peer", json!({"value": KEY, "urlPrefix": peer.api.url}))
+        .await
+        .expect(204);
+    for (protocol, fixture) in [("mcp", "mcp-tool-roundtrip"), ("a2a", "a2a-task-roundtrip")] {
+        let remote = json!({"url": format!("{}/v1/{protocol}", peer.api.url), "credentialRef": "peer"});
+        host.api.send("PUT", &format!("/host/pinion/remotes/{protocol}"), remote).await.expect(204);
+        let (_, events) = host.play(fixture, json!({}), "completed").await;
+        assert_eq!(of_type(&events, "run.completed")[0]["outputs"], json!({"echoed": true}));
+        let served = text(&peer.api.get("/v1/runs").await.expect(200)["runs"][0]["runId"]);
+        assert_eq!(peer.checked(&served, "completed").await.1[0]["payload"]["transport"], protocol);
+    }
 }

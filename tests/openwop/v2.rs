@@ -108,5 +108,5 @@ async fn one_store_has_two_spellings() {
     api.post("/agents/support/deployments", json!({"version": "1.0.0", "transition": "promote", "evalRunId": "x"}))
         .await
         .refused(422, "eval_gate_unmet", &[]);
-    assert_eq!(items(&api.get("/host/effect-seams").await.expect(200)["seams"]).len(), 2);
+    assert_eq!(items(&api.get("/host/effect-seams").await.expect(200)["seams"]).len(), 3);
 }

@@ -47,7 +47,7 @@ impl Agent {
         let counted = Arc::downgrade(&waiting);
         let handle = move |headers: HeaderMap, text: String| {
             let (answer, mut gate, body) =
-                (Arc::clone(&answer), gate.clone(), serde_json::from_str::<Value>(&text).unwrap());
+                (Arc::clone(&answer), gate.clone(), serde_json::from_str::<Value>(&text).unwrap_or_default());
             let mut record = record.lock().unwrap();
             let number = record.len();
             record.push(Received { headers, body: body.clone(), text });
@@ -56,7 +56,11 @@ impl Agent {
                 let _counted = counted;
                 let _ = gate.wait_for(|allowed| *allowed > number).await;
                 let (status, body) = answer(number, &body);
-                (StatusCode::from_u16(status).unwrap(), [("location", "/elsewhere")], body)
+                (
+                    StatusCode::from_u16(status).unwrap(),
+                    [("location", "/elsewhere"), ("content-type", "application/json")],
+                    body,
+                )
             }
         };
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();

@@ -1,14 +1,16 @@
 mod agent;
 mod api;
 mod cluster;
+mod collector;
 mod process;
 mod proxy;
 
 use std::time::{Duration, Instant};
 
-pub use agent::Agent;
+pub use agent::{Agent, Received};
 pub use api::{Answer, Api, graph};
 pub use cluster::Cluster;
+pub use collector::Collector;
 pub use process::{KEY, Node, free_port, pinion};
 pub use serde_json::{Value, json};
 

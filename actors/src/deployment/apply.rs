@@ -7,7 +7,7 @@ use pinion_schemas::{
     AgentId, AgentKey, Code, Error, Principal, Version,
     agent::Publish,
     deployment::{State, Transition, TransitionRequest},
-    key::{Caller, Role, Scope},
+    key::{Caller, Scope},
     limits,
 };
 use serde::{Deserialize, Serialize};
@@ -109,8 +109,7 @@ impl Apply<'_> {
     pub fn pause_every_canary(&mut self) -> Result<Reply, Fault> {
         let mut paused = Vec::new();
         for tenant in self.live.keys.tenants() {
-            let principal = "pinion.restore".parse().map_err(io::Error::other)?;
-            let caller = Caller { tenant: tenant.clone(), principal, roles: vec![Role::Operator], key: None };
+            let caller = Caller::system(&tenant, "pinion.restore");
             for mut agent in self.rows.read_all::<Agent>(&Key::agents(&tenant))? {
                 let canaries: Vec<_> =
                     agent.channels.values().filter_map(|lane| Some(lane.canary.clone()?.version)).collect();

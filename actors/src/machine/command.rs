@@ -5,9 +5,10 @@ use std::sync::Arc;
 use aws_lc_rs::digest::{Context, SHA256};
 use pinion_router::{Batch, Verdict};
 use pinion_schemas::{
-    AgentId, AgentKey, Error, KeyId, RunId, Tenant, Timestamp, Version, WorkflowId,
+    AgentId, AgentKey, CredentialRef, Error, KeyId, RemoteName, RunId, Tenant, Timestamp, Version, WorkflowId,
     agent::Publish,
     deployment::{Record, TransitionRequest},
+    federation::{Negotiation, Remote},
     key::{Caller, Scope},
     pin::{Outcome, Recorded},
     run::{Fork, Status},
@@ -16,7 +17,10 @@ use pinion_schemas::{
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::{CallFailure, NewKey, NewWebhook, RunCommand, Start, Stride, store::Hash, webhook::Round};
+use crate::{
+    CallFailure, NewCredential, NewKey, NewWebhook, Provenance, RunCommand, Start, Stride, Task, federation::Target,
+    store::Hash, webhook::Round,
+};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) enum Command {
@@ -42,6 +46,17 @@ pub(crate) enum Command {
         run: RunId,
         token: u32,
         result: Result<Value, CallFailure>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        provenance: Option<Box<Provenance>>,
+    },
+    /// A peer has taken a call on as a task, or that task has changed without ending.
+    Progressed {
+        tenant: Tenant,
+        run: RunId,
+        token: u32,
+        target: Target,
+        task: Box<Task>,
+        negotiation: Option<Negotiation>,
     },
     /// The leader finds what is due or expired; apply checks each again.
     Wake {
@@ -84,12 +99,15 @@ pub enum Action {
     RevokeKey(KeyId),
     PutWorkflow { id: WorkflowId, definition: Value },
     DeleteWorkflow(WorkflowId),
-    Start(Start),
+    Start(Box<Start>),
     Fork { source: RunId, fork: Fork },
     Steer { run: RunId, command: RunCommand },
     CancelAll { runs: Vec<RunId>, reason: Option<String> },
     AddWebhook(NewWebhook),
     RemoveWebhook(RunId),
+    PutCredential(NewCredential),
+    DeleteCredential(CredentialRef),
+    SetRemote(RemoteName, Option<Remote>),
 }
 
 impl Action {
@@ -97,7 +115,12 @@ impl Action {
         match self {
             Self::Publish { .. } | Self::PutWorkflow { .. } | Self::DeleteWorkflow(_) => Scope::Publish,
             Self::Transition { request, .. } => request.transition.scope(),
-            Self::CreateKey(_) | Self::RevokeKey(_) => Scope::Administer,
+            Self::CreateKey(_)
+            | Self::RevokeKey(_)
+            | Self::PutCredential(_)
+            | Self::DeleteCredential(_)
+            | Self::SetRemote(..) => Scope::Administer,
+            Self::Steer { command: RunCommand::Withdraw { .. } | RunCommand::Reply { .. }, .. } => Scope::Read,
             Self::Start(_) | Self::Fork { .. } => Scope::CreateRuns,
             Self::Steer { command: RunCommand::Resolve { .. }, .. } => Scope::Respond,
             Self::Steer { .. } | Self::CancelAll { .. } => Scope::CancelRuns,

@@ -29,6 +29,8 @@ pub(crate) enum Effect {
     Due(Tenant, u64),
     /// A webhook has something to deliver.
     Deliveries(Tenant, RunId),
+    /// A sampled run has ended.
+    Traced(Tenant, RunId),
 }
 
 pub(crate) struct Live {
@@ -80,6 +82,12 @@ impl Live {
             Effect::Deliveries(tenant, webhook) => {
                 self.duties.read().iter().for_each(|duties| duties.couriers.ring(&tenant, webhook))
             }
+            Effect::Traced(tenant, run) => self
+                .duties
+                .read()
+                .iter()
+                .flat_map(|duties| &duties.traced)
+                .for_each(|queue| drop(queue.try_send((tenant.clone(), run)))),
             Effect::Due(tenant, at) => self.duties.read().iter().for_each(|duties| duties.alarms.set(&tenant, at)),
         }
     }

@@ -126,7 +126,12 @@ impl Apply<'_> {
                 self.meta.lifetimes = lifetimes;
                 self.meta.watermark = self.meta.watermark.max(self.meta.clock.saturating_sub(lifetimes.retention_ms));
             }
-            Command::Answered { tenant, run, token, result } => self.answered(&tenant, run, token, result)?,
+            Command::Answered { tenant, run, token, result, provenance } => {
+                self.answered(&tenant, run, token, result, provenance)?
+            }
+            Command::Progressed { tenant, run, token, target, task, negotiation } => {
+                self.progressed(&tenant, run, token, target, *task, negotiation)?
+            }
             Command::Wake { tenant, serials } => {
                 serials.into_iter().try_for_each(|serial| self.wake(&tenant, serial))?
             }
@@ -148,12 +153,15 @@ impl Apply<'_> {
             Action::RevokeKey(id) => self.revoke_key(caller, &id),
             Action::PutWorkflow { id, definition } => self.put_workflow(caller, id, definition),
             Action::DeleteWorkflow(id) => self.delete_workflow(caller, &id),
-            Action::Start(start) => self.start(caller, start),
+            Action::Start(start) => self.start(caller, *start),
             Action::Fork { source, fork } => self.fork(caller, source, fork),
             Action::Steer { run, command } => self.steer(caller, run, command),
             Action::CancelAll { runs, reason } => self.cancel_all(caller, runs, reason),
             Action::AddWebhook(webhook) => self.add_webhook(caller, webhook),
             Action::RemoveWebhook(id) => self.remove_webhook(caller, id),
+            Action::PutCredential(credential) => self.put_credential(caller, credential),
+            Action::DeleteCredential(name) => self.delete_credential(caller, &name),
+            Action::SetRemote(name, remote) => self.set_remote(caller, name, remote),
         }
     }
 }

@@ -118,7 +118,7 @@ impl Replica {
             .map(|key| PinRequest::new(agent.parse().unwrap(), format!("run-{key}").parse().unwrap()))
             .collect();
         let mut batch = Batch::default();
-        batch.draw(&self.live.routes, &self.caller, &requests);
+        batch.draw(&self.live.routes, &self.caller, None, &requests);
         batch
     }
 
@@ -171,9 +171,15 @@ impl Replica {
             scope: "one".parse().ok(),
             ..Start::new(Subject::Workflow("parent".parse().unwrap()), Default::default())
         };
-        let run = replica.run(Action::Start(start));
+        let run = replica.run(Action::Start(Box::new(start)));
         replica
-            .apply(&Command::Answered { tenant: Tenant::DEFAULT, run, token: 1, result: Ok(json!({"ok": true})) })
+            .apply(&Command::Answered {
+                tenant: Tenant::DEFAULT,
+                run,
+                token: 1,
+                result: Ok(json!({"ok": true})),
+                provenance: None,
+            })
             .unwrap();
         replica.run(Action::Fork { source: pin, fork: Fork::REPLAY });
         replica.run(Action::Fork { source: run, fork: Fork::REPLAY });
@@ -267,10 +273,10 @@ fn a_replay_that_differs_from_its_source_says_so() {
     let mut replica = Replica::founded();
     let definition = json!({"nodes": [{"id": "echo", "typeId": "core.identity", "inputs": {"n": {"type": "variable", "variableName": "n"}}}]});
     replica.request(Action::PutWorkflow { id: "echo".parse().unwrap(), definition }).unwrap();
-    let source = replica.run(Action::Start(Start::new(
+    let source = replica.run(Action::Start(Box::new(Start::new(
         Subject::Workflow("echo".parse().unwrap()),
         from_value(json!({"n": 1})).unwrap(),
-    )));
+    ))));
     let Some(Stored::Run(mut run)) =
         Stored::read(&replica.live.store.snapshot(), &replica.machine.meta, &Tenant::DEFAULT, source).unwrap()
     else {

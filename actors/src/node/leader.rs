@@ -6,7 +6,7 @@ use super::{Core, alarms::Alarms, sweep};
 use crate::{
     Lifetimes,
     machine::{Command, Meta},
-    run::Runners,
+    run::{Runners, spans},
     webhook::Couriers,
 };
 
@@ -18,6 +18,8 @@ pub(crate) struct Duties {
     pub runners: Runners,
     pub alarms: Arc<Alarms>,
     pub couriers: Couriers,
+    /// Absent when no spans are exported.
+    pub traced: Option<tokio::sync::mpsc::Sender<spans::Ended>>,
 }
 
 /// Ends the duties however the term ends.
@@ -53,8 +55,12 @@ async fn serve_term(core: &Arc<Core>, founding: Option<&Command>, lifetimes: Lif
             founding.ok_or_else(|| io::Error::other("the cluster has no first key; set PINION_ADMIN_KEY"))?;
         core.propose(founding).await.map_err(io::Error::other)?;
     }
+    let (traced, ended) = spans::queue();
     let duties = Duties {
-        runners: Runners::spawn(Arc::clone(core)).await.map_err(io::Error::other)?,
+        traced: core.outbound.exports_spans().then(|| traced.clone()),
+        runners: Runners::spawn(Arc::clone(core), Meta::read(&core.live.store.snapshot())?.clock)
+            .await
+            .map_err(io::Error::other)?,
         alarms: Arc::default(),
         couriers: Couriers::new(Arc::clone(core)),
     };
@@ -66,6 +72,7 @@ async fn serve_term(core: &Arc<Core>, founding: Option<&Command>, lifetimes: Lif
     core.live.keys.tenants().iter().for_each(|tenant| duties.alarms.set(tenant, 0));
     tokio::select! {
         result = duties.alarms.run(core) => result,
+        result = spans::export(core, ended) => result,
         result = sweep::run(core, lifetimes) => result,
         () = duties.runners.ended() => Err(io::Error::other("the supervisor of runs stopped")),
     }

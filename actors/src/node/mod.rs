@@ -22,6 +22,7 @@ use pinion_schemas::{
     Code, Error,
     key::{Caller, Scope},
     pin::{Outcome, PinRequest, Pinned, Recorded},
+    trace::PinTrace,
 };
 use tokio_util::sync::CancellationToken;
 
@@ -166,9 +167,14 @@ impl Node {
         self.0.router.check_room(estimated_pins)
     }
 
-    pub async fn pin(&self, caller: Arc<Caller>, pins: Vec<PinRequest>) -> Result<Vec<Result<Pinned, Error>>, Error> {
+    pub async fn pin(
+        &self,
+        caller: Arc<Caller>,
+        trace: Option<PinTrace>,
+        pins: Vec<PinRequest>,
+    ) -> Result<Vec<Result<Pinned, Error>>, Error> {
         self.0.core.disk.check()?;
-        self.0.router.pin(caller, pins).await
+        self.0.router.pin(caller, trace, pins).await
     }
 
     pub async fn report(

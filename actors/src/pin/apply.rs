@@ -8,6 +8,7 @@ use pinion_schemas::{
     key::{Caller, Scope},
     pin::{Outcome, OutcomeStatus, Recorded},
     run::Status,
+    trace::PinTrace,
 };
 use siphasher::sip128::{Hasher128, SipHasher24};
 
@@ -36,13 +37,19 @@ impl Apply<'_> {
                         self.live.routes.find(&group.caller.tenant, &group.caller.principal, &drawn.agent),
                     )
                 });
-                verdicts.push(self.pin(&group.caller, drawn, routes.as_deref())?);
+                verdicts.push(self.pin(&group.caller, group.trace, drawn, routes.as_deref())?);
             }
         }
         Ok(verdicts)
     }
 
-    fn pin(&mut self, caller: &Caller, drawn: Drawn, routes: Option<&Routes>) -> io::Result<Verdict> {
+    fn pin(
+        &mut self,
+        caller: &Caller,
+        trace: Option<PinTrace>,
+        drawn: Drawn,
+        routes: Option<&Routes>,
+    ) -> io::Result<Verdict> {
         let tenant = &caller.tenant;
         let lookup = self.run_key(tenant, &drawn.agent, &drawn.run_key);
         if let Some(serial) = self.rows.get(&lookup)? {
@@ -69,6 +76,7 @@ impl Apply<'_> {
                 end: None,
                 score: None,
                 source: None,
+                trace,
             },
         )?;
         self.rows.put(lookup, id.serial().to_be_bytes());

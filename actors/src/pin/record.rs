@@ -1,8 +1,9 @@
 use pinion_router::Choice;
 use pinion_schemas::{
-    AgentId, AgentKey, Principal, RunId, Tenant, UserKey,
+    AgentId, AgentKey, Principal, RunId, Tenant, Traceparent, UserKey,
     pin::Pinned,
     run::{Failure, Status},
+    trace::PinTrace,
 };
 use serde::{Deserialize, Serialize};
 
@@ -26,6 +27,8 @@ pub(crate) struct Pin {
     pub end: Option<(Status, u64)>,
     pub score: Option<f64>,
     pub source: Option<Source>,
+    #[serde(default)]
+    pub trace: Option<PinTrace>,
 }
 
 impl Pin {
@@ -46,6 +49,7 @@ impl Pin {
             agent_id: self.agent_id(),
             version: self.choice.version.clone(),
             channel: self.choice.channel.clone(),
+            traceparent: Some(Traceparent::of_pin(run_id, self.trace)),
         }
     }
 

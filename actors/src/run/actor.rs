@@ -14,12 +14,14 @@ use dashmap::DashMap;
 use pinion_schemas::{AgentKey, RunId, Tenant};
 use ractor::{Actor, ActorId, ActorProcessingErr, ActorRef, SpawnErr, SupervisionEvent};
 use tokio::sync::Semaphore;
-use tokio_util::task::AbortOnDropHandle;
+use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::{Stored, record::Plan};
+use super::{
+    Stored,
+    calls::{self, Context, Errand},
+};
 use crate::{
-    AgentCall,
-    machine::{Command, Meta},
+    machine::Meta,
     node::Core,
     store::{Key, Rows, number},
 };
@@ -37,14 +39,16 @@ const RETRY_AFTER: Duration = Duration::from_millis(200);
 pub(crate) struct Runners {
     supervisor: ActorRef<Notice>,
     backlog: Arc<AtomicBool>,
+    term: CancellationToken,
 }
 
 impl Runners {
-    pub async fn spawn(core: Arc<Core>) -> Result<Self, SpawnErr> {
+    pub async fn spawn(core: Arc<Core>, elected_at: u64) -> Result<Self, SpawnErr> {
+        let term = CancellationToken::new();
         let backlog = Arc::new(AtomicBool::new(false));
-        let shared = Arc::new(Shared { core, places: DashMap::new() });
+        let shared = Arc::new(Shared { core, places: DashMap::new(), elected_at, term: term.clone() });
         let (supervisor, _) = Actor::spawn(None, Supervisor { shared, backlog: Arc::clone(&backlog) }, ()).await?;
-        Ok(Self { supervisor, backlog })
+        Ok(Self { supervisor, backlog, term })
     }
 
     /// Finds the calls that earlier leaders left unfinished.
@@ -62,6 +66,7 @@ impl Runners {
 
     /// Stops every run actor with it, which drops their calls.
     pub fn stop(&self) {
+        self.term.cancel();
         self.supervisor.kill();
     }
 
@@ -73,6 +78,8 @@ impl Runners {
 struct Shared {
     core: Arc<Core>,
     places: DashMap<AgentKey, Arc<Semaphore>>,
+    elected_at: u64,
+    term: CancellationToken,
 }
 
 enum Notice {
@@ -236,7 +243,8 @@ struct RunActor {
     id: RunId,
 }
 
-type Calls = HashMap<u32, AbortOnDropHandle<()>>;
+/// Dropping a guard gives its call up.
+type Calls = HashMap<u32, DropGuard>;
 
 impl RunActor {
     fn reconcile(&self, myself: &ActorRef<Reconcile>, calls: &mut Calls) -> io::Result<()> {
@@ -246,45 +254,42 @@ impl RunActor {
             calls.clear();
             return Ok(());
         };
-        calls.retain(|token, _| run.calls().any(|(wanted, _)| wanted == *token));
-        for (token, invocation) in run.calls() {
-            if calls.contains_key(&token) {
-                continue;
-            }
-            let binding = &run.bindings[invocation.binding];
-            let agent = binding.agent_key(&self.tenant);
-            let published = rows.read(&Key::published(&agent, &binding.choice.version))?;
-            let call = AgentCall {
-                run_id: self.id,
-                invocation_id: invocation.key.as_ref().unwrap_or(&invocation.id).clone(),
-                published: published.ok_or_else(|| io::Error::other("a pinned version is missing"))?,
-                channel: binding.choice.channel.clone(),
-                user: if let Plan::Invoke { user, .. } = &run.plan { user.clone() } else { None },
-                input: invocation.input.clone(),
-                trace: run.trace.clone(),
-                agent,
-            };
-            let task = make_call(Arc::clone(&self.shared), call, token, myself.clone());
-            calls.insert(token, AbortOnDropHandle::new(tokio::spawn(task)));
+        calls.retain(|token, _| run.errands().any(|wanted| wanted == *token));
+        let Self { shared, tenant, id } = self;
+        let context =
+            Context { core: &shared.core, rows: &rows, tenant, id: *id, run: &run, elected_at: shared.elected_at };
+        let new = run.calls().filter(|(token, ..)| !calls.contains_key(token));
+        let farewells = run.progress.farewells.iter().filter(|farewell| !calls.contains_key(&farewell.token));
+        let errands = new.map(|(token, node, state, call)| context.call(token, node, state, call));
+        for errand in
+            errands.chain(farewells.map(|farewell| context.farewell(farewell))).collect::<io::Result<Vec<_>>>()?
+        {
+            let (unwanted, line) = (shared.term.child_token(), errand.target.line(tenant)?);
+            let places =
+                Arc::clone(&shared.places.entry(line).or_insert_with(|| Arc::new(Semaphore::new(CALLS_PER_AGENT))));
+            calls.insert(errand.token, unwanted.clone().drop_guard());
+            tokio::spawn(make_call(Arc::clone(shared), places, errand, unwanted, myself.clone()));
         }
         Ok(())
     }
 }
 
-async fn make_call(shared: Arc<Shared>, call: AgentCall, token: u32, actor: ActorRef<Reconcile>) {
-    let (tenant, run) = (call.agent.tenant.clone(), call.run_id);
-    let places = Arc::clone(
-        &shared.places.entry(call.agent.clone()).or_insert_with(|| Arc::new(Semaphore::new(CALLS_PER_AGENT))),
-    );
-    let place = places.acquire().await;
-    let result = shared.core.outbound.call_agent(call).await;
-    drop(place);
-    let answered = Command::Answered { tenant, run, token, result };
-    // Ends with this node's term at the latest, and the next leader then makes the call again.
-    while shared.core.propose(&answered).await.is_err() {
-        tokio::time::sleep(RETRY_AFTER).await;
-    }
-    let _ = actor.cast(Reconcile { finished: Some(token) });
+async fn make_call(
+    shared: Arc<Shared>,
+    places: Arc<Semaphore>,
+    errand: Errand,
+    unwanted: CancellationToken,
+    actor: ActorRef<Reconcile>,
+) {
+    let Some(place) = unwanted.run_until_cancelled(places.acquire()).await else { return };
+    let (token, until) = (errand.token, if errand.opens_task() { &shared.term } else { &unwanted });
+    let work = async {
+        let command = errand.run(&shared.core).await;
+        drop(place);
+        calls::record(&shared.core, &command).await;
+        let _ = actor.cast(Reconcile { finished: Some(token) });
+    };
+    until.run_until_cancelled(work).await;
 }
 
 impl Actor for RunActor {

@@ -4,6 +4,7 @@ use std::io;
 
 use pinion_schemas::{
     Error, RunId, Tenant,
+    federation::Negotiation,
     run::{Failure, Status},
     workflow::Graph,
 };
@@ -15,7 +16,8 @@ use super::{
     record::{Awaited, Run, Step, Stimulus},
 };
 use crate::{
-    CallFailure,
+    CallFailure, Provenance, Task,
+    federation::Target,
     machine::{Apply, Effect},
     store::{Key, Rows, encode},
 };
@@ -41,7 +43,7 @@ impl Open {
     }
 
     fn indexed(&self) -> (Status, Vec<u32>) {
-        (self.run.status(), self.run.calls().map(|(token, _)| token).collect())
+        (self.run.status(), self.run.errands().collect())
     }
 }
 
@@ -61,15 +63,51 @@ impl Apply<'_> {
         }
     }
 
+    /// Also one that has ended, which may still have peers to take leave of.
+    fn any_run(&mut self, tenant: &Tenant, id: RunId) -> io::Result<Option<Open>> {
+        let stored = self.rows.get(&Key::runs(tenant).number(id.serial()))?.map(|bytes| Stored::decode(&bytes));
+        match stored.transpose()? {
+            Some(Stored::Run(run)) => self.reopen(tenant, id, *run).map(Some),
+            _ => Ok(None),
+        }
+    }
+
     pub fn answered(
         &mut self,
         tenant: &Tenant,
         id: RunId,
         token: u32,
         result: Result<Value, CallFailure>,
+        provenance: Option<Box<Provenance>>,
     ) -> io::Result<()> {
-        let Some(mut open) = self.open_run(tenant, id)? else { return Ok(()) };
-        let _ = self.feed(&mut open, Stimulus::Answered { token, result })?;
+        let Some(mut open) = self.any_run(tenant, id)? else { return Ok(()) };
+        open.run.progress.farewells.retain(|farewell| farewell.token != token);
+        let _ = self.feed(&mut open, Stimulus::Answered { token, result, provenance })?;
+        self.settle(open)
+    }
+
+    pub fn progressed(
+        &mut self,
+        tenant: &Tenant,
+        id: RunId,
+        token: u32,
+        target: Target,
+        task: Task,
+        negotiation: Option<Negotiation>,
+    ) -> io::Result<()> {
+        let Some(mut open) = self.any_run(tenant, id)? else { return Ok(()) };
+        let run = &mut open.run;
+        if run.waits().any(|(.., wait)| wait.token == token) {
+            let (task, negotiation) = (Box::new(task), negotiation.map(Box::new));
+            let _ = self.feed(&mut open, Stimulus::Progressed { token, task, negotiation })?;
+        } else {
+            // The node gave up while the peer was answering. A later attempt may yet be given the same task.
+            let calls = run.progress.nodes.values().filter_map(|node| node.invocation.as_ref());
+            let is_wanted = calls.filter_map(|call| run.target(tenant, call)).any(|wanted| wanted == target);
+            if !is_wanted && run.progress.farewells.iter().all(|farewell| farewell.task.id != task.id) {
+                run.bid_farewell(target, task);
+            }
+        }
         self.settle(open)
     }
 
@@ -91,12 +129,15 @@ impl Apply<'_> {
         self.steps += 1;
         let (first, now) = (open.run.progress.events, self.meta.clock);
         match engine::step(&mut open.run, &open.graph, &open.tenant, &stimulus, now) {
-            Ok(Some(Stepped { events, abandoned })) => {
+            Ok(Some(Stepped { events, abandoned, dismissed })) => {
                 let cancel =
                     Stimulus::Cancel { reason: Some("parent-cancelled".to_owned()), by: None, parent: Some(open.id) };
                 // The children in a replay's history are its source's.
                 let own = abandoned.into_iter().filter(|_| !open.run.is_replay());
                 open.outbox.extend(own.map(|child| (child, cancel.clone())));
+                if !open.run.is_replay() {
+                    dismissed.into_iter().for_each(|(target, task)| open.run.bid_farewell(target, task));
+                }
                 self.log_step(&open.tenant, open.id, &mut open.run, &Step { at: now, first, stimulus, events })?;
                 Ok(Ok(()))
             }
@@ -176,14 +217,17 @@ impl Apply<'_> {
         }
         if calls != old_calls {
             let row = Key::calls(tenant).number(serial);
-            match run.calls().next() {
-                Some((_, call)) => self.rows.write(row, &run.bindings[call.binding].agent_key(tenant))?,
+            match run.first_target(tenant) {
+                Some(target) => self.rows.write(row, &target.line(tenant)?)?,
                 None => self.rows.delete(row),
             }
             self.effects.push(Effect::Calls(tenant.clone(), id));
         }
         self.set_alarm(tenant, serial, run);
-        if let Some(end) = run.progress.end.clone() {
+        if let Some(end) = run.progress.end.clone().filter(|_| !old_status.is_terminal()) {
+            if !run.is_replay() && run.trace.as_ref().is_some_and(|trace| trace.is_sampled()) {
+                self.effects.push(Effect::Traced(tenant.clone(), id));
+            }
             run.progress.inbox.clear();
             self.note_end(tenant, serial, run);
             if let Some(parent) = &run.parent {
@@ -240,6 +284,9 @@ impl Apply<'_> {
             Some(Stored::Run(run)) => {
                 self.index_run(tenant, serial, &run, false);
                 self.rows.delete(Key::ended(tenant).number(run.expires_from().unwrap_or_default()).number(serial));
+                if !run.progress.farewells.is_empty() {
+                    self.rows.delete(Key::calls(tenant).number(serial));
+                }
                 let steps = Key::steps(tenant, serial);
                 for step in self.rows.under(&steps) {
                     self.rows.delete(steps.clone().raw(&step?.0));

@@ -2,7 +2,7 @@
 //! The gateway respells them for each major. No payload holds a time or a duration, so replays agree.
 
 use pinion_router::Choice;
-use pinion_schemas::{AgentId, Principal, RunId, Tenant, run::Failure};
+use pinion_schemas::{AgentId, Principal, RunId, Tenant, federation::HostRun, run::Failure};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
@@ -14,6 +14,9 @@ pub(crate) struct Logged {
     /// The sequence of the event that led to this one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cause: Option<u32>,
+    /// The id of the event in another run that led to this one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub outside_cause: Option<String>,
     pub payload: Value,
 }
 
@@ -21,7 +24,7 @@ impl Logged {
     /// Null fields are left out.
     pub fn new(kind: &str, mut payload: Value) -> Self {
         payload.as_object_mut().into_iter().for_each(|fields| fields.retain(|_, value| !value.is_null()));
-        Self { kind: kind.to_owned(), node: None, cause: None, payload }
+        Self { kind: kind.to_owned(), node: None, cause: None, outside_cause: None, payload }
     }
 
     pub fn on(self, node: &str) -> Self {
@@ -32,6 +35,11 @@ impl Logged {
     pub fn of_node(kind: &str, node: &str, mut payload: Value) -> Self {
         payload["nodeId"] = node.into();
         Self::new(kind, payload).on(node)
+    }
+
+    pub fn set_outside_cause(&mut self, cause: &HostRun) {
+        self.outside_cause = Some(cause.event_id.clone());
+        cause.foreign_host_id().into_iter().for_each(|host| self.payload["causationHostId"] = host.into());
     }
 
     pub fn caused_by(self, sequence: u32) -> Self {

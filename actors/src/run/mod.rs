@@ -4,12 +4,14 @@
 //! beside its events, so a fork is the same engine fed the same stimuli, with no effect carried out.
 
 mod actor;
+mod calls;
 mod drive;
 mod engine;
 pub(crate) mod events;
 mod fork;
 mod list;
 mod record;
+pub(crate) mod spans;
 mod start;
 mod steer;
 mod view;
@@ -20,7 +22,8 @@ pub(crate) use self::{
     record::{Source, Stored, unknown_run},
 };
 pub use self::{
+    record::Origin,
     start::{Start, Subject},
     steer::Command,
-    view::Events,
+    view::{Events, Outcome},
 };

@@ -5,16 +5,18 @@ use std::{collections::BTreeMap, io, sync::Arc};
 use pinion_router::Choice;
 use pinion_schemas::{
     AgentId, AgentKey, Error, Principal, Reference, RunId, Tenant, UserKey, WorkflowId,
+    federation::{HostRun, Negotiation, Transport},
     run::{Cause, DrainPolicy, Failure, ForkMode, NodeStatus, RunOptions, Status},
     trace::TraceContext,
-    workflow::{Decision, Gate, Graph, InterruptKind},
+    workflow::{Decision, Gate, Graph, InterruptKind, RemoteCall},
 };
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::Logged;
 use crate::{
-    CallFailure,
+    CallFailure, Provenance, Task,
+    federation::Target,
     machine::{Live, Meta},
     pin::Pin,
     store::{Key, Rows, decode, encode, encode_compact},
@@ -126,6 +128,16 @@ pub(crate) struct Parent {
     pub depth: u32,
 }
 
+/// How a run was asked for, when that was by MCP, by A2A or by another host.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Origin {
+    pub transport: Transport,
+    pub parent: Option<HostRun>,
+    pub negotiation: Option<Negotiation>,
+    /// A2A's `contextId`.
+    pub context: Option<String>,
+}
+
 /// A version fixed for the whole run.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Binding {
@@ -181,6 +193,11 @@ pub(crate) struct Run {
     pub parent: Option<Parent>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub trace: Option<TraceContext>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub origin: Option<Box<Origin>>,
+    /// How many calls between hosts led to this run.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub hops: u32,
     pub progress: Progress,
 }
 
@@ -214,6 +231,11 @@ pub(crate) struct Progress {
     /// From other runs, when the entry that brought them had done its share of work.
     #[serde(skip_serializing_if = "is_default")]
     pub inbox: Vec<Stimulus>,
+    /// Tasks that peers are to be asked to give up, even after the run has ended.
+    #[serde(skip_serializing_if = "is_default")]
+    pub farewells: Vec<Farewell>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub dismissed: u32,
     /// The time on this run's row in the timers table.
     #[serde(skip_serializing_if = "is_default")]
     pub alarm: Option<u64>,
@@ -257,8 +279,35 @@ pub(crate) struct Invocation {
     /// What the agent is sent in place of `id`, when a branch took the call over from its source.
     #[serde(default, skip_serializing_if = "is_default")]
     pub key: Option<String>,
-    pub binding: usize,
+    /// Exactly one of this and `remote` is present.
+    pub binding: Option<usize>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub remote: Option<RemoteCall>,
     pub input: Value,
+    /// The sequence of the event that opened it.
+    #[serde(default)]
+    pub event: u32,
+    /// When the present attempt began.
+    #[serde(default)]
+    pub since: u64,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub task: Option<Task>,
+    /// A person's answer to the task's question, with its interrupt's id, until the peer has taken it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub reply: Option<(String, Value)>,
+}
+
+impl Invocation {
+    pub fn new(id: String, event: u32, input: Value) -> Self {
+        Self { id, key: None, binding: None, remote: None, input, event, since: 0, task: None, reply: None }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Farewell {
+    pub token: u32,
+    pub target: Target,
+    pub task: Task,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -312,6 +361,13 @@ pub(crate) enum Stimulus {
     Answered {
         token: u32,
         result: Result<Value, CallFailure>,
+        #[serde(default, skip_serializing_if = "is_default")]
+        provenance: Option<Box<Provenance>>,
+    },
+    Progressed {
+        token: u32,
+        task: Box<Task>,
+        negotiation: Option<Box<Negotiation>>,
     },
     Due {
         token: u32,
@@ -372,6 +428,8 @@ impl Run {
             source: None,
             parent: None,
             trace: None,
+            origin: None,
+            hops: 0,
             progress: Progress::default(),
         }
     }
@@ -429,10 +487,36 @@ impl Run {
         self.progress.paused == Some(DrainPolicy::Immediate)
     }
 
-    /// The calls that should be under way, by token.
-    pub fn calls(&self) -> impl Iterator<Item = (u32, &Invocation)> {
-        let calling = self.waits().filter(|(.., wait)| wait.on == Awaited::Call && !self.is_held());
-        calling.filter_map(|(_, node, wait)| Some((wait.token, node.invocation.as_ref()?)))
+    /// The calls that should be under way, by token. A task that asks for input is still followed.
+    pub fn calls(&self) -> impl Iterator<Item = (u32, &String, &NodeRun, &Invocation)> {
+        self.waits().filter(|_| !self.is_held()).filter_map(|(id, node, wait)| {
+            let call = node.invocation.as_ref()?;
+            let is_wanted =
+                wait.on == Awaited::Call || (matches!(wait.on, Awaited::Interrupt(_)) && call.task.is_some());
+            is_wanted.then_some((wait.token, id, node, call))
+        })
+    }
+
+    /// The tokens of all that the run wants from the outside.
+    pub fn errands(&self) -> impl Iterator<Item = u32> {
+        self.calls().map(|(token, ..)| token).chain(self.progress.farewells.iter().map(|farewell| farewell.token))
+    }
+
+    pub fn first_target(&self, tenant: &Tenant) -> Option<Target> {
+        let call = self.calls().next().and_then(|(.., call)| self.target(tenant, call));
+        call.or_else(|| Some(self.progress.farewells.first()?.target.clone()))
+    }
+
+    pub fn target(&self, tenant: &Tenant, call: &Invocation) -> Option<Target> {
+        let pin = call.binding.and_then(|index| self.bindings.get(index));
+        pin.map(|pin| Target::Agent(pin.agent_key(tenant), pin.choice.version.clone()))
+            .or(call.remote.clone().map(Target::Remote))
+    }
+
+    /// Its token counts down from the top, where those of waits never come.
+    pub fn bid_farewell(&mut self, target: Target, task: Task) {
+        self.progress.dismissed += 1;
+        self.progress.farewells.push(Farewell { token: u32::MAX - self.progress.dismissed, target, task });
     }
 
     /// The next timer, and what it brings.

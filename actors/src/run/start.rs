@@ -8,7 +8,7 @@ use pinion_schemas::{
     key::Caller,
     limits,
     run::{Cause, RunOptions, Status},
-    trace::TraceContext,
+    trace::{TraceContext, span_id},
     workflow::{Graph, Kind},
 };
 use serde::{Deserialize, Serialize};
@@ -18,7 +18,7 @@ use super::{
     Logged, Stored,
     drive::Open,
     events,
-    record::{Awaited, Binding, End, Parent, Plan, Run, Stimulus},
+    record::{Awaited, Binding, End, Origin, Parent, Plan, Run, Stimulus},
 };
 use crate::{
     Reply,
@@ -47,6 +47,8 @@ pub struct Start {
     /// Refuse while another run of the scope is open.
     pub exclusive: bool,
     pub trace: Option<TraceContext>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub origin: Option<Origin>,
 }
 
 impl Start {
@@ -59,6 +61,7 @@ impl Start {
             scope: None,
             exclusive: false,
             trace: None,
+            origin: None,
         }
     }
 }
@@ -83,6 +86,16 @@ impl Apply<'_> {
         let graph = plan.graph(self.live, &self.rows, tenant)?;
         let mut run = Run::new(id, plan, caller.principal.clone(), start.inputs, start.options);
         (run.routing_key, run.scope, run.trace) = (start.routing_key, start.scope, start.trace);
+        run.hops = start
+            .origin
+            .as_ref()
+            .and_then(|origin| origin.parent.as_ref())
+            .map_or(0, |parent| parent.hops.saturating_add(1));
+        if run.hops > limits::HOPS {
+            let message = format!("a chain of runs may cross hosts at most {} times; is there a loop?", limits::HOPS);
+            return Err(Error::new(Code::ValidationError, message).with("reason", "hop_limit").into());
+        }
+        run.origin = start.origin.map(Box::new);
         run.bindings = self.bind(tenant, &namespace, &graph, &run, &[])?;
         self.launch(Open::new(id, tenant, run, graph))
     }
@@ -197,6 +210,8 @@ impl Apply<'_> {
         }
         let id = self.next_run_id();
         let mut run = Run::new(id, plan, parent.run.principal.clone(), inputs, RunOptions::default());
+        let visits = parent.run.progress.nodes.get(&node).map_or(0, |state| state.visits);
+        run.trace = parent.run.trace.as_ref().map(|trace| trace.under(span_id(parent.id, &node, visits.into())));
         run.parent = Some(Parent {
             run: parent.id,
             node,
@@ -204,7 +219,7 @@ impl Apply<'_> {
             root,
             depth,
         });
-        (run.routing_key, run.trace) = (parent.run.routing_key.clone(), parent.run.trace.clone());
+        (run.routing_key, run.hops) = (parent.run.routing_key.clone(), parent.run.hops);
         run.bindings = self.bind(&tenant, &namespace, &graph, &run, &family)?;
         self.share_with_family(parent, root, &run.bindings)?;
         parent.outbox.push((id, Stimulus::Start));

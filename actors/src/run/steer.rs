@@ -2,15 +2,17 @@
 
 use pinion_schemas::{
     Code, Error, RunId, Timestamp,
-    key::Caller,
+    federation::Transport,
+    key::{Caller, Scope},
     run::{DrainPolicy, Status},
+    workflow::InterruptKind,
 };
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::{
     Stored,
-    record::{Plan, Stimulus},
+    record::{Plan, Run, Stimulus},
     unknown_run,
 };
 use crate::{
@@ -34,6 +36,42 @@ pub enum Command {
         interrupt: Option<String>,
         value: Value,
     },
+    /// A cancellation by MCP or A2A.
+    Withdraw {
+        reason: String,
+    },
+    /// A message to an A2A task. It answers a question, and never an approval.
+    Reply {
+        message: Value,
+    },
+}
+
+/// Whoever started a run by MCP or A2A may steer it by the same. Others need the usual scope.
+fn require_for_task(caller: &Caller, stored: &Stored, scope: Scope) -> Result<(), Error> {
+    let is_own = matches!(stored, Stored::Run(run) if run.principal == caller.principal
+        && run.origin.as_ref().is_some_and(|origin| origin.transport != Transport::Rest));
+    caller.require(if is_own { Scope::CreateRuns } else { scope })
+}
+
+fn as_resolution(run: &Run, message: Value) -> Result<Command, Error> {
+    let open = run.interrupts().find(|(_, interrupt, _)| interrupt.gate.kind != InterruptKind::Approval);
+    let (node, interrupt, _) = open.ok_or_else(|| {
+        Error::new(
+            Code::RunStateConflict,
+            "the run has no open question; an approval is given only through its interrupt",
+        )
+    })?;
+    let questions = interrupt.gate.data["questions"].as_array().map_or(&[][..], Vec::as_slice);
+    let id = questions.first().and_then(|question| question["id"].as_str()).unwrap_or_default();
+    let value = match interrupt.gate.kind {
+        InterruptKind::Clarification if message.get("answers").is_some() => message,
+        InterruptKind::Clarification if questions.len() == 1 && message.get(id).is_none() => {
+            json!({"answers": {id: message.get("text").unwrap_or(&message)}})
+        }
+        InterruptKind::Clarification => json!({"answers": message}),
+        _ => message,
+    };
+    Ok(Command::Resolve { node: node.clone(), interrupt: None, value })
 }
 
 impl Apply<'_> {
@@ -56,6 +94,17 @@ impl Apply<'_> {
         let status = stored.status(id, &self.meta);
         let refuse = |code, message: &str| Err(Error::new(code, message).with("runStatus", status.as_str()).into());
         let nothing_waits = || Err(Error::new(Code::InterruptNotFound, "this run has no interrupts").into());
+        let command = match (command, &stored) {
+            (Command::Withdraw { reason }, _) => {
+                require_for_task(caller, &stored, Scope::CancelRuns)?;
+                Command::Cancel { reason: Some(reason) }
+            }
+            (Command::Reply { message }, Stored::Run(run)) if !status.is_terminal() => {
+                require_for_task(caller, &stored, Scope::Respond)?;
+                as_resolution(run, message)?
+            }
+            (other, _) => other,
+        };
         let (run, stimulus) = match (stored, command) {
             (Stored::Run(run), Command::Resolve { .. }) if run.plan == Plan::Management => return nothing_waits(),
             (Stored::Pin(_), Command::Resolve { .. }) => return nothing_waits(),
@@ -79,6 +128,7 @@ impl Apply<'_> {
             }
             (Stored::Run(run), Command::Pause { reason, policy }) => (run, Stimulus::Pause { reason, policy }),
             (Stored::Run(run), Command::Resume) => (run, Stimulus::Resume),
+            (_, Command::Withdraw { .. } | Command::Reply { .. }) => return nothing_waits(),
         };
         let mut open = self.reopen(tenant, id, *run)?;
         // A child that has not had its turn yet must start before anything else can happen to it.

@@ -6,15 +6,15 @@ use pinion_router::Choice;
 use pinion_schemas::{
     AgentId, Channel, RunId, Timestamp,
     run::{
-        Cause, Effect, EffectState, Event, ExplainedPin, Explanation, Invoked, NodeState, OpenInterrupt, Owner,
-        RunAgent, RunOptions, Snapshot, Status,
+        Cause, Effect, EffectState, Event, ExplainedPin, Explanation, Failure, Invoked, NodeState, OpenInterrupt,
+        Owner, RunAgent, RunOptions, Snapshot, Status,
     },
 };
-use serde_json::Map;
+use serde_json::{Map, Value};
 
 use super::{
-    Logged, Stored, engine,
-    record::{Plan, Run, Step},
+    Logged, Stored, engine, events,
+    record::{Origin, Plan, Run, Step},
     unknown_run,
 };
 use crate::{
@@ -35,8 +35,21 @@ pub struct Events {
     pub status: Status,
 }
 
+/// How a run stands, for a caller that came by MCP or A2A.
+pub struct Outcome {
+    pub status: Status,
+    pub error: Option<Failure>,
+    /// Once it has completed: a lone agent's answer, or a workflow's outputs.
+    pub output: Option<Value>,
+    /// The id and time of its latest event.
+    pub last_event: (String, Timestamp),
+    pub agent: Option<RunAgent>,
+    pub origin: Option<Origin>,
+    pub interrupts: Vec<OpenInterrupt>,
+}
+
 impl View<'_> {
-    fn stored(&self, id: RunId) -> Result<Stored, Fault> {
+    pub(super) fn stored(&self, id: RunId) -> Result<Stored, Fault> {
         Ok(Stored::read(&self.rows, &self.meta, self.tenant(), id)?.ok_or_else(|| unknown_run(id))?)
     }
 
@@ -118,7 +131,7 @@ impl View<'_> {
             timestamp: Timestamp(at),
             schema_version: 1,
             node_id: logged.node,
-            causation_id: logged.cause.map(|cause| Event::id_of(id, cause)),
+            causation_id: logged.outside_cause.or(logged.cause.map(|cause| Event::id_of(id, cause))),
             payload: logged.payload,
         };
         let mut events = Vec::new();
@@ -168,6 +181,33 @@ impl View<'_> {
         Ok(self.executed(id)?.and_then(|run| run.parent).map(|parent| (parent.run, parent.cause)))
     }
 
+    /// A fork was asked for here, whoever asked for its source.
+    pub fn origin(&self, id: RunId) -> Result<Option<Origin>, Fault> {
+        Ok(self.executed(id)?.filter(|run| run.source.is_none()).and_then(|run| run.origin).map(|origin| *origin))
+    }
+
+    pub fn outcome(&self, id: RunId) -> Result<Outcome, Fault> {
+        let Snapshot { status, error, agent, completed_at, started_at, .. } = self.snapshot(id)?;
+        let output = match self.executed(id)?.filter(|_| status == Status::Completed) {
+            Some(run) if matches!(run.plan, Plan::Invoke { .. }) => self.invoked(id)?.output,
+            Some(run) if run.plan != Plan::Management => {
+                Some(engine::outputs_of(&run, &*run.plan.graph(self.live, &self.rows, self.tenant())?, true).into())
+            }
+            _ => None,
+        };
+        let last = self.events(id, u32::MAX, 0)?.length.saturating_sub(1);
+        let last_event = (Event::id_of(id, last), completed_at.unwrap_or(started_at));
+        Ok(Outcome {
+            status,
+            error,
+            output,
+            last_event,
+            agent,
+            origin: self.origin(id)?,
+            interrupts: self.interrupts(id)?,
+        })
+    }
+
     /// Nothing for a bare pin.
     fn executed(&self, id: RunId) -> Result<Option<Run>, Fault> {
         Ok(match self.stored(id)? {
@@ -202,6 +242,7 @@ impl View<'_> {
             let agent = graph.nodes.iter().find(|node| node.id == id).and_then(|node| node.agent.as_ref());
             run.bindings.iter().any(|binding| Some(&binding.reference) == agent && binding.callable)
         };
+        let calls_remote = |id: &str| graph.nodes.iter().any(|node| node.id == id && node.kind.calls_a_remote());
         let own_from = run.era_at(u32::MAX).from;
         let mut effects: Vec<Effect> = Vec::new();
         for event in self.events(id, 0, usize::MAX)?.events {
@@ -209,9 +250,12 @@ impl View<'_> {
             let open =
                 effects.iter().rposition(|effect| effect.node_id == node_id && effect.state == EffectState::Claimed);
             match (event.kind.as_str(), open) {
-                ("agent.invocation-started", _) if calls_out(&node_id) => {
-                    let key = event.payload["invocationId"].as_str().unwrap_or_default();
-                    let key = if event.sequence < own_from { format!("{id}-{key}") } else { key.to_owned() };
+                (kind, _)
+                    if (kind == "agent.invocation-started" && calls_out(&node_id))
+                        || (kind == "node.started" && calls_remote(&node_id)) =>
+                {
+                    let key = events::invocation_id(run.era_at(event.sequence).label, event.sequence);
+                    let key = if event.sequence < own_from { format!("{id}-{key}") } else { key };
                     let (keying, state) = ("activity-recipe".to_owned(), EffectState::Claimed);
                     effects.push(Effect {
                         effect_id: key.clone(),
@@ -224,11 +268,16 @@ impl View<'_> {
                     });
                 }
                 ("node.retried", Some(open)) => effects[open].attempt += 1,
-                ("agent.decided" | "agent.invocation-completed", Some(open)) if event.sequence < own_from => {
+                ("agent.decided" | "agent.invocation-completed" | "node.completed" | "node.failed", Some(open))
+                    if event.sequence < own_from =>
+                {
                     drop(effects.remove(open))
                 }
-                ("agent.invocation-completed", Some(open)) => {
-                    let answered = event.payload["outcome"] == "completed";
+                (
+                    kind @ ("agent.invocation-completed" | "node.completed" | "node.failed" | "node.cancelled"),
+                    Some(open),
+                ) => {
+                    let answered = kind == "node.completed" || event.payload["outcome"] == "completed";
                     effects[open].state = if answered { EffectState::Completed } else { EffectState::Escaped };
                     effects[open].at = event.timestamp;
                 }
@@ -283,7 +332,7 @@ impl View<'_> {
     }
 }
 
-fn explained(agent_id: AgentId, choice: &Choice, revision: u64, key: &str) -> ExplainedPin {
+pub(super) fn explained(agent_id: AgentId, choice: &Choice, revision: u64, key: &str) -> ExplainedPin {
     let Choice { version, channel, draw } = choice.clone();
     let reason = match (&channel, draw) {
         (None, _) => format!("the reference named {version} itself"),

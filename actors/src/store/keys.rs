@@ -115,6 +115,15 @@ impl Key {
         Self::table(Space::Catalog, tenant.as_str(), b'b')
     }
 
+    /// Then the credential's name.
+    pub fn credentials(tenant: &Tenant) -> Self {
+        Self::table(Space::Catalog, tenant.as_str(), b'c')
+    }
+
+    pub fn remotes(tenant: &Tenant) -> Self {
+        Self::table(Space::Catalog, tenant.as_str(), b'r')
+    }
+
     /// Then the time that a delivery is due, and its serial.
     pub fn deliveries(tenant: &Tenant, webhook: RunId) -> Self {
         Self::table(Space::Queues, tenant.as_str(), b'd').number(webhook.serial())

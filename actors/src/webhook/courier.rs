@@ -4,7 +4,7 @@ use std::{collections::HashMap, io, sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
-use pinion_schemas::{Principal, RunId, Tenant, key::Caller, limits};
+use pinion_schemas::{RunId, Tenant, key::Caller, limits};
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
@@ -148,7 +148,7 @@ impl Courier {
 
     /// Nothing if the run has expired meanwhile.
     fn call_for(&self, subscription: &Subscription, delivery: &Delivery) -> Option<WebhookCall> {
-        let reader = Caller { tenant: self.tenant.clone(), principal: Principal::SYSTEM, roles: Vec::new(), key: None };
+        let reader = Caller::system(&self.tenant, "pinion.webhooks");
         let events = View::new(&self.core.live, &reader).ok()?.events(delivery.run, delivery.sequence, 0).ok()?;
         Some(WebhookCall {
             tenant: self.tenant.clone(),

@@ -6,8 +6,8 @@ use anyhow::{Context, Result, bail};
 use clap::Args;
 use pinion_client::Client;
 use pinion_schemas::{
-    AgentId, Channel, Version,
-    agent::{self, AgentStatus, Endpoint},
+    AgentId, Channel, CredentialRef, Version,
+    agent::{self, AgentStatus, Endpoint, Protocol},
     deployment::{Percent, State, Transition, TransitionRequest},
     json,
 };
@@ -23,6 +23,18 @@ pub struct Publish {
     /// The URL that Pinion posts each invocation to; leave it out if you only pin
     #[arg(long, value_name = "URL")]
     endpoint: Option<String>,
+    /// http, mcp or a2a [default: mcp with --tool, a2a with --skill, else http]
+    #[arg(long, requires = "endpoint")]
+    protocol: Option<Protocol>,
+    /// The MCP tool [default: the agent's name]
+    #[arg(long, requires = "endpoint")]
+    tool: Option<String>,
+    /// The A2A skill
+    #[arg(long, requires = "endpoint")]
+    skill: Option<String>,
+    /// What to send with each call; see `pinion credential`
+    #[arg(long, value_name = "NAME", requires = "endpoint")]
+    credential: Option<CredentialRef>,
     /// How long one call may take [default: 60s]
     #[arg(long, value_name = "TIME", requires = "endpoint")]
     timeout: Option<Millis>,
@@ -34,8 +46,15 @@ pub struct Publish {
 impl Publish {
     pub async fn run(self, at: &Connection) -> Result<()> {
         let mut published = agent::Publish::new(self.version);
-        published.endpoint =
-            self.endpoint.map(|url| Endpoint { timeout_ms: self.timeout.map(|time| time.0), ..Endpoint::new(url) });
+        let implied = self.tool.as_ref().map(|_| Protocol::Mcp).or(self.skill.as_ref().map(|_| Protocol::A2a));
+        published.endpoint = self.endpoint.map(|url| Endpoint {
+            url,
+            protocol: self.protocol.or(implied).unwrap_or_default(),
+            tool: self.tool,
+            skill: self.skill,
+            credential_ref: self.credential,
+            timeout_ms: self.timeout.map(|time| time.0),
+        });
         if let Some(path) = &self.manifest {
             published.manifest =
                 Some(json::from_value("", &files::json(path)?).with_context(|| path.display().to_string())?);

@@ -1,11 +1,13 @@
 pub mod backup;
 pub mod cluster;
 pub mod deploy;
+pub mod federation;
 pub mod invoke;
 pub mod key;
 pub mod load;
 pub mod run;
 pub mod status;
+pub mod trace;
 pub mod workflow;
 
 use std::process::ExitCode;

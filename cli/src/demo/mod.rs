@@ -1,5 +1,6 @@
 //! `pinion demo`: one release from start to rollback. Every figure that it prints is measured.
 
+mod federation;
 mod stage;
 
 use std::time::Instant;
@@ -34,17 +35,29 @@ pub struct Demo {
     /// With several nodes, the leader is killed on the way
     #[arg(long, default_value = "1", value_parser = clap::builder::PossibleValuesParser::new(["1", "3", "5"]).try_map(|count| count.parse::<u8>()))]
     nodes: u8,
+    /// Show one request crossing three hosts, by MCP and A2A
+    #[arg(long, conflicts_with = "nodes")]
+    federation: bool,
 }
 
 impl Demo {
     pub async fn run(self) -> Result<()> {
         let (stop, started) = (stop_signal()?, Instant::now());
-        let mut stage = Stage::start(self.nodes).await?;
+        let mut stages = Vec::new();
+        let show = async {
+            if self.federation {
+                return federation::play(&mut stages).await;
+            }
+            stages.push(Stage::start(self.nodes, &[]).await?);
+            play(&mut stages[0]).await
+        };
         let result = tokio::select! {
-            result = play(&mut stage) => result,
+            result = show => result,
             () = stop => Err(anyhow::anyhow!("the demo was interrupted")),
         };
-        stage.stop().await;
+        for stage in &mut stages {
+            stage.stop().await;
+        }
         result?;
         say(&format!(
             "\nDone in {:.1} s. To do this with your own agent, start `pinion serve`.",
@@ -69,10 +82,27 @@ fn indented(text: &str) {
     text.lines().for_each(|line| say(format!("   {line}").trim_end()));
 }
 
+fn parsed<T: std::str::FromStr<Err = String>>(text: &str) -> Result<T> {
+    text.parse().map_err(anyhow::Error::msg)
+}
+
+async fn deploy(
+    client: &Client,
+    agent: &AgentId,
+    version: &Version,
+    endpoint: Endpoint,
+    percent: Percent,
+) -> Result<()> {
+    client.publish(agent, &Publish { endpoint: Some(endpoint), ..Publish::new(version.clone()) }).await?;
+    let mut request = TransitionRequest::new(version.clone(), Transition::Promote);
+    (request.to_state, request.channel, request.canary_percent) =
+        (Some(State::Active), Some(Channel::STABLE), Some(percent));
+    Ok(client.transition(agent, &request).await.map(drop)?)
+}
+
 async fn play(stage: &mut Stage) -> Result<()> {
-    let parse = |text: &str| text.parse::<Version>().map_err(anyhow::Error::msg);
-    let agent = "support".parse().map_err(anyhow::Error::msg)?;
-    let release = Release { client: stage.client()?, agent, old: parse("1.0.0")?, new: parse("2.0.0")? };
+    let release =
+        Release { client: stage.client()?, agent: parsed("support")?, old: parsed("1.0.0")?, new: parsed("2.0.0")? };
     say(&format!(
         "Pinion is running at {}",
         stage.nodes.iter().map(|(url, _)| url.as_str()).collect::<Vec<_>>().join(", ")
@@ -109,17 +139,11 @@ impl Release {
         let url = start_agent(name).await?;
         heading(&format!("Give {version} {percent} of new runs"));
         indented(&format!("$ pinion publish {} {version} --endpoint {url}", self.agent));
-        self.client
-            .publish(&self.agent, &Publish { endpoint: Some(Endpoint::new(url)), ..Publish::new(version.clone()) })
-            .await?;
         indented(&match percent {
             Percent::ALL => format!("$ pinion promote {} {version} --channel stable", self.agent),
             _ => format!("$ pinion canary {} {version} {}", self.agent, percent.get()),
         });
-        let mut request = TransitionRequest::new(version.clone(), Transition::Promote);
-        (request.to_state, request.channel, request.canary_percent) =
-            (Some(State::Active), Some(Channel::STABLE), Some(percent));
-        self.client.transition(&self.agent, &request).await?;
+        deploy(&self.client, &self.agent, version, Endpoint::new(url), percent).await?;
         self.show_channels().await
     }
 

@@ -23,15 +23,21 @@ pub struct Stage {
     pub nodes: Vec<(String, Child)>,
     key: String,
     secret: String,
+    variables: Vec<(&'static str, String)>,
     folder: TempDir,
 }
 
 impl Stage {
-    pub async fn start(count: u8) -> Result<Self> {
+    pub async fn start(count: u8, variables: &[(&'static str, &str)]) -> Result<Self> {
         let folder =
             tempfile::Builder::new().prefix("pinion-demo-").tempdir().context("cannot make a temporary folder")?;
-        let mut stage =
-            Self { nodes: Vec::new(), key: NewKey::random_secret(), secret: NewKey::random_secret(), folder };
+        let mut stage = Self {
+            nodes: Vec::new(),
+            key: NewKey::random_secret(),
+            secret: NewKey::random_secret(),
+            variables: variables.iter().map(|(name, value)| (*name, (*value).to_owned())).collect(),
+            folder,
+        };
         stage.add_node(&["--bootstrap"]).await?;
         let first = stage
             .client()?
@@ -62,7 +68,9 @@ impl Stage {
     async fn add_node(&mut self, arguments: &[&str]) -> Result<()> {
         let mut command = Command::new(std::env::current_exe()?);
         // The user's own settings must not lead the demo to their real data.
-        for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("PINION_")) {
+        for (name, _) in std::env::vars_os()
+            .filter(|(name, _)| ["PINION_", "OTEL_"].iter().any(|ours| name.to_string_lossy().starts_with(ours)))
+        {
             command.env_remove(name);
         }
         command
@@ -71,6 +79,7 @@ impl Stage {
         command.arg("--data").arg(self.folder.path().join(format!("node-{}", self.nodes.len())));
         command
             .envs([("PINION_ADMIN_KEY", &self.key), ("PINION_CLUSTER_SECRET", &self.secret)])
+            .envs(self.variables.clone())
             .env("PINION_LOG", "pinion=error");
         let mut child = command.stdin(Stdio::null()).stdout(Stdio::piped()).kill_on_drop(true).spawn()?;
         let mut lines = BufReader::new(child.stdout.take().context("the node has no output")?).lines();
@@ -95,8 +104,13 @@ pub async fn start_agent(name: &'static str) -> Result<String> {
     let answer = move |Json(call): Json<Value>| async move {
         Json(json!({"answeredBy": name, "question": call["input"]["question"]}))
     };
+    serve(Router::new().route("/", post(answer))).await
+}
+
+/// Serves on a free port of loopback, and returns the URL.
+pub async fn serve(routes: Router) -> Result<String> {
     let listener = TcpListener::bind("127.0.0.1:0").await?;
     let url = format!("http://{}/", listener.local_addr()?);
-    tokio::spawn(axum::serve(listener, Router::new().route("/", post(answer))).into_future());
+    tokio::spawn(axum::serve(listener, routes).into_future());
     Ok(url)
 }

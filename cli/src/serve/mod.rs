@@ -8,7 +8,7 @@ use std::{io::IsTerminal, net::SocketAddr, path::PathBuf, sync::Arc, time::Durat
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Args;
 use pinion_actors::{KeyDigest, Lifetimes, NewKey, Node, NodeConfig, RetryPolicy};
-use pinion_gateway::{Egress, Gateway, GatewayConfig, HttpOutbound, Metrics, RateLimits, tls_acceptor};
+use pinion_gateway::{Egress, Gateway, GatewayConfig, Host, HttpOutbound, Metrics, RateLimits, Spans, tls_acceptor};
 use pinion_raft::{DataDirectory, GroupConfig, Member, PeerConfig};
 use pinion_schemas::{Code, Principal, Tenant, key::Role};
 use tokio::net::{TcpListener, TcpSocket};
@@ -46,7 +46,8 @@ impl Serve {
             Some(path) => self.settings.over_file(path)?,
             None => self.settings,
         };
-        let filter = EnvFilter::try_from_env("PINION_LOG").unwrap_or_else(|_| EnvFilter::new("pinion=info"));
+        let filter = EnvFilter::try_from_env("PINION_LOG")
+            .unwrap_or_else(|_| EnvFilter::new("pinion=info,opentelemetry_sdk=warn"));
         let log = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).log_internal_errors(false);
         log.with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).init();
         serve(settings).await
@@ -67,8 +68,10 @@ async fn serve(settings: Settings) -> Result<()> {
     let (secret, admin_key) = secrets_of(&settings, &directory)?;
 
     let metrics = Metrics::install()?;
-    let config = gateway_config(&settings, address);
     let url = settings.public_url.as_deref().unwrap_or(&local_url).trim_end_matches('/').to_owned();
+    let host = Host { id: settings.host_id.clone(), url: url.clone(), is_url_given: settings.public_url.is_some() };
+    let config = gateway_config(&settings, address, host);
+    let spans = config.spans.clone();
     let node_config = NodeConfig {
         group: GroupConfig {
             member: Member { peer_address, url },
@@ -93,13 +96,21 @@ async fn serve(settings: Settings) -> Result<()> {
         min_free_bytes: settings.min_free_disk.map_or(256 << 20, |size| size.0),
         webhook_retries: config.webhook_retries,
     };
-    let node = Node::start(Arc::clone(&directory), node_config, HttpOutbound::new(&config.egress)?).await?;
+    let node = Node::start(
+        Arc::clone(&directory),
+        node_config,
+        HttpOutbound::new(&config.egress, config.host.clone(), spans.clone())?,
+    )
+    .await?;
     let gateway = Gateway::new(node.clone(), metrics, config)?;
     let stop = stop_signal()?;
 
     // A closed standard output is no reason for a server to stop.
     let _ = std::io::Write::write_all(&mut std::io::stdout(), format!("{LISTENING}{local_url}\n").as_bytes());
     tracing::info!("node {} keeps its data in {}", directory.node_id(), directory.path().display());
+    if address.ip().is_unspecified() && settings.public_url.is_none() {
+        tracing::warn!("other hosts are told that this one is at {local_url}; give --public-url if any are to find it");
+    }
     if settings.peer_listen.is_some() {
         CLUSTER_SECRET.warn_if_weak(&secret);
     }
@@ -116,6 +127,7 @@ async fn serve(settings: Settings) -> Result<()> {
         cause = node.failed() => bail!("this node stopped, and acknowledged nothing that it had not stored: {cause}"),
     }
     node.shutdown().await;
+    spans.flush().await;
     Ok(())
 }
 
@@ -199,10 +211,11 @@ fn secrets_of(settings: &Settings, directory: &DataDirectory) -> Result<(String,
     Ok((secret, admin_key))
 }
 
-fn gateway_config(settings: &Settings, address: SocketAddr) -> GatewayConfig {
+fn gateway_config(settings: &Settings, address: SocketAddr, host: Host) -> GatewayConfig {
     let tenants = settings.tenant_rates.iter().flatten().map(|(tenant, rate)| (tenant.clone(), rate.get())).collect();
     GatewayConfig {
-        host_id: settings.host_id.clone(),
+        host,
+        spans: Spans::from_environment(),
         rate_limits: RateLimits { default: settings.tenant_rate.map(Into::into), tenants },
         egress: Egress {
             loopback: settings.allow_loopback.unwrap_or(address.ip().is_loopback()),

@@ -3,7 +3,7 @@
 use std::{error::Error as _, fmt, io, net::IpAddr, sync::Arc, time::Duration};
 
 use reqwest::{
-    Client, RequestBuilder,
+    Client, Method, RequestBuilder,
     dns::{Addrs, Name, Resolve, Resolving},
 };
 use url::Url;
@@ -66,9 +66,25 @@ impl Guarded {
     }
 
     /// An address written in the URL is never resolved, so it is checked here.
-    pub fn post(&self, url: Url) -> Result<RequestBuilder, Denied> {
-        literal(&url).into_iter().try_for_each(&*self.rule.0).map_err(Denied)?;
-        Ok(self.client.post(url).header("content-type", "application/json"))
+    pub fn check(&self, url: &Url) -> Result<(), Denied> {
+        literal(url).into_iter().try_for_each(&*self.rule.0).map_err(Denied)
+    }
+
+    pub fn request(&self, method: Method, url: Url) -> Result<RequestBuilder, Denied> {
+        self.check(&url).map(|()| self.client.request(method, url))
+    }
+
+    /// For a library that makes its own requests to `url`, and to nowhere else.
+    pub fn client_for(&self, url: &Url) -> Result<Client, Denied> {
+        self.check(url).map(|()| self.client.clone())
+    }
+
+    pub async fn is_listening(&self, url: &Url) -> bool {
+        let place =
+            format!("{}:{}", url.host_str().unwrap_or_default(), url.port_or_known_default().unwrap_or_default());
+        let Ok(found) = tokio::net::lookup_host(place).await else { return false };
+        let allowed: Vec<_> = found.filter(|address| (self.rule.0)(address.ip()).is_ok()).collect();
+        tokio::net::TcpStream::connect(&allowed[..]).await.is_ok()
     }
 }
 

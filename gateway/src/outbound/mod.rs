@@ -1,27 +1,42 @@
 //! Calls to the outside. They follow no redirect, use no proxy, and never carry a caller's key.
 
+mod a2a;
 mod agent;
+mod attempt;
 mod egress;
 mod guarded;
+mod mcp;
+mod openwop;
+mod span;
 mod webhook;
 
-use std::io;
+use std::{io, time::Duration};
 
 use futures_util::{FutureExt, future::BoxFuture};
-use pinion_actors::{AgentCall, CallFailure, Outbound, WebhookCall};
-use serde_json::Value;
+use pinion_actors::{AgentCall, CallFailure, Destination, EndedRun, Outbound, Provenance, Report, Task, WebhookCall};
+use pinion_schemas::{trace::TraceContext, workflow::Service};
 
 pub use self::egress::Egress;
-use self::guarded::Guarded;
+use self::{
+    attempt::{Attempt, final_failure},
+    guarded::Guarded,
+    span::CallSpan,
+};
+use crate::{Host, Spans};
+
+const CANCEL_ATTEMPTS: u32 = 6;
+const CANCEL_LIMIT: Duration = Duration::from_secs(10);
 
 pub struct HttpOutbound {
     agents: Guarded,
     /// For `http` and for `https`, which may reach different addresses.
     webhooks: [Guarded; 2],
+    host: Host,
+    spans: Spans,
 }
 
 impl HttpOutbound {
-    pub fn new(egress: &Egress) -> io::Result<Self> {
+    pub fn new(egress: &Egress, host: Host, spans: Spans) -> io::Result<Self> {
         let (for_agents, for_plain, for_encrypted) = (egress.clone(), egress.clone(), egress.clone());
         Ok(Self {
             agents: Guarded::new(move |address| for_agents.check_agent(address))?,
@@ -29,16 +44,73 @@ impl HttpOutbound {
                 Guarded::new(move |address| for_plain.check_receiver(address, false))?,
                 Guarded::new(move |address| for_encrypted.check_receiver(address, true))?,
             ],
+            host,
+            spans,
         })
+    }
+
+    async fn attempt(&self, call: AgentCall) -> Report {
+        let span = CallSpan::begin(&self.spans, &call);
+        let attempt = Attempt {
+            key: Some(&call.invocation_id),
+            parent: Some(self.host.claim(&call.tenant, call.run_id, call.event_id.clone(), call.hops)),
+            ..Attempt::new(&self.agents, &call.to, call.trace.as_ref(), span.id)
+        };
+        let own_id = self.host.id(call.run_id.origin());
+        let report: Result<Report, CallFailure> = match (&call.to.service, &call.agent) {
+            (Some(Service::Tool(tool)), _) => mcp::call(&attempt, &call, tool, &own_id).await,
+            (Some(Service::Skill(skill)), _) => a2a::call(&attempt, &call, skill.as_deref(), &own_id).await,
+            (Some(Service::Workflow(workflow)), _) => openwop::call(&attempt, &call, workflow, &own_id).await,
+            (None, Some(agent)) => Ok(Report::Ended(agent::call(&attempt, &call, agent).await, Provenance::default())),
+            (None, None) => Err(final_failure("node_config_invalid", "the call names no agent")),
+        };
+        let mut report = report.unwrap_or_else(|failure| Report::Ended(Err(failure), Provenance::default()));
+        span.end(&mut report);
+        if let (Report::Ended(Err(failure), _), Some(_), None) = (&report, &call.to.service, &call.task) {
+            attempt.await_return(failure).await;
+        }
+        report
+    }
+
+    async fn give_up(&self, to: Destination, task: Task, trace: Option<TraceContext>) {
+        for earlier in 0..CANCEL_ATTEMPTS {
+            let attempt = Attempt::new(&self.agents, &to, trace.as_ref(), rand::random());
+            let cancel = async {
+                match to.service {
+                    Some(Service::Workflow(_)) => openwop::cancel(&attempt, &task).await,
+                    _ => a2a::cancel(&attempt, &task).await,
+                }
+            };
+            match tokio::time::timeout(CANCEL_LIMIT, cancel).await {
+                Ok(Ok(())) => return,
+                Ok(Err(CallFailure { failure, retryable: false })) => {
+                    return tracing::warn!("a peer did not cancel the task {:?}: {:?}", task.id, failure.message);
+                }
+                _ => tokio::time::sleep(Duration::from_millis(250 << earlier)).await,
+            }
+        }
+        tracing::warn!("a peer could not be reached to cancel the task {:?}", task.id);
     }
 }
 
 impl Outbound for HttpOutbound {
-    fn call_agent(&self, call: AgentCall) -> BoxFuture<'_, Result<Value, CallFailure>> {
-        agent::call(&self.agents, call).boxed()
+    fn call(&self, call: AgentCall) -> BoxFuture<'_, Report> {
+        self.attempt(call).boxed()
+    }
+
+    fn cancel(&self, to: Destination, task: Task, trace: Option<TraceContext>) -> BoxFuture<'_, ()> {
+        self.give_up(to, task, trace).boxed()
     }
 
     fn post_webhook(&self, call: WebhookCall) -> BoxFuture<'_, Result<(), Option<u16>>> {
         webhook::post(&self.webhooks, call).boxed()
+    }
+
+    fn exports_spans(&self) -> bool {
+        self.spans.is_on()
+    }
+
+    fn export_run(&self, run: EndedRun) {
+        self.spans.export_run(&run);
     }
 }

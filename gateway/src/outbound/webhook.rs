@@ -30,7 +30,11 @@ pub(super) async fn post(clients: &[Guarded; 2], call: WebhookCall) -> Result<()
         ("signature-algorithm", "v1".to_owned()),
     ];
     let url: Url = call.url.parse().map_err(|_| None)?;
-    let mut request = clients[usize::from(url.scheme() == "https")].post(url).map_err(|_| None)?.timeout(TIME_LIMIT);
+    let mut request = clients[usize::from(url.scheme() == "https")]
+        .request(hyper::Method::POST, url)
+        .map_err(|_| None)?
+        .header("content-type", "application/json")
+        .timeout(TIME_LIMIT);
     // A host that serves both majors sends both families of headers.
     for (name, value) in &headers {
         request = request.header(format!("openwop-{name}"), value).header(format!("x-openwop-{name}"), value);

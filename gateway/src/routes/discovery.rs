@@ -11,6 +11,7 @@ use pinion_schemas::{
     key::{Role, Scope},
     limits,
 };
+use rmcp::model::ProtocolVersion;
 use serde_json::{Value, json};
 
 use super::{
@@ -22,12 +23,14 @@ use crate::{
     call::Call,
     openapi,
     response::{self, Response, ok, with_header},
-    spelling::{ISSUER, Major},
+    spelling::{ISSUER, Major, a2a::Dialect},
 };
 
 const CHANNELS: [&str; 3] = ["stable", "canary", "latest"];
-/// The supervisor loop, and escalation of decisions made with little confidence.
-const EXECUTION_MODEL: u8 = 2;
+/// The supervisor loop, escalation of decisions made with little confidence, and causation across hosts.
+const EXECUTION_MODEL: u8 = 3;
+/// When the lists of MCP and A2A versions were last compared with those protocols' own.
+const REFRESHED_AT: &str = "2026-12-21";
 
 pub(super) fn routes() -> Vec<Route> {
     vec![
@@ -49,7 +52,13 @@ pub(super) fn routes() -> Vec<Route> {
 }
 
 async fn discover(call: Call) -> Result<Response, Error> {
-    let document = if call.major == Major::V1 { v1(&call.app) } else { v2(&call.app) }.to_string();
+    // A host's default name is given to it with its data, which a new node may not have yet.
+    if call.app.node.origin()? == 0 {
+        call.app.node.sync().await?;
+    }
+    let (host_id, url) = (call.app.host_id()?, call.own_url());
+    let document =
+        if call.major == Major::V1 { v1(&call.app, &host_id, &url) } else { v2(&call.app, &host_id, &url) }.to_string();
     let tag = format!("\"{}\"", HEXLOWER.encode(&digest(&SHA256, document.as_bytes()).as_ref()[..12]));
     let is_known = call.header("if-none-match").is_some_and(|tags| {
         tags.trim() == "*" || tags.split(',').any(|known| known.trim().trim_start_matches("W/") == tag)
@@ -72,7 +81,7 @@ fn retry_policy(app: &App) -> Value {
     json!({"maxAttempts": app.config.webhook_retries.max_attempts, "backoff": "exponential"})
 }
 
-fn v1(app: &App) -> Value {
+fn v1(app: &App, host_id: &str, url: &str) -> Value {
     json!({
         "protocolVersion": Major::V1.version(),
         "protocolVersions": Major::VERSIONS,
@@ -80,7 +89,7 @@ fn v1(app: &App) -> Value {
         "implementation": {"name": "pinion", "version": env!("CARGO_PKG_VERSION")},
         "engineVersion": 1,
         "eventLogSchemaVersion": 2,
-        "supportedTransports": ["rest"],
+        "supportedTransports": ["rest", "mcp", "a2a"],
         // Pinion runs no model, so it takes none of the envelopes that a model sends.
         "supportedEnvelopes": [],
         "schemaVersions": {},
@@ -100,12 +109,15 @@ fn v1(app: &App) -> Value {
         "subWorkflow": {"inputMapping": true},
         "multiAgent": {"executionModel": {
             "supported": true, "version": EXECUTION_MODEL, "confidenceEscalationFloor": 0.5, "confidenceEscalationInterruptKind": "approval",
+            "crossHostCausation": {"supported": true, "hostId": host_id, "ancestryEndpointSupported": true},
         }},
+        "mcp": {"supported": true, "serverMount": {"supported": true, "transports": ["streamable-http"], "samplingBridge": false, "elicitationBridge": false}},
+        "a2a": {"supported": true, "agentCardUrl": format!("{url}/.well-known/agent-card.json"), "streaming": false, "pushNotifications": false},
         "extensions": {"pinion.api": {"root": "/host/pinion"}},
     })
 }
 
-fn v2(app: &App) -> Value {
+fn v2(app: &App, host_id: &str, url: &str) -> Value {
     let family = |witness: &str, mut facets: Value| {
         (facets["status"], facets["since"], facets["witness"]) =
             ("stable".into(), Major::V2.version().into(), witness.into());
@@ -130,7 +142,19 @@ fn v2(app: &App) -> Value {
             "manifestRuntime": {"installScope": "tenant"},
             "deployment": {"channels": CHANNELS, "canary": true, "rollback": true},
         })),
-        "multiAgent": family("claims-check", json!({"executionModel": {"version": EXECUTION_MODEL}})),
+        "multiAgent": family("claims-check", json!({"executionModel": {
+            "version": EXECUTION_MODEL, "crossHostCausation": {"hostId": host_id, "ancestryEndpointSupported": true},
+        }})),
+        "mcp": family("seam-gated", json!({
+            "revisions": ProtocolVersion::KNOWN_VERSIONS, "preferredVersion": ProtocolVersion::LATEST,
+            "minimumRevision": ProtocolVersion::KNOWN_VERSIONS.first(), "refreshedAt": REFRESHED_AT,
+            "serverUrls": [format!("{url}/v1/mcp")], "serverMount": {"transports": ["streamable-http"]},
+        })),
+        "a2a": family("seam-gated", json!({
+            "versions": Dialect::ALL.map(Dialect::version), "preferredVersion": Dialect::V1.version(),
+            "minimumVersion": Dialect::V03.version(), "refreshedAt": REFRESHED_AT,
+            "agentCardUrl": format!("{url}/.well-known/agent-card.json"), "streaming": false, "pushNotifications": false,
+        })),
         "eventLog": family("claims-check", json!({})),
         "replay": gated(replay),
         "idempotency": gated(json!({})),
@@ -157,6 +181,7 @@ async fn effect_seams(_: Call) -> Result<Response, Error> {
         "host": {"name": "pinion", "build": {"kind": "artifact-sha256", "id": build.unwrap_or_else(|| "unknown".to_owned())}},
         "seams": [
             seam("agent.call", "http", "a replay takes each answer from its source's record, and fails where there is none"),
+            seam("remote.call", "http", "as for agents; this is every MCP call, A2A message and child run on another host"),
             seam("webhook.delivery", "webhook-fanout", "the events of a replay are never queued for delivery"),
         ],
     })))

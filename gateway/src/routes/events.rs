@@ -2,8 +2,8 @@
 
 use std::{sync::Arc, time::Duration};
 
-use pinion_actors::{Events, KeyDigest, RunWatch};
-use pinion_schemas::{Code, Error, RunId, key::Scope, run::EventPage};
+use pinion_actors::{Events, Fault, KeyDigest, RunWatch, View};
+use pinion_schemas::{Code, Error, RunId, key::Scope, limits, run::EventPage};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::json;
@@ -22,6 +22,9 @@ use crate::{
 const CHECK_EVERY: Duration = Duration::from_secs(2);
 /// How long a stopping node lets a caller wait for a run to end.
 const DRAIN_GRACE: Duration = Duration::from_secs(5);
+/// Longer than every attempt of the slowest agent, so only a run that is paused or waits for a person meets it.
+const WAIT_LIMIT: Duration =
+    Duration::from_millis((limits::AGENT_RETRIES_DEFAULT as u64 + 2) * limits::AGENT_TIMEOUT_MS_MAX);
 const PAGE_BYTES: usize = 8 << 20;
 
 pub(super) fn routes() -> Vec<Route> {
@@ -72,6 +75,38 @@ impl Follower {
         }
         Ok(())
     }
+}
+
+/// Reads a run that this call has started, again at each change, until `is_ready`.
+pub(super) async fn wait_until<T>(
+    call: &Call,
+    id: RunId,
+    read: impl Fn(&View) -> Result<T, Fault>,
+    is_ready: impl Fn(&T) -> bool,
+) -> Result<T, Error> {
+    let mut follower = Follower::new(call, id);
+    let ready = async {
+        loop {
+            match call.read(&read) {
+                Ok(state) if is_ready(&state) => return Ok(state),
+                Ok(_) => follower.wait(true).await?,
+                // Either this node is behind, or the run has expired.
+                Err(_) => {
+                    call.app.node.sync().await?;
+                    call.read(&read)?;
+                }
+            }
+        }
+    };
+    let result = tokio::time::timeout(WAIT_LIMIT, ready)
+        .await
+        .unwrap_or_else(|_| Err(Error::unavailable("the run is still open")));
+    result.map_err(|mut error| {
+        if error.is_transient() {
+            error.message += &format!("; the run {id} goes on, and the same Idempotency-Key waits for it again");
+        }
+        error.with("runId", id.to_string())
+    })
 }
 
 #[derive(Deserialize, JsonSchema)]

@@ -1,11 +1,16 @@
 //! The table of routes. Routing, access checks and the OpenAPI document all come from it.
 
+mod a2a;
+mod agent_card;
 mod agents;
 mod cluster;
 mod discovery;
 mod events;
+mod federation;
 mod interrupts;
 mod keys;
+mod mcp;
+mod offer;
 mod pins;
 mod runs;
 mod stream;
@@ -32,6 +37,10 @@ pub(crate) static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
         events::routes,
         interrupts::routes,
         webhooks::routes,
+        mcp::routes,
+        a2a::routes,
+        agent_card::routes,
+        federation::routes,
         keys::routes,
         cluster::routes,
     ];
@@ -85,7 +94,8 @@ impl Route {
         F: Future<Output = Result<Response, Error>> + Send + 'static,
     {
         let (method, path) = line.split_once(' ').unwrap_or_default();
-        let is_ours = path.starts_with("/host/pinion") || matches!(path, "/healthz" | "/readyz" | "/metrics");
+        let is_ours = path.starts_with("/host/pinion")
+            || matches!(path, "/healthz" | "/readyz" | "/metrics" | "/.well-known/agent-card.json");
         let family = match path {
             "/.well-known/openwop" => Family::Discovery,
             _ if is_ours => Family::Pinion,

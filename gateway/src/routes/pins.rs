@@ -1,30 +1,27 @@
 //! The ways to use an agent without a workflow: pins, their outcomes, and `/invoke`.
 
-use std::{sync::Arc, time::Duration};
+use std::{sync::Arc, time::SystemTime};
 
 use hyper::StatusCode;
 use pinion_actors::{Action, Reply, Start, Subject};
 use pinion_schemas::{
     Error,
     key::Scope,
-    limits,
     pin::{Item, Outcome, Outcomes, PinRequest, Pinned, Pins, Recorded, parse_outcomes, parse_pins},
     run::{Explanation, Invoke, Invoked},
+    trace::TraceContext,
 };
 
 use super::{
     Access::{Read, Write},
     Route,
-    events::Follower,
+    events::wait_until,
 };
 use crate::{
     call::Call,
     response::{Response, ok},
+    telemetry::trace_in,
 };
-
-/// Longer than every attempt of the slowest agent, so only a paused run meets it.
-const INVOKE_LIMIT: Duration =
-    Duration::from_millis((limits::AGENT_RETRIES_DEFAULT as u64 + 2) * limits::AGENT_TIMEOUT_MS_MAX);
 
 pub(super) fn routes() -> Vec<Route> {
     vec![
@@ -72,7 +69,11 @@ fn merge<T>(results: Vec<Result<T, Error>>, bad: Vec<(usize, Error)>) -> Vec<Ite
 async fn pin(call: Call) -> Result<Response, Error> {
     let (caller, (good, bad)) = (call.caller()?, sort_out(parse_pins(&call.body.bytes)?));
     call.app.rates.take(&caller.tenant, good.len())?;
-    Ok(ok(&Pins { pins: merge(call.app.node.pin(Arc::clone(caller), good).await?, bad) }))
+    let (spans, since) = (&call.app.config.spans, SystemTime::now());
+    let given = trace_in(&call.head.headers).map(|trace| spans.sample(trace));
+    let mut pins = call.app.node.pin(Arc::clone(caller), given.as_ref().map(TraceContext::of_pins), good).await?;
+    pins.iter_mut().flatten().for_each(|pin| spans.trace_pin(pin, given.as_ref(), since));
+    Ok(ok(&Pins { pins: merge(pins, bad) }))
 }
 
 async fn report(call: Call) -> Result<Response, Error> {
@@ -85,40 +86,15 @@ async fn invoke(mut call: Call) -> Result<Response, Error> {
     let start = Start {
         routing_key,
         trace: Some(call.trace()),
+        origin: call.origin()?,
         ..Start::new(Subject::Agent { agent, user }, [("input".to_owned(), input)].into_iter().collect())
     };
-    let id = match call.change(Action::Start(start)).await? {
+    let id = match call.change(Action::Start(Box::new(start))).await? {
         Reply::Run { id, .. } => id,
         other => return Err(other.unexpected()),
     };
-    let mut follower = Follower::new(&call, id);
-    let ended = async {
-        loop {
-            match call.read(|view| view.invoked(id)) {
-                Ok(invoked) if invoked.status.is_terminal() => return Ok(invoked),
-                Ok(_) => follower.wait(true).await?,
-                // Either this node is behind, or the run has expired.
-                Err(_) => {
-                    call.app.node.sync().await?;
-                    call.read(|view| view.invoked(id))?;
-                }
-            }
-        }
-    };
-    let result = tokio::time::timeout(INVOKE_LIMIT, ended)
-        .await
-        .unwrap_or_else(|_| Err(Error::unavailable("the run is still open")));
-    let invoked = result.map_err(|error| match error.is_transient() {
-        true => Error {
-            message: format!(
-                "{}; the run {id} goes on, and the same Idempotency-Key waits for it again",
-                error.message
-            ),
-            ..error
-        },
-        false => error,
-    });
-    Ok(call.answer(StatusCode::OK, &invoked.map_err(|error| error.with("runId", id.to_string()))?))
+    let invoked = wait_until(&call, id, |view| view.invoked(id), |invoked| invoked.status.is_terminal()).await?;
+    Ok(call.answer(StatusCode::OK, &invoked))
 }
 
 async fn explain(call: Call) -> Result<Response, Error> {

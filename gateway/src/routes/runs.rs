@@ -3,12 +3,14 @@
 use hyper::StatusCode;
 use pinion_actors::{Action, Reply, RunCommand, Start, Subject};
 use pinion_schemas::{
-    Code, Error, RunId, Timestamp, json,
+    Code, Error, RunId, Timestamp,
+    federation::{HostRun, Transport},
+    json,
     key::Scope,
     limits,
     run::{
-        Ancestor, Ancestry, BulkCancel, BulkResults, Control, Controlled, CreateRun, Created, Effects, Fork, Forked,
-        RunFilter, RunOptions, RunPage, Snapshot, Status,
+        Ancestor, Ancestry, BulkCancel, BulkResults, Cause, Control, Controlled, CreateRun, Created, Effects, Fork,
+        Forked, RunFilter, RunOptions, RunPage, Snapshot, Status,
     },
 };
 use serde_json::{Map, Value, json};
@@ -20,7 +22,7 @@ use super::{
 use crate::{
     call::Call,
     response::{Response, ok},
-    spelling::{self, Major, RUN_SETTINGS},
+    spelling::{self, Major, RUN_SETTINGS, Speller},
 };
 
 pub(super) fn routes() -> Vec<Route> {
@@ -75,17 +77,16 @@ async fn create(mut call: Call) -> Result<Response, Error> {
         metadata: request.metadata.unwrap_or_default(),
     };
     read_options(&mut options, call.major)?;
-    let routing_key =
-        call.head.headers.get("pinion-routing-key").map(|key| String::from_utf8_lossy(key.as_bytes()).parse());
     let start = Start {
         options,
-        routing_key: routing_key.transpose().map_err(|why| Error::invalid("Pinion-Routing-Key", why))?,
+        routing_key: call.routing_key()?,
+        origin: call.origin()?,
         scope: request.scope_id,
         trace: Some(call.trace()),
         exclusive: ["x-dedup", "openwop-dedup"].iter().any(|name| call.header(name) == Some("enforce")),
         ..Start::new(Subject::Workflow(request.workflow_id), request.inputs.unwrap_or_default())
     };
-    let (run_id, status, _) = changed_run(call.change(Action::Start(start)).await?)?;
+    let (run_id, status, _) = changed_run(call.change(Action::Start(Box::new(start))).await?)?;
     let speller = call.speller()?;
     // OpenWOP forbids a terminal status here, even for a run that needed nothing and has ended.
     let status = if status.is_terminal() { Status::Running } else { status };
@@ -250,6 +251,17 @@ async fn ancestry(call: Call) -> Result<Response, Error> {
         cause,
         well_known_url: None,
     });
+    let claimed = call.read(|view| view.origin(run_id))?.and_then(|origin| {
+        let HostRun { run_id, host_id, well_known_url, tenant, .. } = origin.parent?;
+        let cause = match origin.transport {
+            Transport::Rest => Cause::SubWorkflow,
+            Transport::Mcp => Cause::McpToolCall,
+            Transport::A2a => Cause::A2aMessage,
+        };
+        let run_id = tenant.map(|tenant| Speller { major: call.major, tenant }.id(&run_id)).unwrap_or(run_id);
+        Some(Ancestor { run_id, host_id, cause, well_known_url })
+    });
+    let parent = parent.or(claimed);
     Ok(ok(&speller.flat(&Ancestry { run_id, host_id, parent })))
 }
 

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 use super::{Major, Speller};
 
 /// Every type that Pinion logs, by its stored name, which is v2's, and with v1's where that differs.
-const TYPES: [(&str, Option<&str>); 32] = [
+const TYPES: [(&str, Option<&str>); 33] = [
     ("run.started", None),
     ("run.completed", None),
     ("run.failed", None),
@@ -26,6 +26,7 @@ const TYPES: [(&str, Option<&str>); 32] = [
     ("authorization.decided", None),
     ("cap.breached", None),
     ("replay.diverged", None),
+    ("negotiation.decided", Some("pinion.negotiation.decided")),
     ("agent.decided", None),
     ("agent.handoff", None),
     ("agent.invocation-started", Some("agent.invocation.started")),
@@ -74,7 +75,9 @@ impl Speller {
             payload.get_mut(field).into_iter().for_each(|failure| self.failure(failure));
         }
         // A sub-workflow's outputs are Pinion's own, though they stand where users' data does.
-        if let Some(outputs) = payload.get_mut("outputs").filter(|outputs| outputs.get("childStatus").is_some())
+        if let Some(outputs) = payload
+            .get_mut("outputs")
+            .filter(|outputs| outputs.get("childStatus").is_some() && outputs.get("childHost").is_none())
             && let Some(Value::String(child)) = outputs.get_mut("childRunId")
         {
             *child = self.id(&*child);

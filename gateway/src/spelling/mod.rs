@@ -1,5 +1,6 @@
 //! OpenWOP's two majors are two spellings of one model. Only this module knows the difference.
 
+pub(crate) mod a2a;
 mod errors;
 mod events;
 

@@ -5,10 +5,13 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
-use crate::{AgentId, Error, WorkflowId, error::quoted, json::from_value, limits, run::Failure, spelled::spelled};
+use crate::{
+    AgentId, Error, RemoteName, WorkflowId, agent::validate_name, error::quoted, json::from_value, limits,
+    run::Failure, spelled::spelled,
+};
 
 const TYPES: &str = "core.noop, core.identity, core.delay, core.fail, core.approvalGate, core.clarificationGate, \
-    core.interrupt, core.subWorkflow, core.orchestrator.supervisor and core.dispatch";
+    core.interrupt, core.subWorkflow, core.orchestrator.supervisor, core.dispatch, core.ai.callPrompt and core.a2a.invoke";
 
 #[derive(Debug, Clone)]
 pub enum Kind {
@@ -28,6 +31,25 @@ pub enum Kind {
         script: Vec<Decision>,
     },
     Dispatch(Dispatch),
+    /// The node's inputs are laid over `arguments`.
+    Remote {
+        call: RemoteCall,
+        arguments: Option<Map<String, Value>>,
+    },
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct RemoteCall {
+    pub host: RemoteName,
+    pub service: Service,
+}
+
+/// What is asked of another host, and so by which protocol.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Service {
+    Tool(String),
+    Skill(Option<String>),
+    Workflow(WorkflowId),
 }
 
 impl Kind {
@@ -53,6 +75,22 @@ impl Kind {
                 Self::Gate(Gate::new(node, kind, "config.data", &data.into(), timeout_ms)?)
             }
             "core.subWorkflow" => Self::SubWorkflow(from_value("config", config)?),
+            "core.ai.callPrompt" => {
+                let missing = || {
+                    Error::invalid(
+                        "config.mcp",
+                        "Pinion runs no model; name an MCP tool here, or give the node an agent",
+                    )
+                };
+                let Tool { host, tool, arguments } = from_value("config.mcp", config.get("mcp").ok_or_else(missing)?)?;
+                validate_name("config.mcp.tool", Some(&tool))?;
+                Self::remote(host, "mcp", Service::Tool(tool), arguments)?
+            }
+            "core.a2a.invoke" => {
+                let Skill { host, skill, arguments } = from_value("config", config)?;
+                validate_name("config.skill", skill.as_deref())?;
+                Self::remote(host, "a2a", Service::Skill(skill), arguments)?
+            }
             "core.dispatch" => Self::Dispatch(from_value("config", config)?),
             _ => {
                 return Err(Error::invalid("typeId", format!("{} is unknown; the types are {TYPES}", quoted(type_id))));
@@ -64,6 +102,20 @@ impl Kind {
             }
             None => Ok(kind),
         }
+    }
+
+    fn remote(
+        host: Option<RemoteName>,
+        default: &str,
+        service: Service,
+        arguments: Option<Map<String, Value>>,
+    ) -> Result<Self, Error> {
+        let host = host.map_or_else(|| default.parse(), Ok).map_err(|why| Error::invalid("config.host", why))?;
+        Ok(Self::Remote { call: RemoteCall { host, service }, arguments })
+    }
+
+    pub fn calls_a_remote(&self) -> bool {
+        matches!(self, Self::Remote { .. } | Self::SubWorkflow(SubWorkflow { host: Some(_), .. }))
     }
 
     fn supervisor(node: &str, config: &Value, agent: Option<&AgentId>) -> Result<Self, Error> {
@@ -82,6 +134,22 @@ impl Kind {
 struct Delay {
     #[serde(alias = "delayMs")]
     duration_ms: Option<u64>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Tool {
+    host: Option<RemoteName>,
+    tool: String,
+    arguments: Option<Map<String, Value>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Skill {
+    host: Option<RemoteName>,
+    skill: Option<String>,
+    arguments: Option<Map<String, Value>>,
 }
 
 #[derive(Deserialize)]
@@ -284,6 +352,8 @@ spelled! {
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct SubWorkflow {
     pub workflow_id: WorkflowId,
+    /// The remote that runs it. This host when absent.
+    pub host: Option<RemoteName>,
     #[serde(default = "yes")]
     pub wait_for_completion: bool,
     #[serde(default)]

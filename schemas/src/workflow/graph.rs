@@ -343,7 +343,7 @@ impl Node {
             }
             _ => {}
         }
-        let by_default = if agent.is_some() { limits::AGENT_RETRIES_DEFAULT } else { 0 };
+        let by_default = if agent.is_some() || kind.calls_a_remote() { limits::AGENT_RETRIES_DEFAULT } else { 0 };
         let retries = settings.max_retries.or(workflow.max_retries).unwrap_or(by_default);
         if retries > limits::NODE_RETRIES {
             return Err(Error::invalid("settings.maxRetries", format!("expected 0 to {}", limits::NODE_RETRIES)));

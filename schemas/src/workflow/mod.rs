@@ -6,7 +6,8 @@ mod expression;
 mod graph;
 
 pub use config::{
-    Action, ApprovalData, Decision, Dispatch, Gate, InterruptKind, Kind, Mapping, RejectionPolicy, SubWorkflow,
+    Action, ApprovalData, Decision, Dispatch, Gate, InterruptKind, Kind, Mapping, RejectionPolicy, RemoteCall, Service,
+    SubWorkflow,
 };
 pub use definition::{Rule, Variable, WorkflowList, WorkflowSummary};
 pub use expression::{Expression, Scope, is_truthy};

@@ -9,7 +9,7 @@ use serde_json::{Map, Value, json};
 
 use super::Engine;
 use crate::{
-    CallFailure,
+    CallFailure, Provenance,
     run::{
         Logged, events,
         record::{Awaited, Invocation, Plan},
@@ -44,12 +44,32 @@ impl<'a> Engine<'a> {
             Plan::Invoke { .. } => ("run-api", true),
             _ => ("workflow-node", binding.reference.selector != Selector::Default),
         };
-        self.emit(events::invocation_started(&node.id, &id, &binding.agent_id(), &binding.choice, by_channel, source));
-        self.state(node).invocation = Some(Invocation { id, key: None, binding: index, input });
+        let event = self.emit(events::invocation_started(
+            &node.id,
+            &id,
+            &binding.agent_id(),
+            &binding.choice,
+            by_channel,
+            source,
+        ));
+        self.state(node).invocation = Some(Invocation { binding: Some(index), ..Invocation::new(id, event, input) });
         if callable {
-            self.wait(node, Awaited::Call, node.timeout_ms);
+            self.begin_attempt(node);
         }
         Some(callable)
+    }
+
+    pub(super) fn begin_attempt(&mut self, node: &Node) {
+        self.restart_clock(node);
+        self.wait(node, Awaited::Call, node.timeout_ms);
+    }
+
+    /// What is sent next is a new attempt, with a span of its own.
+    pub(super) fn restart_clock(&mut self, node: &Node) {
+        if let Some(call) = self.run.progress.nodes.get_mut(&node.id).and_then(|state| state.invocation.as_mut()) {
+            call.since = self.now;
+            call.task.iter_mut().for_each(|task| task.span = None);
+        }
     }
 
     /// Makes the node's agent the run's current one.
@@ -63,22 +83,39 @@ impl<'a> Engine<'a> {
         Some(index)
     }
 
-    pub(super) fn answered(&mut self, node: &'a Node, result: &Result<Value, CallFailure>) {
-        self.state(node).wait = None;
+    pub(super) fn answered(
+        &mut self,
+        node: &'a Node,
+        result: &Result<Value, CallFailure>,
+        provenance: Option<&Provenance>,
+    ) {
+        self.negotiated(Some(node), provenance.and_then(|told| told.negotiation.as_ref()));
+        self.stop_following(node);
+        if result.is_ok() || provenance.is_some_and(|told| told.task_ended) {
+            self.state(node).invocation.iter_mut().for_each(|call| call.task = None);
+        }
         match result {
             Ok(answer) if matches!(node.kind, Kind::Supervisor { .. }) => self.read_decision(node, answer),
             Ok(answer) => {
                 self.close_invocation(node, "completed");
-                self.complete(node, answer.clone());
+                match node.kind {
+                    Kind::SubWorkflow(_) => self.remote_child_ended(node, answer),
+                    _ => self.complete(node, answer.clone()),
+                }
             }
             Err(CallFailure { failure, retryable: true }) => self.retry_or_fail(node, failure.clone()),
             Err(CallFailure { failure, .. }) => self.fail(node, failure.clone()),
         }
+        provenance.iter().flat_map(|told| &told.cause).for_each(|cause| self.credit(node, cause));
     }
 
     pub(super) fn close_invocation(&mut self, node: &Node, outcome: &str) {
         let Some(invocation) = self.state(node).invocation.take() else { return };
-        let agent = self.run.bindings[invocation.binding].agent_id();
+        let outlives = matches!(&node.kind, Kind::SubWorkflow(config) if !config.propagate_cancellation);
+        if let Some(task) = invocation.task.clone().filter(|_| !outlives) {
+            self.stepped.dismissed.extend(self.run.target(self.tenant, &invocation).map(|target| (target, task)));
+        }
+        let Some(agent) = invocation.binding.map(|index| self.run.bindings[index].agent_id()) else { return };
         if outcome == "completed" {
             // The answer itself is on `node.completed`, where sensitive outputs are masked.
             self.emit(

@@ -3,7 +3,7 @@
 use pinion_schemas::{
     RunId, WorkflowId,
     run::{Failure, Status},
-    workflow::{Kind, Mapping, Node},
+    workflow::{Kind, Mapping, Node, RemoteCall, Service, SubWorkflow},
 };
 use serde_json::{Map, Value, json};
 
@@ -11,7 +11,7 @@ use super::Engine;
 use crate::run::record::{Awaited, Wait};
 
 pub(super) struct Ended<'a> {
-    pub id: RunId,
+    pub id: String,
     pub status: Status,
     pub error: Option<&'a Failure>,
     pub outputs: &'a Map<String, Value>,
@@ -40,6 +40,10 @@ impl<'a> Engine<'a> {
             }
             inputs.insert(theirs.clone(), value);
         }
+        if let Kind::SubWorkflow(SubWorkflow { host: Some(host), .. }) = &node.kind {
+            let call = RemoteCall { host: host.clone(), service: Service::Workflow(workflow.clone()) };
+            return self.call_remote(node, call, inputs.into());
+        }
         self.wait(node, Awaited::Child { workflow: workflow.clone(), inputs, child: None }, node.timeout_ms);
     }
 
@@ -62,10 +66,20 @@ impl<'a> Engine<'a> {
         match (&node.kind, child.failure()) {
             (Kind::Dispatch(config), _) => self.worker_ended(node, config, child),
             (Kind::SubWorkflow(config), Some(failure)) if config.fails_with_child() => {
-                self.retry_or_fail(node, failure.with("childRunId", child.id.to_string()));
+                match &config.host {
+                    // Another attempt would carry the same key, and so find the same run.
+                    Some(host) => {
+                        self.fail(node, failure.with("remoteRunId", child.id.as_str()).with("childHost", host.as_str()))
+                    }
+                    None => self.retry_or_fail(node, failure.with("childRunId", child.id.as_str())),
+                }
             }
             (Kind::SubWorkflow(config), _) => match self.harvest(&config.output_mapping, child) {
-                Ok(_) => self.complete(node, json!({"childRunId": child.id, "childStatus": child.status})),
+                Ok(_) => {
+                    let mut outputs = json!({"childRunId": child.id, "childStatus": child.status});
+                    config.host.iter().for_each(|host| outputs["childHost"] = json!(host));
+                    self.complete(node, outputs);
+                }
                 Err(failure) => self.fail(node, failure),
             },
             _ => {}

@@ -138,20 +138,19 @@ impl<'a> Engine<'a> {
         self.resume_node(node, interrupt, resolved, Err(Failure::new(code, "no answer came in time")));
     }
 
-    fn resume_node(
-        &mut self,
-        node: &'a Node,
-        interrupt: &Interrupt,
-        mut resolved: Value,
-        result: Result<Value, Failure>,
-    ) {
+    pub(super) fn close_interrupt(&mut self, node: &Node, interrupt: &Interrupt, mut resolved: Value) {
         let state = self.state(node);
         (state.status, state.wait) = (Some(NodeStatus::Running), None);
         (resolved["interruptId"], resolved["kind"]) = (json!(interrupt.id), json!(interrupt.gate.kind));
         self.emit(Logged::of_node("interrupt.resolved", &node.id, resolved));
         self.emit(Logged::of_node("node.resumed", &node.id, json!({"interruptId": interrupt.id})));
+    }
+
+    fn resume_node(&mut self, node: &'a Node, interrupt: &Interrupt, resolved: Value, result: Result<Value, Failure>) {
+        self.close_interrupt(node, interrupt, resolved);
         match (result, &node.kind) {
             (Err(failure), _) => self.fail(node, failure),
+            (Ok(answers), _) if self.state(node).invocation.is_some() => self.pass_reply(node, &interrupt.id, &answers),
             (Ok(_), Kind::Supervisor { .. }) => self.act_on_decision(node),
             (Ok(answer), Kind::Dispatch(_)) => self.end_turn(node, answer),
             (Ok(output), _) => self.complete(node, output),

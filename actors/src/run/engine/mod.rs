@@ -8,6 +8,7 @@ mod child;
 mod data;
 mod gate;
 mod node;
+mod remote;
 mod schedule;
 mod supervisor;
 
@@ -26,12 +27,16 @@ use super::{
     record::{Awaited, End, NodeRun, Run, Stimulus, Wait},
 };
 
+use crate::{Task, federation::Target};
+
 /// What one stimulus led to.
 #[derive(Default)]
 pub(super) struct Stepped {
     pub events: Vec<Logged>,
     /// Children that nothing waits for any more.
     pub abandoned: Vec<RunId>,
+    /// The same, on other hosts.
+    pub dismissed: Vec<(Target, Task)>,
 }
 
 struct Engine<'a> {
@@ -73,15 +78,21 @@ impl<'a> Engine<'a> {
             _ if self.has_ended() => return Ok(None),
             Stimulus::Start => self.start()?,
             Stimulus::Answered { .. } if self.run.is_held() => return Ok(None),
-            Stimulus::Answered { token, result } => {
-                return Ok(self.waiting(*token).map(|node| self.answered(node, result)));
+            Stimulus::Answered { token, result, provenance } => {
+                return Ok(self.waiting(*token).map(|node| self.answered(node, result, provenance.as_deref())));
+            }
+            Stimulus::Progressed { token, task, negotiation } => {
+                let Some(node) = self.waiting(*token) else { return Ok(None) };
+                self.negotiated(Some(node), negotiation.as_deref());
+                self.progressed(node, task);
             }
             Stimulus::Due { token } => return Ok(self.waiting(*token).map(|node| self.due(node))),
             Stimulus::ChildStarted { token, result } => {
                 return Ok(self.waiting(*token).map(|node| self.child_started(node, result)));
             }
             Stimulus::ChildEnded { child, status, error, outputs, variables } => {
-                let ended = child::Ended { id: *child, status: *status, error: error.as_ref(), outputs, variables };
+                let ended =
+                    child::Ended { id: child.to_string(), status: *status, error: error.as_ref(), outputs, variables };
                 return Ok(self.waiting_for_child(*child).map(|node| self.child_ended(node, &ended)));
             }
             Stimulus::Deadline => self.time_out(),
@@ -106,7 +117,13 @@ impl<'a> Engine<'a> {
         if !metadata.is_empty() {
             started.payload["metadata"] = json!(metadata);
         }
+        let origin = self.run.origin.clone();
+        if let Some(origin) = &origin {
+            started.payload["transport"] = json!(origin.transport);
+            origin.parent.iter().for_each(|parent| started.set_outside_cause(parent));
+        }
         self.emit(started);
+        self.negotiated(None, origin.and_then(|origin| origin.negotiation).as_ref());
         Ok(())
     }
 
@@ -136,6 +153,10 @@ impl<'a> Engine<'a> {
 
     fn resume(&mut self) -> Result<(), Error> {
         self.require(self.run.progress.paused.is_some(), "resume")?;
+        if self.run.is_held() {
+            let graph = self.graph;
+            graph.nodes.iter().for_each(|node| self.restart_clock(node));
+        }
         self.run.progress.paused = None;
         self.emit(Logged::new("run.resumed", json!({})));
         Ok(())
@@ -156,6 +177,7 @@ impl<'a> Engine<'a> {
         for node in self.run.progress.nodes.values_mut() {
             if let Some(invocation) = node.invocation.as_mut().filter(|call| !call.id.starts_with(&label)) {
                 invocation.key = Some(format!("{label}-{}", invocation.id));
+                (invocation.task, invocation.reply, invocation.since) = (None, None, self.now);
             }
             if let Some(Wait { on: Awaited::Child { child, .. }, .. }) = &mut node.wait {
                 *child = None;

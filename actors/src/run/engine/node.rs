@@ -44,7 +44,7 @@ impl<'a> Engine<'a> {
 
     fn attempt(&mut self, node: &'a Node) {
         if self.state(node).invocation.is_some() {
-            return self.wait(node, Awaited::Call, node.timeout_ms);
+            return self.begin_attempt(node);
         }
         let inputs = match self.inputs(node) {
             Ok(inputs) => inputs,
@@ -72,6 +72,11 @@ impl<'a> Engine<'a> {
             Kind::SubWorkflow(config) => self.start_child(node, &config.workflow_id, &config.input_mapping, inputs),
             Kind::Supervisor { script, .. } => self.supervise(node, script, inputs),
             Kind::Dispatch(config) => self.dispatch(node, config),
+            Kind::Remote { call, arguments } => {
+                let base = arguments.as_ref().or(node.inputs.is_empty().then_some(&self.run.progress.variables));
+                let input = base.cloned().into_iter().flatten().chain(inputs).collect();
+                self.call_remote(node, call.clone(), Value::Object(input));
+            }
         }
     }
 

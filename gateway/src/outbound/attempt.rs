@@ -1,0 +1,211 @@
+//! What every protocol's calls share: headers, the credential, limits, and the words for what went wrong.
+//!
+//! No message holds the URL or a refusal's body, either of which may hold a secret.
+
+use std::time::Duration;
+
+use hyper::{
+    HeaderMap, Method, StatusCode,
+    header::{AUTHORIZATION, HeaderName, HeaderValue},
+};
+use pinion_actors::{CallFailure, Destination};
+use pinion_schemas::{
+    federation::{HostRun, is_under},
+    json,
+    run::Failure,
+    trace::TraceContext,
+};
+use reqwest::RequestBuilder;
+use serde_json::{Map, Value, json};
+use url::Url;
+
+use super::guarded::{Denied, Guarded, cause_of};
+use crate::host::PARENT_HEADER;
+
+/// How long a peer that broke a call off has to come back, before the retries that are left are spent on it.
+const RETURN_LIMIT: Duration = Duration::from_secs(15);
+const QUOTED_CHARS: usize = 400;
+
+pub(super) fn final_failure(code: &str, message: impl Into<String>) -> CallFailure {
+    CallFailure { failure: Failure::new(code, message), retryable: false }
+}
+
+pub(super) fn passing_failure(message: impl Into<String>) -> CallFailure {
+    CallFailure { failure: Failure::new("upstream_unavailable", message), retryable: true }
+}
+
+pub(super) fn garbage(what: impl std::fmt::Display) -> CallFailure {
+    final_failure("invalid_agent_answer", format!("the agent's answer is not {what}"))
+}
+
+pub(super) fn too_much(limit: usize) -> CallFailure {
+    final_failure("payload_too_large", format!("an agent's answer may have at most {limit} bytes"))
+}
+
+pub(super) fn refused(status: StatusCode) -> CallFailure {
+    let message = format!("the agent answered {status}");
+    let is_passing =
+        status.is_server_error() || matches!(status, StatusCode::TOO_MANY_REQUESTS | StatusCode::REQUEST_TIMEOUT);
+    let refused = if is_passing { passing_failure(message) } else { final_failure("agent_refused", message) };
+    CallFailure { failure: refused.failure.with("status", status.as_u16()), ..refused }
+}
+
+impl From<Denied> for CallFailure {
+    fn from(Denied(why): Denied) -> Self {
+        final_failure("egress_denied", format!("the agent's endpoint may not be called: {why}"))
+    }
+}
+
+pub(super) struct Attempt<'a> {
+    pub client: &'a Guarded,
+    pub to: &'a Destination,
+    /// `traceparent` and `tracestate`, under those names.
+    pub carrier: Map<String, Value>,
+    /// The rest is absent on a cancellation.
+    pub key: Option<&'a str>,
+    pub parent: Option<HostRun>,
+}
+
+impl<'a> Attempt<'a> {
+    pub fn new(client: &'a Guarded, to: &'a Destination, trace: Option<&TraceContext>, span: u64) -> Self {
+        let mut carrier = Map::new();
+        if let Some(trace) = trace {
+            carrier.insert("traceparent".to_owned(), json!(trace.traceparent(span)));
+            carrier.extend(trace.tracestate().map(|state| ("tracestate".to_owned(), state.into())));
+        }
+        Self { client, to, carrier, key: None, parent: None }
+    }
+
+    pub fn limit(&self) -> Duration {
+        Duration::from_millis(self.to.timeout_ms)
+    }
+
+    pub fn late(&self) -> CallFailure {
+        passing_failure(format!("the agent did not answer within {} ms", self.to.timeout_ms))
+    }
+
+    pub async fn in_time<T>(&self, work: impl Future<Output = Result<T, CallFailure>>) -> Result<T, CallFailure> {
+        tokio::time::timeout(self.limit(), work).await.map_err(|_| self.late())?
+    }
+
+    pub fn url(&self, text: &str) -> Result<Url, CallFailure> {
+        let url = text.parse().map_err(|_| final_failure("node_config_invalid", "the agent's URL is not usable"))?;
+        Ok(self.client.check(&url).map(|()| url)?)
+    }
+
+    pub fn may_carry_credential(&self, url: &str) -> bool {
+        self.to.credential.as_ref().is_none_or(|credential| is_under(url, &credential.url_prefix))
+    }
+
+    pub fn headers(&self, url: &Url) -> Result<HeaderMap, CallFailure> {
+        let parent = self.parent.as_ref().map(|parent| json!(parent).to_string());
+        let trace = |name| (name, self.carrier.get(name).and_then(Value::as_str));
+        let ours = [
+            trace("traceparent"),
+            trace("tracestate"),
+            ("idempotency-key", self.key),
+            (PARENT_HEADER, parent.as_deref()),
+        ];
+        let mut headers: HeaderMap = ours
+            .into_iter()
+            .filter_map(|(name, value)| Some((HeaderName::from_static(name), value?.parse().ok()?)))
+            .collect();
+        let Some(credential) = &self.to.credential else { return Ok(headers) };
+        let unusable =
+            |why| final_failure("node_config_invalid", format!("the credential {:?} {why}", credential.name));
+        if !self.may_carry_credential(url.as_str()) {
+            return Err(unusable("was not sent, because the URL is outside its urlPrefix"));
+        }
+        let (name, value) = match &credential.header {
+            Some(name) => (name.parse().ok(), credential.value.clone()),
+            None => (Some(AUTHORIZATION), format!("Bearer {}", credential.value)),
+        };
+        let (name, mut value) =
+            name.zip(HeaderValue::try_from(value).ok()).ok_or_else(|| unusable("does not fit a header"))?;
+        value.set_sensitive(true);
+        headers.insert(name, value);
+        Ok(headers)
+    }
+
+    pub fn request(&self, method: Method, url: &str) -> Result<RequestBuilder, CallFailure> {
+        let url = self.url(url)?;
+        let headers = self.headers(&url)?;
+        Ok(self.client.request(method, url)?.timeout(self.limit()).headers(headers))
+    }
+
+    pub fn lost(&self, error: &reqwest::Error) -> CallFailure {
+        match cause_of(error) {
+            Err(denied) => denied.into(),
+            Ok(_) if error.is_timeout() && !error.is_connect() => self.late(),
+            Ok(cause) => {
+                let lost = passing_failure(format!("the agent could not be reached: {cause}"));
+                let reason = if error.is_connect() { "unreachable" } else { "broken-off" };
+                CallFailure { failure: lost.failure.with("reason", reason), ..lost }
+            }
+        }
+    }
+
+    /// The status, and a body of at most `most` bytes as JSON. An empty one is null, and so is a refusal's that is not JSON.
+    pub async fn exchange(&self, request: RequestBuilder, most: usize) -> Result<(StatusCode, Value), CallFailure> {
+        let mut response = request.send().await.map_err(|error| self.lost(&error))?;
+        let (status, mut body) = (response.status(), Vec::new());
+        let unless_refused = |failure| if status.is_success() { failure } else { refused(status) };
+        while let Some(chunk) = response.chunk().await.map_err(|error| unless_refused(self.lost(&error)))? {
+            if body.len() + chunk.len() > most {
+                return Err(unless_refused(too_much(most)));
+            }
+            body.extend_from_slice(&chunk);
+        }
+        match json::parse_value(&body) {
+            Err(error) if status.is_success() && !body.trim_ascii().is_empty() => {
+                Err(garbage(format_args!("usable JSON: {error}")))
+            }
+            parsed => Ok((status, parsed.unwrap_or_default())),
+        }
+    }
+
+    /// For what a peer says is meant for its caller, such as why a task failed.
+    pub fn quote(&self, text: &str) -> String {
+        let hidden = self.to.credential.as_ref().map(|credential| text.replace(&credential.value, "[REDACTED]"));
+        hidden.as_deref().unwrap_or(text).chars().take(QUOTED_CHARS).collect()
+    }
+
+    /// After a call was broken off, waits for the peer to listen again, so that a restart costs one attempt only.
+    pub async fn await_return(&self, failure: &CallFailure) {
+        let was_reached = failure.failure.details.get("reason").is_none_or(|reason| reason != "unreachable");
+        let Some(url) = self.url(&self.to.url).ok().filter(|_| failure.retryable && was_reached) else { return };
+        let listening = async {
+            // A process that is dying may still have its port for a moment.
+            loop {
+                tokio::time::sleep(Duration::from_millis(100)).await;
+                if self.client.is_listening(&url).await {
+                    break;
+                }
+            }
+        };
+        let _ = tokio::time::timeout(RETURN_LIMIT.min(self.limit()), listening).await;
+    }
+
+    /// Asks until `probe` gives something, ever less often. A peer may be away for as long as one call may take.
+    pub async fn poll<T, F>(&self, mut probe: impl FnMut() -> F) -> Result<T, CallFailure>
+    where
+        F: Future<Output = Result<Option<T>, CallFailure>>,
+    {
+        let (mut pause, mut heard) = (Duration::from_millis(10), tokio::time::Instant::now());
+        loop {
+            match probe().await {
+                Ok(Some(found)) => return Ok(found),
+                Ok(None) => heard = tokio::time::Instant::now(),
+                Err(failure) if failure.retryable && heard.elapsed() < self.limit() => {}
+                Err(failure) => return Err(failure),
+            }
+            tokio::time::sleep(pause).await;
+            pause = pause.mul_f32(1.25).min(Duration::from_secs(2));
+        }
+    }
+}
+
+pub(super) fn within_limit(answer: Value) -> Result<Value, CallFailure> {
+    let most = pinion_schemas::limits::AGENT_ANSWER_BYTES;
+    if answer.to_string().len() > most { Err(too_much(most)) } else { Ok(answer) }
+}

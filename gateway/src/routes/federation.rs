@@ -1,0 +1,90 @@
+//! Credentials and remotes.
+
+use hyper::StatusCode;
+use pinion_actors::{Action, NewCredential};
+use pinion_schemas::{
+    Error,
+    federation::{CredentialList, PutCredential, Remote, RemoteList},
+    key::Scope,
+};
+
+use super::{
+    Access::{Read, Write},
+    Route,
+};
+use crate::{
+    call::Call,
+    response::{Response, ok},
+};
+
+pub(super) fn routes() -> Vec<Route> {
+    vec![
+        Route::new("PUT /host/pinion/credentials/{ref}", "putCredential", Write(Scope::Administer), put_credential)
+            .about("Store a secret for calling others; it can never be read")
+            .takes::<PutCredential>()
+            .gives_nothing(),
+        Route::new(
+            "DELETE /host/pinion/credentials/{ref}",
+            "deleteCredential",
+            Write(Scope::Administer),
+            delete_credential,
+        )
+        .about("Delete a credential")
+        .gives_nothing(),
+        Route::new("GET /host/pinion/credentials", "listCredentials", Read(Scope::Read), credentials)
+            .about("Credentials, without their values")
+            .gives::<CredentialList>(200),
+        Route::new("PUT /host/pinion/remotes/{name}", "putRemote", Write(Scope::Administer), put_remote)
+            .about("Name an MCP server, an A2A peer or an OpenWOP host, for workflows to call")
+            .takes::<Remote>()
+            .gives_nothing(),
+        Route::new("DELETE /host/pinion/remotes/{name}", "deleteRemote", Write(Scope::Administer), delete_remote)
+            .about("Delete a remote")
+            .gives_nothing(),
+        Route::new("GET /host/pinion/remotes", "listRemotes", Read(Scope::Read), remotes)
+            .about("The tenant's remotes")
+            .gives::<RemoteList>(200),
+    ]
+}
+
+async fn make(mut call: Call, action: Action) -> Result<Response, Error> {
+    call.change(action).await?;
+    Ok(call.answer(StatusCode::NO_CONTENT, &()))
+}
+
+async fn put_credential(call: Call) -> Result<Response, Error> {
+    // The usual message would repeat a value of the wrong type.
+    let put: PutCredential = call.json().map_err(|error| match error.details.get("field") {
+        Some(field) if field == "value" => Error::invalid("value", "expected a string"),
+        _ => error,
+    })?;
+    put.validate()?;
+    let value = call.app.node.secret().seal(call.tenant()?, put.value.trim())?;
+    let credential =
+        NewCredential { name: call.new_name(0, "ref")?, value, url_prefix: put.url_prefix, header: put.header };
+    make(call, Action::PutCredential(credential)).await
+}
+
+async fn delete_credential(call: Call) -> Result<Response, Error> {
+    let action = Action::DeleteCredential(call.name(0)?);
+    make(call, action).await
+}
+
+async fn credentials(call: Call) -> Result<Response, Error> {
+    Ok(ok(&CredentialList { credentials: call.scan(|view| view.credentials()).await? }))
+}
+
+async fn put_remote(call: Call) -> Result<Response, Error> {
+    let (name, remote): (_, Remote) = (call.new_name(0, "name")?, call.json()?);
+    remote.validate()?;
+    make(call, Action::SetRemote(name, Some(remote))).await
+}
+
+async fn delete_remote(call: Call) -> Result<Response, Error> {
+    let action = Action::SetRemote(call.name(0)?, None);
+    make(call, action).await
+}
+
+async fn remotes(call: Call) -> Result<Response, Error> {
+    Ok(ok(&RemoteList { remotes: call.read(|view| view.remotes())? }))
+}

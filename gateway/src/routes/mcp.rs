@@ -1,0 +1,165 @@
+//! Workflows and deployed agents as MCP tools. There are no sessions, so any node takes any request.
+
+use std::{io, sync::Arc};
+
+use http_body_util::{BodyExt, Either, Full};
+use hyper::header::{self, HeaderValue};
+use pinion_actors::{Action, RunCommand};
+use pinion_schemas::{Code, Error, RunId, federation::Transport, json, key::Scope};
+use rmcp::{
+    ErrorData, RoleServer, ServerHandler,
+    model::{
+        CallToolRequestParams, CallToolResponse, CallToolResult, ContentBlock, Implementation, ListToolsResult,
+        PaginatedRequestParams, ProtocolVersion, ServerConfig, Tool,
+    },
+    service::RequestContext,
+    transport::streamable_http_server::{
+        StreamableHttpServerConfig, StreamableHttpService, session::never::NeverSessionManager,
+    },
+};
+use serde_json::{Map, Value, json};
+
+use super::{
+    Access::Read,
+    Route,
+    events::wait_until,
+    offer::{self, Order},
+};
+use crate::{
+    call::Call,
+    host::{IDEMPOTENCY_KEY, RUN},
+    response::Response,
+};
+
+pub(super) fn routes() -> Vec<Route> {
+    vec![
+        Route::new("POST /mcp", "mcp", Read(Scope::Read), serve)
+            .about("MCP over streamable HTTP: each workflow and deployed agent is a tool")
+            .takes::<Map<String, Value>>()
+            .gives::<Value>(200),
+    ]
+}
+
+async fn serve(mut call: Call) -> Result<Response, Error> {
+    let mut message = json::parse_value(&call.body.bytes)?;
+    if message["method"] == "tools/call" {
+        call.caller()?.require(Scope::CreateRuns)?;
+    }
+    let meta = message.pointer_mut("/params/_meta").map(Value::take).unwrap_or_default();
+    offer::adopt_trace(&mut call, &meta);
+    let mut request = hyper::Request::from_parts(call.head.clone(), Full::new(call.body.bytes.clone()));
+    for (name, value) in
+        [(header::ACCEPT, "application/json, text/event-stream"), (header::CONTENT_TYPE, "application/json")]
+    {
+        request.headers_mut().insert(name, HeaderValue::from_static(value));
+    }
+    // Every request needs a key, which a page that reaches this host under another name does not have.
+    let config = StreamableHttpServerConfig::default()
+        .disable_allowed_hosts()
+        .with_legacy_session_mode(false)
+        .with_json_response(true);
+    let tools = Tools { call: Arc::new(call), meta: Arc::new(meta) };
+    let service =
+        StreamableHttpService::new(move || Ok(tools.clone()), Arc::new(NeverSessionManager::default()), config);
+    Ok(service.handle(request).await.map(|body| Either::Right(body.map_err(io::Error::other).boxed_unsync())))
+}
+
+#[derive(Clone)]
+struct Tools {
+    call: Arc<Call>,
+    meta: Arc<Value>,
+}
+
+fn rpc_error(error: Error) -> ErrorData {
+    let data = Some(json!(error));
+    match error.code {
+        Code::NotFound | Code::IdempotencyKeyMismatch => ErrorData::invalid_params(error.message, data),
+        _ if error.is_transient() || error.code == Code::InternalError => {
+            ErrorData::internal_error(error.message, data)
+        }
+        _ => ErrorData::invalid_request(error.message, data),
+    }
+}
+
+impl ServerHandler for Tools {
+    fn get_info(&self) -> ServerConfig {
+        // OpenWOP's server mount promises the other three, though there is nothing in them.
+        let capabilities = json!({"tools": {}, "resources": {}, "prompts": {}, "logging": {}});
+        ServerConfig::new(serde_json::from_value(capabilities).unwrap_or_default())
+            .with_server_info(Implementation::new("pinion", env!("CARGO_PKG_VERSION")))
+    }
+
+    #[allow(deprecated, reason = "the older revisions have it")]
+    async fn set_level(
+        &self,
+        _: rmcp::model::SetLevelRequestParams,
+        _: RequestContext<RoleServer>,
+    ) -> Result<(), ErrorData> {
+        Ok(())
+    }
+
+    async fn list_tools(
+        &self,
+        _: Option<PaginatedRequestParams>,
+        _: RequestContext<RoleServer>,
+    ) -> Result<ListToolsResult, ErrorData> {
+        let offers = self.call.scan(|view| view.offers()).await.map_err(rpc_error)?;
+        let tools = offers
+            .into_iter()
+            .map(|offer| Tool::new(offer.name, offer.description, offer.input_schema).with_title(offer.title));
+        Ok(ListToolsResult::with_all_items(tools.collect()))
+    }
+
+    async fn call_tool(
+        &self,
+        request: CallToolRequestParams,
+        context: RequestContext<RoleServer>,
+    ) -> Result<CallToolResponse, ErrorData> {
+        let call = &self.call;
+        let key = self.meta[IDEMPOTENCY_KEY].as_str().or(call.header("idempotency-key"));
+        let version = call.header("mcp-protocol-version").unwrap_or("2025-03-26");
+        let preferred = ProtocolVersion::LATEST.to_string();
+        let order = Order {
+            transport: Transport::Mcp,
+            versions: [&preferred, version],
+            name: &request.name,
+            inputs: request.arguments.unwrap_or_default(),
+            metadata: &self.meta,
+            key,
+            context: None,
+        };
+        let run = match offer::start(call, order).await {
+            // As a result, so that a model can read it and mend its call.
+            Err(error) if error.code == Code::ValidationError => {
+                return Ok(CallToolResult::error(vec![ContentBlock::text(error.message)]).into());
+            }
+            started => started.map_err(rpc_error)?,
+        };
+        match context.ct.run_until_cancelled(self.result_of(run)).await {
+            Some(result) => result.map(Into::into).map_err(rpc_error),
+            None => {
+                // A caller with a key can come back for the result, so its run goes on.
+                if key.is_none() {
+                    let command = RunCommand::Withdraw { reason: "mcp-request-cancelled".to_owned() };
+                    call.submit(Action::Steer { run, command }, None).await;
+                }
+                Err(ErrorData::invalid_request("the request was cancelled", None))
+            }
+        }
+    }
+}
+
+impl Tools {
+    async fn result_of(&self, run: RunId) -> Result<CallToolResult, Error> {
+        let outcome =
+            wait_until(&self.call, run, |view| view.outcome(run), |outcome| outcome.status.is_terminal()).await?;
+        let result = match (offer::output_of(&outcome), &outcome.error) {
+            (Some(output), _) => CallToolResult::structured(output),
+            (_, Some(failure)) => {
+                CallToolResult::error(vec![ContentBlock::text(format!("{} ({})", failure.message, failure.code))])
+            }
+            _ => CallToolResult::error(vec![ContentBlock::text("the run was cancelled")]),
+        };
+        Ok(result.with_meta(Some(Map::from_iter([(RUN.to_owned(), offer::claim(&self.call, run, &outcome)?)]).into())))
+    }
+}
