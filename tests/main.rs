@@ -5,4 +5,5 @@ mod cluster;
 mod federation;
 mod node;
 mod openwop;
+mod rollout;
 mod support;

@@ -6,13 +6,14 @@ use pinion_router::{Routes, unknown_agent};
 use pinion_schemas::{
     AgentId, Error, Tenant, Version, WorkflowId,
     agent::{AgentStatus, InventoryEntry, Publish},
+    deployment::State,
     key::{Caller, KeyInfo},
     workflow::WorkflowSummary,
 };
 use serde_json::Value;
 
 use crate::{
-    deployment::Agent,
+    deployment::{Agent, open_runs},
     machine::{Fault, Live, Meta},
     store::{Key, Rows, Snapshot},
     workflow::{Workflow, unknown_workflow},
@@ -40,7 +41,7 @@ impl<'a> View<'a> {
         self.live.routes.find(self.tenant(), &self.caller.principal, id)
     }
 
-    fn agent(&self, id: &AgentId) -> Result<Agent, Fault> {
+    pub(crate) fn agent(&self, id: &AgentId) -> Result<Agent, Fault> {
         let routes = self.find_agent(id).ok_or_else(|| unknown_agent(id))?;
         Ok(self.rows.read(&Key::agent(&routes.agent))?.ok_or_else(|| unknown_agent(id))?)
     }
@@ -52,11 +53,23 @@ impl<'a> View<'a> {
     }
 
     pub fn status(&self, id: &AgentId) -> Result<AgentStatus, Fault> {
-        Ok(self.agent(id)?.status())
+        Ok(self.status_of(&self.agent(id)?)?)
+    }
+
+    fn status_of(&self, agent: &Agent) -> io::Result<AgentStatus> {
+        let mut status = agent.status();
+        for version in status.versions.iter_mut().filter(|version| version.record.state >= State::Active) {
+            (version.open_runs, version.open_until) =
+                open_runs(&self.rows, &agent.key, &version.record.version, self.meta.clock)?;
+            version.drained = version.open_runs == 0
+                && version.record.channels.is_empty()
+                && status.latest.as_ref() != Some(&version.record.version);
+        }
+        Ok(status)
     }
 
     pub fn statuses(&self) -> Result<Vec<AgentStatus>, Fault> {
-        Ok(self.all_agents()?.iter().map(Agent::status).collect())
+        Ok(self.all_agents()?.iter().map(|agent| self.status_of(agent)).collect::<io::Result<_>>()?)
     }
 
     pub fn published(&self, id: &AgentId, version: &Version) -> Result<Publish, Fault> {

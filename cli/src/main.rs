@@ -12,7 +12,9 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 
 use crate::{
-    commands::{backup, cluster, deploy, federation, invoke, key, load, run, status, trace, workflow},
+    commands::{
+        backup, cluster, deploy, federation, incident, invoke, key, load, rollout, run, status, trace, workflow,
+    },
     connection::Connection,
 };
 
@@ -37,6 +39,9 @@ enum Command {
     Serve(Box<serve::Serve>),
     /// Publish a version of an agent, as a draft
     Publish(deploy::Publish),
+    /// Release a version step by step, while Pinion judges it from its runs
+    #[command(subcommand)]
+    Rollout(rollout::Command),
     /// Move a version towards production, or give a canary all the traffic
     Promote(deploy::Promote),
     /// Give a version a share of a channel's new runs
@@ -65,6 +70,9 @@ enum Command {
     /// Start, follow and steer runs
     #[command(subcommand)]
     Run(run::Command),
+    /// List, open and resolve incidents
+    #[command(subcommand)]
+    Incident(incident::Command),
     /// Make, list and revoke API keys
     #[command(subcommand)]
     Key(key::Command),
@@ -91,6 +99,8 @@ async fn dispatch(Cli { command, connection }: Cli) -> anyhow::Result<ExitCode> 
         Command::Invoke(command) => return command.run(at).await,
         Command::Run(command) => return command.run(at).await,
         Command::Load(command) => return command.run(at).await,
+        Command::Rollout(command) => return command.run(at).await,
+        Command::Incident(command) => command.run(at).await,
         Command::Demo(command) => command.run().await,
         Command::Serve(command) => command.run().await,
         Command::Publish(command) => command.run(at).await,

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use comfy_table::{Table, presets::NOTHING};
 use serde::Serialize;
 
-fn plain(text: &str, keep: &[char]) -> String {
+pub fn plain(text: &str, keep: &[char]) -> String {
     let is_safe = |c: char| {
         keep.contains(&c) || !(c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}'))
     };

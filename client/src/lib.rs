@@ -18,6 +18,7 @@ mod admin;
 mod agents;
 mod federation;
 mod pins;
+mod rollouts;
 mod runs;
 mod transport;
 

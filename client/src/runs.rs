@@ -61,6 +61,11 @@ impl Client {
         self.post(format!("/v1/runs/{run}:fork"), fork).await
     }
 
+    /// Starts a failed run again, as a new run with the same inputs. Asked twice, it gives the same one.
+    pub async fn retry(&self, run: RunId) -> Result<Created, Error> {
+        self.post(format!("/host/pinion/runs/{run}/retry"), &serde_json::Map::new()).await
+    }
+
     pub async fn cancel_run(&self, run: RunId, control: &Control) -> Result<Controlled, Error> {
         self.post(format!("/v1/runs/{run}/cancel"), control).await
     }

@@ -5,7 +5,7 @@ use std::{str::FromStr, sync::Arc};
 use hyper::{StatusCode, http::request::Parts};
 use pinion_actors::{Action, Answer, Fault, Idempotency, Origin, Reply, View};
 use pinion_schemas::{
-    Code, Error, RunId, Tenant, UserKey,
+    AgentId, Code, Error, RunId, Tenant, UserKey,
     federation::{HostRun, Transport},
     json,
     key::Caller,
@@ -65,6 +65,11 @@ impl Call {
     /// For the name of something that should exist; nothing has a malformed name.
     pub fn name<T: FromStr<Err = String>>(&self, index: usize) -> Result<T, Error> {
         self.parameter(index).parse().map_err(Error::not_found)
+    }
+
+    /// The path's first parameter.
+    pub fn agent(&self) -> Result<AgentId, Error> {
+        self.name(0)
     }
 
     /// The path's first parameter.
@@ -161,7 +166,7 @@ impl Call {
     }
 
     pub async fn submit(&self, action: Action, idempotency: Option<Idempotency>) -> Answer {
-        let starts_run = matches!(action, Action::Start(_) | Action::Fork { .. });
+        let starts_run = matches!(action, Action::Start(_) | Action::Fork { .. } | Action::Retry(_));
         let admitted = self.caller().and_then(|caller| {
             caller.require(action.scope())?;
             if starts_run { self.app.rates.take(&caller.tenant, 1) } else { Ok(()) }.map(|()| Arc::clone(caller))

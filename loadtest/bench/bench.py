@@ -3,6 +3,7 @@
 Usage: python3 loadtest/bench/bench.py [SECTION...]
 """
 
+import json
 import os
 import resource
 import secrets
@@ -16,7 +17,7 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
-from servers import DIRECT, KEY, Server, call, deploy, etcd, free_address, pinion, trivial_agent, until
+from servers import DIRECT, KEY, PINION, Server, call, deploy, etcd, free_address, pinion, trivial_agent, until
 
 SECONDS = int(os.environ.get("BENCH_SECONDS", "8"))
 ROUNDS = int(os.environ.get("BENCH_ROUNDS", "3"))
@@ -139,6 +140,43 @@ def tracing() -> None:
             )
 
 
+def fleet(judged: bool, batch: int, *, blocked: bool = False, seconds: int = SECONDS) -> Load:
+    """Pins, and the outcome of each, from `pinion load`. The rollout's hold time keeps it running."""
+    with pinion(1) as [server]:
+        canary(server.url)
+        agent = f"{server.url}/host/pinion/agents/support"
+        if judged:
+            call(f"{agent}/rollouts", {"version": "2.0.0", "steps": [{"percent": 10, "holdMs": 3_600_000}]})
+        if blocked:
+            call(f"{server.url}/host/pinion/pins", {"pins": [{"agent": "support", "runKey": "never-ends"}]})
+        options = ["--duration", f"{seconds}s", "--batch", str(batch), "--fail", "0", "--json", "--key", KEY]
+        command = [str(PINION), "load", "support", "--url", server.url, *options]
+        with subprocess.Popen(command, stdout=subprocess.PIPE) as load:
+            memory = []
+            for _ in range(4):
+                time.sleep(seconds / 4)
+                memory.append(f"{server.megabytes('VmRSS'):.0f}")
+            report = json.loads(load.communicate()[0])
+        if judged and call(f"{agent}/rollouts/current")["status"] != "running":
+            raise RuntimeError("the rollout stopped")
+        if seconds > SECONDS:
+            print(f"judged {judged}, blocked {blocked}: {report['pins']:,} runs, MB by quarter {', '.join(memory)}")
+        return Load(2 * report["pins"], report["failed"], report["seconds"], report["latencyMs"]["p99"])
+
+
+def rollout() -> None:
+    for batch in (1, BATCH):
+        compare(
+            {
+                f"pins and outcomes, batches of {batch}, no rollout": partial(fleet, False, batch),
+                "the same under a rollout": partial(fleet, True, batch),
+                "the same behind a run that never ends": partial(fleet, True, batch, blocked=True),
+            }
+        )
+    for judged in (False, True):
+        fleet(judged, BATCH, blocked=judged, seconds=10 * SECONDS)
+
+
 def failover() -> None:
     def once() -> float:
         with pinion(3) as [leader, follower, _], ThreadPoolExecutor() as pool:
@@ -199,7 +237,9 @@ def waiting() -> None:
 
 if __name__ == "__main__":
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    sections = {each.__name__: each for each in (one_node, three_nodes, tracing, failover, overload, growth, waiting)}
+    sections = {
+        each.__name__: each for each in (one_node, three_nodes, tracing, rollout, failover, overload, growth, waiting)
+    }
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"unknown section {unknown.pop()}; expected any of {', '.join(sections)}")
     for section in sys.argv[1:] or sections:

@@ -8,7 +8,7 @@ use pinion_client::{Client, Error};
 use pinion_schemas::{RunId, Version};
 use tokio::time::Instant;
 
-use crate::{Keys, MOST_PINS, Plan, progress};
+use crate::{Keys, MOST_PINS, Plan, play::Players, progress};
 
 const SLOWEST_MICROS: u64 = 3_600_000_000;
 const CAUSES: usize = 8;
@@ -50,7 +50,12 @@ impl Driven {
     }
 }
 
-pub(crate) async fn drive(client: &Client, plan: &Plan, keys: &Keys) -> Result<Driven, Error> {
+pub(crate) async fn drive(
+    client: &Client,
+    plan: &Plan,
+    keys: &Keys,
+    players: Option<&Players<'_>>,
+) -> Result<Driven, Error> {
     let scheduled =
         plan.rate.zip(plan.duration).map(|(rate, duration)| (f64::from(rate) * duration.as_secs_f64()).ceil() as u64);
     let total = [plan.pins, scheduled].into_iter().flatten().fold(MOST_PINS, u64::min);
@@ -88,7 +93,10 @@ pub(crate) async fn drive(client: &Client, plan: &Plan, keys: &Keys) -> Result<D
             let since = due(first).unwrap_or_else(Instant::now);
             let answer = client.pin_all(&requests).await;
 
-            let mut state = state.borrow_mut();
+            let (mut state, now) = (state.borrow_mut(), Instant::now());
+            for (players, results) in players.into_iter().zip(&answer) {
+                results.iter().flatten().for_each(|pinned| players.take(pinned, now));
+            }
             state.latency.saturating_record(since.elapsed().as_micros() as u64);
             match answer {
                 Ok(results) => numbers.zip(results).for_each(|(number, result)| match result {

@@ -3,6 +3,7 @@
 //! Internal to the `pinion` binary, as `pinion load`.
 
 mod drive;
+mod play;
 mod report;
 mod split;
 mod verify;
@@ -14,6 +15,7 @@ use pinion_client::{Client, Error};
 use pinion_schemas::{Reference, UserKey, pin::PinRequest};
 
 pub use self::{
+    play::{ByVersion, Play, Reported},
     report::{Check, Latency, Report},
     split::{Share, interval},
 };
@@ -30,6 +32,8 @@ pub struct Plan {
     pub pins: Option<u64>,
     pub connections: usize,
     pub batch: usize,
+    /// With this, every pin's outcome is reported.
+    pub play: Option<Play>,
 }
 
 /// Makes the request for each pin's number, the same each time.
@@ -55,9 +59,17 @@ fn progress(length: u64, doing: &'static str) -> ProgressBar {
 pub async fn run(client: &Client, plan: &Plan) -> Result<Report, Error> {
     let before = client.agent(&plan.agent.agent).await?;
     let keys = Keys { agent: plan.agent.clone(), prefix: rand::random() };
-    let driven = drive::drive(client, plan, &keys).await?;
+    let idle = Play::default();
+    let players = play::Players::new(plan.play.as_ref().unwrap_or(&idle));
+    let drive = async {
+        let driven = drive::drive(client, plan, &keys, plan.play.as_ref().map(|_| &players)).await;
+        players.is_last_pinned.set(true);
+        driven
+    };
+    let report = async { if plan.play.is_some() { players.report(client).await } else { Ok(()) } };
+    let (driven, ()) = tokio::try_join!(drive, report)?;
     let after = client.agent(&plan.agent.agent).await?;
     let configured = (before.revision == after.revision).then(|| split::configured(&before, &plan.agent.selector));
     let reread = verify::reread(client, &keys, &driven).await?;
-    Ok(Report::new(plan, &driven, configured, &reread))
+    Ok(Report { outcomes: players.reported.take(), ..Report::new(plan, &driven, configured, &reread) })
 }

@@ -3,7 +3,7 @@ use std::collections::BTreeMap;
 use pinion_schemas::{Reference, Version};
 use serde::Serialize;
 
-use crate::{Plan, Share, drive::Driven, split, verify::Reread};
+use crate::{Plan, Reported, Share, drive::Driven, split, verify::Reread};
 
 #[derive(Debug, Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -16,6 +16,8 @@ pub struct Report {
     /// Of requests.
     pub latency_ms: Latency,
     pub split: Vec<Share>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub outcomes: BTreeMap<Version, Reported>,
     pub checks: Vec<Check>,
     pub passed: bool,
 }
@@ -91,6 +93,7 @@ impl Report {
             failed: driven.failed,
             latency_ms: Latency { p50: at(0.5), p90: at(0.9), p99: at(0.99), p999: at(0.999), max: at(1.0) },
             split,
+            outcomes: BTreeMap::new(),
             passed: checks.iter().all(|check| check.passed != Some(false)),
             checks,
         }

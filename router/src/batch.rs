@@ -39,6 +39,9 @@ pub struct Drawn {
     pub choice: Option<Choice>,
     #[serde(skip)]
     miss: Option<Box<Error>>,
+    /// Kept only while a rollout of the agent judges by score.
+    #[serde(skip)]
+    scoring: Option<Arc<Routes>>,
 }
 
 /// What the state machine made of one draw.
@@ -85,7 +88,9 @@ impl Drawn {
             Ok(choice) => (Some(choice), None),
             Err(error) => (None, Some(Box::new(error))),
         };
+        let is_scored = |routes: &&Arc<Routes>| routes.channels.values().any(|split| split.scored.is_some());
         Self {
+            scoring: routes.as_ref().filter(is_scored).cloned(),
             agent: reference.agent.clone(),
             run_key: run_key.clone(),
             routing_key: routing_key.clone(),
@@ -103,7 +108,7 @@ impl Drawn {
 
     /// The answer for a verdict that is neither stale nor denied. Only a pin that existed has its `traceparent` yet.
     pub(crate) fn answer(self, verdict: Verdict) -> Result<Pinned, Error> {
-        match (verdict, self.basis, self.choice) {
+        let pinned = match (verdict, self.basis, self.choice) {
             (Verdict::Existing(pinned), ..) => Ok(pinned),
             (Verdict::New(run_id), Some((owner, _)), Some(Choice { version, channel, .. })) => Ok(Pinned {
                 run_id,
@@ -111,8 +116,11 @@ impl Drawn {
                 version,
                 channel,
                 traceparent: None,
+                wants_score: false,
             }),
             _ => Err(self.miss.map_or_else(|| unknown_agent(&self.agent), |miss| *miss)),
-        }
+        }?;
+        let wants_score = self.scoring.is_some_and(|routes| routes.wants_score(pinned.run_id, pinned.channel.as_ref()));
+        Ok(Pinned { wants_score, ..pinned })
     }
 }

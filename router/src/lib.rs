@@ -1,10 +1,11 @@
-//! Decides which version a new run gets. No disk, no network.
+//! Decides which version a new run gets, and judges a canary. No disk, no network.
 //!
 //! Internal to the `pinion` binary; programs use `pinion-client`.
 
 mod actor;
 mod batch;
 mod draw;
+pub mod judge;
 mod routes;
 mod table;
 

@@ -2,10 +2,13 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
-use pinion_schemas::{AgentKey, Channel, Code, Error, Selector, Version, deployment::State};
+use pinion_schemas::{
+    AgentKey, Channel, Code, Error, RunId, Selector, Version,
+    deployment::{Percent, State},
+};
 use serde::{Deserialize, Serialize};
 
-use crate::{Draw, Salt};
+use crate::{Draw, Salt, judge::is_scored};
 
 #[derive(Debug)]
 pub struct Routes {
@@ -23,6 +26,10 @@ pub struct Split {
     pub primary: Option<Side>,
     /// A paused canary is left out, so that its share goes to the primary.
     pub canary: Option<CanarySide>,
+    /// The serial of the rollout that is judging it.
+    pub rollout: Option<u64>,
+    /// The share of its runs that are judged by score.
+    pub scored: Option<Percent>,
 }
 
 #[derive(Debug)]
@@ -58,6 +65,10 @@ impl Routes {
             Selector::Channel(channel) => self.draw(channel, key),
             Selector::Default => self.draw(&Channel::STABLE, key),
         }
+    }
+
+    pub fn wants_score(&self, run: RunId, channel: Option<&Channel>) -> bool {
+        channel.and_then(|channel| self.channels.get(channel)?.scored).is_some_and(|sample| is_scored(run, sample))
     }
 
     fn exact(&self, version: &Version) -> Result<Choice, Error> {

@@ -324,6 +324,15 @@ pub struct VersionStatus {
     pub record: Record,
     pub published_by: Principal,
     pub published_at: Timestamp,
+    /// Runs that are pinned to it and have not ended.
+    #[serde(default)]
+    pub open_runs: u64,
+    /// If those are all bare pins: by when the last will have timed out.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub open_until: Option<Timestamp>,
+    /// It has served, is on no channel now, and has no open run.
+    #[serde(default)]
+    pub drained: bool,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]

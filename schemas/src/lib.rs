@@ -6,12 +6,14 @@ pub mod deployment;
 mod error;
 pub mod federation;
 mod ids;
+pub mod incident;
 #[doc(hidden)]
 pub mod json;
 pub mod key;
 pub mod limits;
 pub mod pin;
 mod reference;
+pub mod rollout;
 pub mod run;
 mod run_id;
 mod spelled;

@@ -74,3 +74,7 @@ pub const HOPS: u32 = 8;
 pub const REMOTES: usize = 1_000;
 /// Bytes in a credential.
 pub const CREDENTIAL_BYTES: usize = 8_192;
+/// Routing keys that one rollout remembers. At this many, it is frozen.
+pub const ROLLOUT_KEYS: u64 = 20_000_000;
+/// Runs that are looked at in each third of a watch's sustain time: the first ones.
+pub const WATCHED_RUNS_PER_WINDOW: usize = 500;

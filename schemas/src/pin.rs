@@ -37,6 +37,9 @@ pub struct Pinned {
     /// The parent for the spans that the fleet makes for this run.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub traceparent: Option<Traceparent>,
+    /// A rollout judges this run by a score, which the fleet should report.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub wants_score: bool,
 }
 
 spelled! {

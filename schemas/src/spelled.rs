@@ -1,9 +1,9 @@
 /// Implements `as_str`, `Display` and `FromStr` with the spelling that serde uses.
 macro_rules! spelled {
     ($(#[$attribute:meta])* pub enum $name:ident { $($(#[$doc:meta])* $variant:ident = $text:literal,)* }) => {
-        $(#[$attribute])*
         #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
         #[derive(serde::Serialize, serde::Deserialize, schemars::JsonSchema)]
+        $(#[$attribute])*
         pub enum $name {
             $($(#[$doc])* #[serde(rename = $text)] $variant,)*
         }

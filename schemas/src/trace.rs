@@ -238,7 +238,7 @@ mod tests {
         assert_eq!(state(&["a=1 \t, ,b@c/d= 2", "", "a=3,0_*-=~"]).as_deref(), Some("a=1,b@c/d= 2,0_*-=~"));
         let members = |count| (0..count).map(|n| format!("k{n}=v")).collect::<Vec<_>>().join(",");
         let (longest, too_long) = ("x".repeat(256), "x".repeat(257));
-        for good in [members(32), format!("{longest}={longest}")] {
+        for good in [members(32), "foo@=1,a@@b=2,a@b@c=3".to_owned(), format!("{longest}={longest}")] {
             assert_eq!(state(&[&good]), Some(good));
         }
         for bad in [

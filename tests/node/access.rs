@@ -19,10 +19,16 @@ fn allowed(operation: &str) -> &'static str {
         "listAgents" | "getAgent" | "listDeployments" | "getVersion" | "listAgentStatuses" | "getAgentStatus"
         | "explain" | "getWorkflow" | "listWorkflows" | "listRuns" | "getRun" | "getAncestry" | "getEffects"
         | "pollEvents" | "streamEvents" | "listInterrupts" | "getEffectSeams" | "getCluster" | "mcp" | "a2a"
-        | "listCredentials" | "listRemotes" => READERS,
-        "publish" | "putWorkflow" | "deleteWorkflow" => "admin deployer author",
-        "transitionDeployment" | "transitionThrough" => "admin deployer author operator",
-        "pin" | "report" | "invoke" | "createRun" | "forkRun" => "admin runner",
+        | "listCredentials" | "listRemotes" | "listRollouts" | "getRollout" | "listIncidents" => READERS,
+        "startRollout" | "resumeRollout" | "promoteRollout" | "restartRollout" | "publish" | "putWorkflow"
+        | "deleteWorkflow" => "admin deployer author",
+        "pauseRollout"
+        | "abortRollout"
+        | "openIncident"
+        | "resolveIncident"
+        | "transitionDeployment"
+        | "transitionThrough" => "admin deployer author operator",
+        "pin" | "report" | "invoke" | "createRun" | "forkRun" | "retryRun" => "admin runner",
         "cancelRun" | "pauseRun" | "resumeRun" | "bulkCancelRuns" => "admin operator",
         "resolveInterrupt" => "admin approver",
         "registerWebhook" | "unregisterWebhook" | "listDeadLetters" | "listWebhooks" => "admin deployer",

@@ -1,9 +1,13 @@
 //! Deployment actors: each is the one door to its agent, on the leader.
 //!
 //! A door takes that agent's commands one at a time, so a flood for one agent waits in its own
-//! mailbox and holds up no other. It keeps no state that the store does not have.
+//! mailbox and holds up no other. It also runs the judge of the agent's rollouts. It keeps no state that the store
+//! does not have.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, Weak},
+    time::Duration,
+};
 
 use bytes::Bytes;
 use dashmap::DashMap;
@@ -11,6 +15,14 @@ use pinion_raft::{Committed, Group, Unavailable};
 use pinion_schemas::AgentKey;
 use ractor::{Actor, ActorId, ActorProcessingErr, ActorRef, SpawnErr, SupervisionEvent};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::Agent;
+use crate::{
+    node::Core,
+    rollout::review,
+    store::{Key, Rows},
+};
 
 const WAITING_PER_AGENT: usize = 64;
 const IDLE: Duration = Duration::from_secs(60);
@@ -31,9 +43,14 @@ pub(crate) struct Doors {
 }
 
 impl Doors {
-    pub async fn spawn(group: Group) -> Result<Self, SpawnErr> {
+    pub async fn spawn(core: &Arc<Core>) -> Result<Self, SpawnErr> {
         let open = Registry::default();
-        let (supervisor, _) = Actor::spawn(None, Supervisor { open: Arc::clone(&open), group }, ()).await?;
+        let (supervisor, _) = Actor::spawn(
+            None,
+            Supervisor { open: Arc::clone(&open), core: Arc::downgrade(core), group: core.group.clone() },
+            (),
+        )
+        .await?;
         Ok(Self { open, supervisor })
     }
 
@@ -44,7 +61,7 @@ impl Doors {
             Some(door) => door,
             None => {
                 let (reply, opened) = oneshot::channel();
-                self.supervisor.cast(Open(agent, reply)).map_err(|_| Unavailable::NoLeader)?;
+                self.supervisor.cast(Open(agent, Some(reply))).map_err(|_| Unavailable::NoLeader)?;
                 tokio::time::timeout(OPENING_LIMIT, opened)
                     .await
                     .ok()
@@ -59,25 +76,42 @@ impl Doors {
         answer.await.map_err(|_| Unavailable::Unconfirmed)?
     }
 
+    /// Has the agent's rollouts judged, for as long as it has any and this node leads.
+    pub fn review(&self, agent: AgentKey) {
+        let _ = self.supervisor.cast(Open(agent, None));
+    }
+
     /// Stops every door with it.
     pub fn stop(&self) {
         self.supervisor.stop(None);
     }
 }
 
-struct Open(AgentKey, oneshot::Sender<Door>);
+/// With nobody to hand the door to, it is opened for a review.
+struct Open(AgentKey, Option<oneshot::Sender<Door>>);
 
 struct Supervisor {
     open: Registry,
+    core: Weak<Core>,
     group: Group,
 }
 
 impl Supervisor {
     async fn open(&self, myself: &ActorRef<Open>, agent: AgentKey) -> Result<Door, SpawnErr> {
-        let (actor, _) = Actor::spawn_linked(None, DeploymentActor(self.group.clone()), (), myself.get_cell()).await?;
+        let door = DeploymentActor { agent: agent.clone(), core: self.core.clone(), group: self.group.clone() };
+        let (actor, _) = Actor::spawn_linked(None, door, (), myself.get_cell()).await?;
         let door = Door { actor, room: Arc::new(Semaphore::new(WAITING_PER_AGENT)) };
         self.open.insert(agent, door.clone());
         Ok(door)
+    }
+
+    fn has_rollouts(&self, agent: &AgentKey) -> bool {
+        let Some(core) = self.core.upgrade().filter(|core| core.live.duties.read().is_some()) else { return false };
+        core.live
+            .store
+            .snapshot()
+            .read::<Agent>(&Key::agent(agent))
+            .is_ok_and(|agent| agent.is_some_and(|agent| !agent.rollouts.is_empty()))
     }
 
     fn close(&self, actor: ActorId) -> Option<AgentKey> {
@@ -106,7 +140,10 @@ impl Actor for Supervisor {
             Some(door) => door,
             None => self.open(&myself, agent).await?,
         };
-        let _ = reply.send(door);
+        match reply {
+            Some(reply) => drop(reply.send(door)),
+            None => drop(door.actor.cast(Knock::Review)),
+        }
         Ok(())
     }
 
@@ -117,11 +154,16 @@ impl Actor for Supervisor {
         (): &mut (),
     ) -> Result<(), ActorProcessingErr> {
         match event {
-            SupervisionEvent::ActorTerminated(actor, ..) => drop(self.close(actor.get_id())),
+            // A rollout may have begun just as the door closed.
+            SupervisionEvent::ActorTerminated(actor, ..) => {
+                if let Some(agent) = self.close(actor.get_id()).filter(|agent| self.has_rollouts(agent)) {
+                    myself.cast(Open(agent, None))?;
+                }
+            }
             SupervisionEvent::ActorFailed(actor, error) => {
                 if let Some(agent) = self.close(actor.get_id()) {
                     tracing::error!("the deployment actor of {} failed, and is restarted: {error}", agent.id());
-                    self.open(&myself, agent).await?;
+                    myself.cast(Open(agent, None))?;
                 }
             }
             _ => {}
@@ -132,32 +174,57 @@ impl Actor for Supervisor {
 
 enum Knock {
     Propose { command: Bytes, reply: oneshot::Sender<Result<Committed, Unavailable>>, _place: OwnedSemaphorePermit },
+    Review,
     CheckIdle,
 }
 
-struct DeploymentActor(Group);
+struct DeploymentActor {
+    agent: AgentKey,
+    core: Weak<Core>,
+    group: Group,
+}
+
+#[derive(Default)]
+struct Activity {
+    /// Since the last check.
+    has_worked: bool,
+    /// A task of its own, so that a rollback never waits for the judge.
+    review: Option<AbortOnDropHandle<()>>,
+}
 
 impl Actor for DeploymentActor {
     type Msg = Knock;
-    /// Whether it has worked since the last check.
-    type State = bool;
+    type State = Activity;
     type Arguments = ();
 
-    async fn pre_start(&self, myself: ActorRef<Knock>, (): ()) -> Result<bool, ActorProcessingErr> {
+    async fn pre_start(&self, myself: ActorRef<Knock>, (): ()) -> Result<Activity, ActorProcessingErr> {
         myself.send_interval(IDLE, || Knock::CheckIdle);
-        Ok(true)
+        Ok(Activity { has_worked: true, review: None })
     }
 
-    async fn handle(&self, myself: ActorRef<Knock>, knock: Knock, worked: &mut bool) -> Result<(), ActorProcessingErr> {
+    async fn handle(
+        &self,
+        myself: ActorRef<Knock>,
+        knock: Knock,
+        activity: &mut Activity,
+    ) -> Result<(), ActorProcessingErr> {
         match knock {
             Knock::Propose { command, reply, _place } => {
-                *worked = true;
+                activity.has_worked = true;
                 // A caller that has been told "unavailable" must not have its command start later.
                 if !reply.is_closed() {
-                    let _ = reply.send(self.0.propose(command).await);
+                    let _ = reply.send(self.group.propose(command).await);
                 }
             }
-            Knock::CheckIdle if !std::mem::take(worked) => myself.drain()?,
+            Knock::Review => {
+                activity.has_worked = true;
+                activity.review = self
+                    .core
+                    .upgrade()
+                    .map(|core| AbortOnDropHandle::new(tokio::spawn(review(core, self.agent.clone()))));
+            }
+            Knock::CheckIdle if activity.review.as_ref().is_some_and(|task| !task.is_finished()) => {}
+            Knock::CheckIdle if !std::mem::take(&mut activity.has_worked) => myself.drain()?,
             Knock::CheckIdle => {}
         }
         Ok(())

@@ -16,6 +16,13 @@ pub(crate) struct Agent {
     pub revision: u64,
     pub versions: BTreeMap<Version, Deployment>,
     pub channels: BTreeMap<Channel, Lane>,
+    /// By serial, the rollouts that the leader attends to: with its channel while it is under way, and with none
+    /// while it is only watched or cleared away.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub rollouts: BTreeMap<u64, Option<Channel>>,
+    /// For each channel whose latest rollout judges by score, the share of runs that need one.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub scored: BTreeMap<Channel, Percent>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -49,7 +56,18 @@ impl Lane {
 
 impl Agent {
     pub fn new(key: AgentKey) -> Self {
-        Self { key, revision: 0, versions: BTreeMap::new(), channels: BTreeMap::new() }
+        Self {
+            key,
+            revision: 0,
+            versions: BTreeMap::new(),
+            channels: BTreeMap::new(),
+            rollouts: BTreeMap::new(),
+            scored: BTreeMap::new(),
+        }
+    }
+
+    pub fn rollout_on(&self, channel: &Channel) -> Option<u64> {
+        self.rollouts.iter().find(|(_, on)| on.as_ref() == Some(channel)).map(|(serial, _)| *serial)
     }
 
     pub fn is_active(&self, version: &Version) -> bool {
@@ -90,6 +108,9 @@ impl Agent {
             record: self.record(version, deployment),
             published_by: deployment.published_by.clone(),
             published_at: Timestamp(deployment.published_at),
+            open_runs: 0,
+            open_until: None,
+            drained: false,
         });
         AgentStatus {
             agent_id: self.key.id(),
@@ -106,6 +127,8 @@ impl Agent {
 
     pub fn routes(&self, seed: u64) -> Routes {
         let split = |channel, lane: &Lane| Split {
+            rollout: self.rollout_on(channel),
+            scored: self.rollout_on(channel).and(self.scored.get(channel).copied()),
             primary: lane.primary.clone().map(|version| Side { paused: !self.is_active(&version), version }),
             canary: lane.canary.as_ref().filter(|canary| self.is_active(&canary.version)).map(|canary| CanarySide {
                 version: canary.version.clone(),

@@ -11,7 +11,7 @@ use pinion_schemas::{
     limits,
 };
 use serde::{Deserialize, Serialize};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::agent::{Agent, Deployment};
 use crate::{
@@ -80,9 +80,27 @@ impl Apply<'_> {
         request: &TransitionRequest,
         stride: Stride,
     ) -> Result<Reply, Fault> {
+        let mut agent = self.agent_for(caller, id, request.transition.scope())?;
+        self.make_transitions(caller, &mut agent, request, stride, None)?;
+        self.settle_agent(caller, &mut agent)?;
+        record(&agent, &request.version, false)
+    }
+
+    pub fn agent_for(&self, caller: &Caller, id: &AgentId, scope: Scope) -> Result<Agent, Fault> {
         let routes = self.live.routes.find(&caller.tenant, &caller.principal, id).ok_or_else(|| unknown_agent(id))?;
-        caller.require_for(request.transition.scope(), &routes.agent.owner)?;
-        let mut agent: Agent = self.rows.read(&Key::agent(&routes.agent))?.ok_or_else(|| unknown_agent(id))?;
+        caller.require_for(scope, &routes.agent.owner)?;
+        Ok(self.rows.read(&Key::agent(&routes.agent))?.ok_or_else(|| unknown_agent(id))?)
+    }
+
+    /// `grounds` are added to the record of each move. The agent must then be settled.
+    pub fn make_transitions(
+        &mut self,
+        caller: &Caller,
+        agent: &mut Agent,
+        request: &TransitionRequest,
+        stride: Stride,
+        grounds: Option<&Value>,
+    ) -> Result<(), Fault> {
         let state = agent.state_of(&request.version)?;
         if request.eval_run_id.is_some() {
             let message = "evalRunId: it names no finished, passing eval of this version; leave it out";
@@ -100,10 +118,30 @@ impl Apply<'_> {
             ..TransitionRequest::new(request.version.clone(), Transition::Promote)
         };
         for each in std::iter::repeat_n(&step, lead_up).chain([request]) {
-            self.make_transition(caller, request.transition.scope(), &mut agent, each)?;
+            self.make_transition(caller, request.transition.scope(), agent, each, grounds)?;
         }
-        self.store_agent(&agent)?;
-        record(&agent, &request.version, false)
+        Ok(())
+    }
+
+    /// Stores an agent after transitions.
+    pub fn settle_agent(&mut self, caller: &Caller, agent: &mut Agent) -> Result<(), Fault> {
+        self.overrule_rollouts(caller, agent)?;
+        Ok(self.store_agent(agent)?)
+    }
+
+    /// A management run that holds one event, in the agent's history.
+    pub fn record_event(
+        &mut self,
+        caller: &Caller,
+        agent: &AgentKey,
+        kind: &'static str,
+        facts: Value,
+    ) -> io::Result<()> {
+        let mut inputs = facts.clone();
+        inputs["event"] = kind.into();
+        let run = self.record_management(caller, inputs, [(kind, facts)])?;
+        self.rows.append(Key::history(agent).number(run.serial()), []);
+        Ok(())
     }
 
     pub fn pause_every_canary(&mut self) -> Result<Reply, Fault> {
@@ -118,8 +156,8 @@ impl Apply<'_> {
                         paused.push((agent.key.clone(), version.clone()));
                         let reason = Some("restored from a backup".to_owned());
                         let pause = TransitionRequest { reason, ..TransitionRequest::new(version, Transition::Pause) };
-                        self.make_transition(&caller, Scope::Pause, &mut agent, &pause)?;
-                        self.store_agent(&agent)?;
+                        self.make_transition(&caller, Scope::Pause, &mut agent, &pause, None)?;
+                        self.settle_agent(&caller, &mut agent)?;
                     }
                 }
             }
@@ -134,12 +172,14 @@ impl Apply<'_> {
         scope: Scope,
         agent: &mut Agent,
         request: &TransitionRequest,
+        grounds: Option<&Value>,
     ) -> Result<(), Fault> {
         let change = agent.transition(request)?;
         let resource = format!("agent:{}@{}", agent.key.id(), request.version);
         let decided = json!({"principal": caller.principal, "action": scope, "resource": resource, "allowed": true});
         let mut inputs = json!(request);
         inputs["agentId"] = json!(agent.key.id());
+        grounds.and_then(Value::as_object).into_iter().flatten().for_each(|(key, value)| inputs[key] = value.clone());
         let run = self.record_management(caller, inputs, [("authorization.decided", decided), change])?;
         self.rows.append(Key::history(&agent.key).number(run.serial()), []);
         agent

@@ -3,9 +3,15 @@
 mod actor;
 mod agent;
 mod apply;
+mod census;
 mod rules;
 #[cfg(test)]
 mod tests;
 
 pub use self::apply::Stride;
-pub(crate) use self::{actor::Doors, agent::Agent, apply::publish_target};
+pub(crate) use self::{
+    actor::Doors,
+    agent::Agent,
+    apply::publish_target,
+    census::{Census, open_runs},
+};

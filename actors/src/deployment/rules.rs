@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use super::agent::{Agent, Lane, leading};
 
 /// The `deployment.*` event of a transition: its type and payload.
-pub(super) type Change = (&'static str, Value);
+pub(crate) type Change = (&'static str, Value);
 
 impl Agent {
     /// Makes one move. After a refusal the agent may be half changed, and must be thrown away.

@@ -9,8 +9,10 @@ use pinion_schemas::{
     agent::Publish,
     deployment::{Record, TransitionRequest},
     federation::{Negotiation, Remote},
+    incident::{Incident, OpenIncident},
     key::{Caller, Scope},
     pin::{Outcome, Recorded},
+    rollout::{Plan, Steer, Verb},
     run::{Fork, Status},
     workflow::WorkflowSummary,
 };
@@ -19,7 +21,7 @@ use serde_json::Value;
 
 use crate::{
     CallFailure, NewCredential, NewKey, NewWebhook, Provenance, RunCommand, Start, Stride, Task, federation::Target,
-    store::Hash, webhook::Round,
+    rollout::Finding, store::Hash, webhook::Round,
 };
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -71,6 +73,7 @@ pub(crate) enum Command {
     /// The state has gone back in time, so no canary can be trusted to be wanted.
     Restored,
     Delivered(Round),
+    Judged(Finding),
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
@@ -93,18 +96,54 @@ pub struct Lifetimes {
 /// A change that a caller asks for.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Action {
-    Publish { agent: AgentId, published: Box<Publish> },
-    Transition { agent: AgentId, request: TransitionRequest, stride: Stride },
+    Publish {
+        agent: AgentId,
+        published: Box<Publish>,
+    },
+    Transition {
+        agent: AgentId,
+        request: TransitionRequest,
+        stride: Stride,
+    },
     CreateKey(NewKey),
     RevokeKey(KeyId),
-    PutWorkflow { id: WorkflowId, definition: Value },
+    PutWorkflow {
+        id: WorkflowId,
+        definition: Value,
+    },
     DeleteWorkflow(WorkflowId),
     Start(Box<Start>),
-    Fork { source: RunId, fork: Fork },
-    Steer { run: RunId, command: RunCommand },
-    CancelAll { runs: Vec<RunId>, reason: Option<String> },
+    Fork {
+        source: RunId,
+        fork: Fork,
+    },
+    Steer {
+        run: RunId,
+        command: RunCommand,
+    },
+    CancelAll {
+        runs: Vec<RunId>,
+        reason: Option<String>,
+    },
     AddWebhook(NewWebhook),
     RemoveWebhook(RunId),
+    StartRollout {
+        agent: AgentId,
+        plan: Box<Plan>,
+    },
+    /// Without `rollout`, the one that is under way.
+    SteerRollout {
+        agent: AgentId,
+        rollout: Option<RunId>,
+        verb: Verb,
+        steer: Steer,
+    },
+    OpenIncident {
+        agent: AgentId,
+        incident: OpenIncident,
+    },
+    ResolveIncident(RunId),
+    Retry(RunId),
     PutCredential(NewCredential),
     DeleteCredential(CredentialRef),
     SetRemote(RemoteName, Option<Remote>),
@@ -121,7 +160,10 @@ impl Action {
             | Self::DeleteCredential(_)
             | Self::SetRemote(..) => Scope::Administer,
             Self::Steer { command: RunCommand::Withdraw { .. } | RunCommand::Reply { .. }, .. } => Scope::Read,
-            Self::Start(_) | Self::Fork { .. } => Scope::CreateRuns,
+            Self::Start(_) | Self::Fork { .. } | Self::Retry(_) => Scope::CreateRuns,
+            Self::StartRollout { .. } => Scope::Promote,
+            Self::SteerRollout { verb, .. } => verb.scope(),
+            Self::OpenIncident { .. } | Self::ResolveIncident(_) => Scope::Pause,
             Self::Steer { command: RunCommand::Resolve { .. }, .. } => Scope::Respond,
             Self::Steer { .. } | Self::CancelAll { .. } => Scope::CancelRuns,
             Self::AddWebhook(_) | Self::RemoveWebhook(_) => Scope::ManageWebhooks,
@@ -137,6 +179,8 @@ pub enum Reply {
     Record { record: Record, created: bool },
     Key(KeyId),
     Webhook(RunId),
+    Rollout(RunId),
+    Incident(Box<Incident>),
     Workflow { summary: WorkflowSummary, created: bool },
     Run { id: RunId, status: Status, at: Timestamp },
     Statuses(Vec<Result<Status, Error>>),

@@ -5,7 +5,7 @@ use std::{io, path::Path, sync::Arc};
 use dashmap::DashMap;
 use parking_lot::RwLock;
 use pinion_router::{Routes, RoutingTable};
-use pinion_schemas::{RunId, Tenant};
+use pinion_schemas::{AgentKey, RunId, Tenant};
 use tokio::sync::watch;
 
 use super::Meta;
@@ -29,6 +29,8 @@ pub(crate) enum Effect {
     Due(Tenant, u64),
     /// A webhook has something to deliver.
     Deliveries(Tenant, RunId),
+    /// The agent has a rollout to be judged.
+    Rollouts(AgentKey),
     /// A sampled run has ended.
     Traced(Tenant, RunId),
 }
@@ -88,6 +90,7 @@ impl Live {
                 .iter()
                 .flat_map(|duties| &duties.traced)
                 .for_each(|queue| drop(queue.try_send((tenant.clone(), run)))),
+            Effect::Rollouts(agent) => self.duties.read().iter().for_each(|duties| duties.doors.review(agent.clone())),
             Effect::Due(tenant, at) => self.duties.read().iter().for_each(|duties| duties.alarms.set(&tenant, at)),
         }
     }

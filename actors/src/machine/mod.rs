@@ -20,6 +20,7 @@ pub(crate) use self::{
 };
 use crate::{
     ClusterSecret,
+    deployment::Census,
     store::{Export, Key, Rows, Transaction, decode, encode},
 };
 
@@ -89,6 +90,7 @@ pub(crate) struct Apply<'a> {
     pub effects: Vec<Effect>,
     /// Engine steps taken, which bounds the work of one entry.
     pub steps: u32,
+    pub census: Census,
 }
 
 impl Apply<'_> {
@@ -104,6 +106,7 @@ impl Apply<'_> {
         if result.is_err() {
             self.rows.discard();
             self.effects.clear();
+            self.census = Census::default();
             self.meta = meta;
         }
         Ok(result)
@@ -140,6 +143,7 @@ impl Apply<'_> {
                 answers.into_iter().try_for_each(|(at, key)| self.expire_answer(&tenant, at, key))?;
             }
             Command::Delivered(round) => self.close_round(round)?,
+            Command::Judged(finding) => result = self.atomically(|apply| apply.take_finding(finding))?,
             Command::Restored => result = self.atomically(Self::pause_every_canary)?,
         }
         Ok(Applied { result, replayed: false })
@@ -159,6 +163,13 @@ impl Apply<'_> {
             Action::CancelAll { runs, reason } => self.cancel_all(caller, runs, reason),
             Action::AddWebhook(webhook) => self.add_webhook(caller, webhook),
             Action::RemoveWebhook(id) => self.remove_webhook(caller, id),
+            Action::StartRollout { agent, plan } => self.start_rollout(caller, &agent, *plan),
+            Action::SteerRollout { agent, rollout, verb, steer } => {
+                self.steer_rollout(caller, &agent, rollout.map(RunId::serial), verb, steer)
+            }
+            Action::OpenIncident { agent, incident } => self.open_incident(caller, &agent, incident),
+            Action::ResolveIncident(id) => self.resolve_incident(caller, id),
+            Action::Retry(run) => self.retry(caller, run),
             Action::PutCredential(credential) => self.put_credential(caller, credential),
             Action::DeleteCredential(name) => self.delete_credential(caller, &name),
             Action::SetRemote(name, remote) => self.set_remote(caller, name, remote),
@@ -187,11 +198,13 @@ impl Machine for StateMachine {
 
     fn apply(&mut self, entry: Entry<'_>) -> io::Result<Bytes> {
         let rows = Transaction::new(self.live.store.db());
-        let mut apply = Apply { rows, meta: self.meta, live: &self.live, effects: Vec::new(), steps: 0 };
+        let mut apply =
+            Apply { rows, meta: self.meta, live: &self.live, effects: Vec::new(), steps: 0, census: Census::default() };
         let mut reply = Bytes::new();
         if let Some((at, command)) = entry.command {
             apply.meta.clock = apply.meta.clock.max(at);
             reply = encode(&apply.command(decode(command)?)?)?.into();
+            apply.write_census()?;
             apply.rows.append(Key::meta(), encode(&apply.meta)?);
         }
         for (key, part) in [(Key::applied(), entry.position.applied), (Key::membership(), entry.position.membership)] {

@@ -43,8 +43,10 @@ pub(super) enum Lane {
 impl Lane {
     pub fn of(action: &Action) -> Self {
         match action {
-            Action::Start(_) | Action::Fork { .. } => Self::Start,
-            Action::Transition { .. } | Action::CreateKey(_) | Action::RevokeKey(_) => Self::Control,
+            Action::Start(_) | Action::Fork { .. } | Action::Retry(_) => Self::Start,
+            Action::Transition { .. } | Action::SteerRollout { .. } | Action::CreateKey(_) | Action::RevokeKey(_) => {
+                Self::Control
+            }
             _ => Self::Admin,
         }
     }
@@ -192,7 +194,7 @@ fn agent_of(core: &Core, command: &Command) -> Option<AgentKey> {
     let Command::Request { caller, action, .. } = command else { return None };
     match &**action {
         Action::Publish { agent, .. } => Some(publish_target(&core.live.routes, caller, agent)),
-        Action::Transition { agent, .. } => {
+        Action::Transition { agent, .. } | Action::StartRollout { agent, .. } | Action::SteerRollout { agent, .. } => {
             Some(core.live.routes.find(&caller.tenant, &caller.principal, agent)?.agent.clone())
         }
         _ => None,

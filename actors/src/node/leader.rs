@@ -5,8 +5,10 @@ use std::{io, sync::Arc, time::Duration};
 use super::{Core, alarms::Alarms, sweep};
 use crate::{
     Lifetimes,
+    deployment::{Agent, Doors},
     machine::{Command, Meta},
     run::{Runners, spans},
+    store::{Key, Rows},
     webhook::Couriers,
 };
 
@@ -18,6 +20,7 @@ pub(crate) struct Duties {
     pub runners: Runners,
     pub alarms: Arc<Alarms>,
     pub couriers: Couriers,
+    pub doors: Doors,
     /// Absent when no spans are exported.
     pub traced: Option<tokio::sync::mpsc::Sender<spans::Ended>>,
 }
@@ -34,12 +37,12 @@ impl Drop for InOffice<'_> {
     }
 }
 
-pub(super) async fn run(core: Arc<Core>, founding: Option<Command>, lifetimes: Lifetimes) {
+pub(super) async fn run(core: Arc<Core>, doors: Doors, founding: Option<Command>, lifetimes: Lifetimes) {
     loop {
         let term = core.group.elected().await;
         tokio::select! {
             () = core.group.deposed(term) => {}
-            Err(error) = serve_term(&core, founding.as_ref(), lifetimes) => {
+            Err(error) = serve_term(&core, &doors, founding.as_ref(), lifetimes) => {
                 tracing::warn!("the leader's duties were interrupted: {error}");
                 tokio::time::sleep(RETRY_AFTER).await;
             }
@@ -47,7 +50,12 @@ pub(super) async fn run(core: Arc<Core>, founding: Option<Command>, lifetimes: L
     }
 }
 
-async fn serve_term(core: &Arc<Core>, founding: Option<&Command>, lifetimes: Lifetimes) -> io::Result<()> {
+async fn serve_term(
+    core: &Arc<Core>,
+    doors: &Doors,
+    founding: Option<&Command>,
+    lifetimes: Lifetimes,
+) -> io::Result<()> {
     // Once this is applied, so is all that earlier leaders committed.
     core.propose(&Command::Tick(lifetimes)).await.map_err(io::Error::other)?;
     if !Meta::read(&core.live.store.snapshot())?.founded {
@@ -62,6 +70,7 @@ async fn serve_term(core: &Arc<Core>, founding: Option<&Command>, lifetimes: Lif
             .await
             .map_err(io::Error::other)?,
         alarms: Arc::default(),
+        doors: doors.clone(),
         couriers: Couriers::new(Arc::clone(core)),
     };
     *core.live.duties.write() = Some(duties.clone());
@@ -69,7 +78,11 @@ async fn serve_term(core: &Arc<Core>, founding: Option<&Command>, lifetimes: Lif
     // Only now, so that each piece of work is either found in the store or announced.
     duties.runners.recover();
     duties.couriers.recover()?;
-    core.live.keys.tenants().iter().for_each(|tenant| duties.alarms.set(tenant, 0));
+    for tenant in core.live.keys.tenants() {
+        duties.alarms.set(&tenant, 0);
+        let agents: Vec<Agent> = core.live.store.snapshot().read_all(&Key::agents(&tenant))?;
+        agents.into_iter().filter(|agent| !agent.rollouts.is_empty()).for_each(|agent| doors.review(agent.key));
+    }
     tokio::select! {
         result = duties.alarms.run(core) => result,
         result = spans::export(core, ended) => result,

@@ -65,7 +65,7 @@ impl Instruments {
             Action::Transition { request, .. } => {
                 self.transitions.add(1, &[KeyValue::new("transition", request.transition.as_str())])
             }
-            Action::Start(_) | Action::Fork { .. } => self.runs.add(1, &[]),
+            Action::Start(_) | Action::Fork { .. } | Action::Retry(_) => self.runs.add(1, &[]),
             _ => {}
         }
     }

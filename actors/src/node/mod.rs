@@ -96,7 +96,7 @@ impl Node {
         let core =
             Arc::new(Core { live, group: group.clone(), outbound, secret, webhook_retries, disk, lanes, instruments });
 
-        let doors = Doors::spawn(group.clone()).await.map_err(io::Error::other)?;
+        let doors = Doors::spawn(&core).await.map_err(io::Error::other)?;
         let router =
             Router::spawn(Arc::clone(&core.live.routes), PinLog(Arc::clone(&core))).await.map_err(io::Error::other)?;
         group.set_delegate(Front { core: Arc::downgrade(&core), doors: doors.clone() });
@@ -109,7 +109,12 @@ impl Node {
         let founding = config.first_key.map(|admin| Command::Found { constants, admin });
         let stopping = CancellationToken::new();
         let (for_duties, for_disk) = (Arc::clone(&core), Arc::clone(&core));
-        tokio::spawn(stopping.clone().run_until_cancelled_owned(leader::run(for_duties, founding, config.lifetimes)));
+        tokio::spawn(stopping.clone().run_until_cancelled_owned(leader::run(
+            for_duties,
+            doors.clone(),
+            founding,
+            config.lifetimes,
+        )));
         tokio::spawn(stopping.clone().run_until_cancelled_owned(async move { for_disk.disk.run().await }));
         Ok(Self(Arc::new(Inner { core, router, doors, caught_up: AtomicBool::new(false), stopping })))
     }

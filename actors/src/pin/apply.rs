@@ -16,7 +16,7 @@ use super::Pin;
 use crate::{
     Reply,
     machine::{Apply, Effect, Fault},
-    run::{Stored, unknown_run},
+    run::{Plan, Stored, unknown_run},
     store::{Key, Rows, number},
 };
 
@@ -62,6 +62,7 @@ impl Apply<'_> {
             return Ok(Verdict::Stale);
         }
         let (Some(routes), Some(choice)) = (routes, drawn.choice) else { return Ok(Verdict::Unresolved) };
+        let is_unit = self.enlist(routes, &choice, drawn.routing_key.as_ref())?;
         let id = self.add_pin(
             tenant,
             &Pin {
@@ -77,6 +78,8 @@ impl Apply<'_> {
                 score: None,
                 source: None,
                 trace,
+                is_unit,
+                scored_after: 0,
             },
         )?;
         self.rows.put(lookup, id.serial().to_be_bytes());
@@ -87,6 +90,9 @@ impl Apply<'_> {
         let id = self.next_run_id();
         self.rows.put(Key::runs(tenant).number(id.serial()), Stored::encode_pin(pin)?);
         self.rows.append(Key::by_version(&pin.agent_key(tenant), &pin.choice.version).number(id.serial()), []);
+        if pin.end.is_none() {
+            self.count_open_pin(tenant, id, pin, 1);
+        }
         Ok(id)
     }
 
@@ -97,12 +103,23 @@ impl Apply<'_> {
     }
 
     fn outcome(&mut self, tenant: &Tenant, Outcome { run_id, status, score }: Outcome) -> Result<Recorded, Fault> {
-        let Stored::Pin(pin) =
-            Stored::read(&self.rows, &self.meta, tenant, run_id)?.ok_or_else(|| unknown_run(run_id))?
-        else {
-            let message = format!("Pinion executes the run {run_id} itself; outcomes are for pins");
-            return Err(Error::new(Code::RunStateConflict, message).into());
-        };
+        let pin =
+            match (Stored::read(&self.rows, &self.meta, tenant, run_id)?.ok_or_else(|| unknown_run(run_id))?, score) {
+                (Stored::Pin(pin), _) => pin,
+                (Stored::Run(mut run), Some(score)) if run.plan != Plan::Management => {
+                    let (score, _) = *run
+                        .progress
+                        .score
+                        .get_or_insert((score, self.meta.clock.saturating_sub(run_id.started_at().0)));
+                    self.rows.put(Key::runs(tenant).number(run_id.serial()), Stored::encode_run(&run)?);
+                    return Ok(Recorded { run_id, status: run.status(), score: Some(score) });
+                }
+                _ => {
+                    let message =
+                        format!("Pinion executes the run {run_id} itself; only a score can be reported for it");
+                    return Err(Error::new(Code::RunStateConflict, message).into());
+                }
+            };
         let status = match status {
             OutcomeStatus::Completed => Status::Completed,
             OutcomeStatus::Failed => Status::Failed,
@@ -122,8 +139,11 @@ impl Apply<'_> {
         let before = (pin.end, pin.score);
         if pin.status(id, self.meta.clock) == Status::Running {
             pin.end = Some((status, self.meta.clock.saturating_sub(id.started_at().0)));
+            self.count_open_pin(tenant, id, &pin, -1);
         }
-        pin.score = pin.score.or(score);
+        if pin.score.is_none() && score.is_some() {
+            (pin.score, pin.scored_after) = (score, self.meta.clock.saturating_sub(id.started_at().0));
+        }
         if (pin.end, pin.score) != before {
             self.rows.put(Key::runs(tenant).number(id.serial()), Stored::encode_pin(&pin)?);
             self.effects.push(Effect::RunChanged(id));
@@ -132,6 +152,9 @@ impl Apply<'_> {
     }
 
     pub fn delete_pin(&mut self, tenant: &Tenant, serial: u64, pin: &Pin) -> io::Result<()> {
+        if pin.end.is_none() {
+            self.count_open_pin(tenant, self.meta.run_id(serial), pin, -1);
+        }
         self.rows.delete(Key::by_version(&pin.agent_key(tenant), &pin.choice.version).number(serial));
         if let Some(lookup) = pin.run_key.as_ref().map(|key| self.run_key(tenant, &pin.agent, key)) {
             // The key may have been used again since this pin expired.

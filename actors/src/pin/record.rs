@@ -29,6 +29,12 @@ pub(crate) struct Pin {
     pub source: Option<Source>,
     #[serde(default)]
     pub trace: Option<PinTrace>,
+    /// It counts in the rollout that its channel had.
+    #[serde(default)]
+    pub is_unit: bool,
+    /// How long after its start the score came.
+    #[serde(default)]
+    pub scored_after: u64,
 }
 
 impl Pin {
@@ -50,6 +56,7 @@ impl Pin {
             version: self.choice.version.clone(),
             channel: self.choice.channel.clone(),
             traceparent: Some(Traceparent::of_pin(run_id, self.trace)),
+            wants_score: false,
         }
     }
 

@@ -1,9 +1,9 @@
 //! Runs the engine inside apply, stores what it did, and carries messages between runs.
 
-use std::io;
+use std::{collections::BTreeSet, io};
 
 use pinion_schemas::{
-    Error, RunId, Tenant,
+    AgentKey, Error, RunId, Tenant, Version,
     federation::Negotiation,
     run::{Failure, Status},
     workflow::Graph,
@@ -35,11 +35,12 @@ pub(super) struct Open {
     /// For other runs, once this one is stored.
     pub outbox: Vec<(RunId, Stimulus)>,
     stored: Option<(Status, Vec<u32>)>,
+    counted: BTreeSet<(AgentKey, Version)>,
 }
 
 impl Open {
     pub fn new(id: RunId, tenant: &Tenant, run: Run, graph: std::sync::Arc<Graph>) -> Self {
-        Self { id, tenant: tenant.clone(), run, graph, outbox: Vec::new(), stored: None }
+        Self { id, tenant: tenant.clone(), run, graph, outbox: Vec::new(), stored: None, counted: BTreeSet::new() }
     }
 
     fn indexed(&self) -> (Status, Vec<u32>) {
@@ -51,7 +52,7 @@ impl Apply<'_> {
     pub(super) fn reopen(&mut self, tenant: &Tenant, id: RunId, run: Run) -> io::Result<Open> {
         let graph = run.plan.graph(self.live, &self.rows, tenant)?;
         let mut open = Open::new(id, tenant, run, graph);
-        open.stored = Some(open.indexed());
+        (open.stored, open.counted) = (Some(open.indexed()), open.run.versions(tenant));
         Ok(open)
     }
 
@@ -223,6 +224,7 @@ impl Apply<'_> {
             }
             self.effects.push(Effect::Calls(tenant.clone(), id));
         }
+        self.recount(&open.counted, &run.versions(tenant));
         self.set_alarm(tenant, serial, run);
         if let Some(end) = run.progress.end.clone().filter(|_| !old_status.is_terminal()) {
             if !run.is_replay() && run.trace.as_ref().is_some_and(|trace| trace.is_sampled()) {
@@ -242,6 +244,14 @@ impl Apply<'_> {
         self.rows.put(Key::runs(tenant).number(serial), Stored::encode_run(run)?);
         self.effects.push(Effect::RunChanged(id));
         Ok(open.outbox)
+    }
+
+    pub(super) fn recount(&mut self, before: &BTreeSet<(AgentKey, Version)>, after: &BTreeSet<(AgentKey, Version)>) {
+        for (held, change) in
+            after.difference(before).map(|held| (held, 1)).chain(before.difference(after).map(|held| (held, -1)))
+        {
+            self.count_open_run(held.0.clone(), held.1.clone(), change);
+        }
     }
 
     fn set_alarm(&mut self, tenant: &Tenant, serial: u64, run: &mut Run) {

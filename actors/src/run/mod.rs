@@ -19,7 +19,7 @@ mod view;
 pub(crate) use self::{
     actor::Runners,
     events::Logged,
-    record::{Source, Stored, unknown_run},
+    record::{Plan, Run, Source, Stored, unknown_run},
 };
 pub use self::{
     record::Origin,

@@ -1,10 +1,14 @@
 //! A run as it is stored.
 
-use std::{collections::BTreeMap, io, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    io,
+    sync::Arc,
+};
 
 use pinion_router::Choice;
 use pinion_schemas::{
-    AgentId, AgentKey, Error, Principal, Reference, RunId, Tenant, UserKey, WorkflowId,
+    AgentId, AgentKey, Error, Principal, Reference, RunId, Tenant, UserKey, Version, WorkflowId,
     federation::{HostRun, Negotiation, Transport},
     run::{Cause, DrainPolicy, Failure, ForkMode, NodeStatus, RunOptions, Status},
     trace::TraceContext,
@@ -148,6 +152,9 @@ pub(crate) struct Binding {
     pub revision: u64,
     pub callable: bool,
     pub inherited: bool,
+    /// The run counts in the rollout that the channel had.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_unit: bool,
 }
 
 impl Binding {
@@ -231,6 +238,15 @@ pub(crate) struct Progress {
     /// From other runs, when the entry that brought them had done its share of work.
     #[serde(skip_serializing_if = "is_default")]
     pub inbox: Vec<Stimulus>,
+    /// By index into the bindings: how the calls to that agent have gone.
+    #[serde(skip_serializing_if = "is_default")]
+    pub served: BTreeMap<usize, Served>,
+    /// And how long after the start it was reported.
+    #[serde(skip_serializing_if = "is_default")]
+    pub score: Option<(f64, u64)>,
+    /// The new run that was started because this one failed.
+    #[serde(skip_serializing_if = "is_default")]
+    pub retried_as: Option<RunId>,
     /// Tasks that peers are to be asked to give up, even after the run has ended.
     #[serde(skip_serializing_if = "is_default")]
     pub farewells: Vec<Farewell>,
@@ -287,6 +303,8 @@ pub(crate) struct Invocation {
     /// The sequence of the event that opened it.
     #[serde(default)]
     pub event: u32,
+    #[serde(default)]
+    pub began: u64,
     /// When the present attempt began.
     #[serde(default)]
     pub since: u64,
@@ -298,9 +316,27 @@ pub(crate) struct Invocation {
 }
 
 impl Invocation {
-    pub fn new(id: String, event: u32, input: Value) -> Self {
-        Self { id, key: None, binding: None, remote: None, input, event, since: 0, task: None, reply: None }
+    pub fn new(id: String, event: u32, input: Value, now: u64) -> Self {
+        Self {
+            id,
+            key: None,
+            binding: None,
+            remote: None,
+            input,
+            event,
+            began: now,
+            since: now,
+            task: None,
+            reply: None,
+        }
     }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Served {
+    pub first_began: u64,
+    pub slowest_ms: u64,
+    pub failed: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -495,6 +531,16 @@ impl Run {
                 wait.on == Awaited::Call || (matches!(wait.on, Awaited::Interrupt(_)) && call.task.is_some());
             is_wanted.then_some((wait.token, id, node, call))
         })
+    }
+
+    /// The versions that it holds open, each once. A replay calls nobody, and so holds none.
+    pub fn versions(&self, tenant: &Tenant) -> BTreeSet<(AgentKey, Version)> {
+        let pins = self
+            .bindings
+            .iter()
+            .chain(&self.progress.family_pins)
+            .filter(|_| !self.is_replay() && self.progress.end.is_none());
+        pins.map(|pin| (pin.agent_key(tenant), pin.choice.version.clone())).collect()
     }
 
     /// The tokens of all that the run wants from the outside.

@@ -4,7 +4,7 @@ use std::{io, sync::Arc};
 
 use pinion_router::unknown_agent;
 use pinion_schemas::{
-    Code, Error, Principal, Reference, RunId, Selector, Tenant, Timestamp, UserKey, WorkflowId,
+    AgentId, Code, Error, Principal, Reference, RunId, Selector, Tenant, Timestamp, UserKey, WorkflowId,
     key::Caller,
     limits,
     run::{Cause, RunOptions, Status},
@@ -19,6 +19,7 @@ use super::{
     drive::Open,
     events,
     record::{Awaited, Binding, End, Origin, Parent, Plan, Run, Stimulus},
+    unknown_run,
 };
 use crate::{
     Reply,
@@ -97,7 +98,66 @@ impl Apply<'_> {
         }
         run.origin = start.origin.map(Box::new);
         run.bindings = self.bind(tenant, &namespace, &graph, &run, &[])?;
+        self.enlist_run(tenant, &mut run)?;
         self.launch(Open::new(id, tenant, run, graph))
+    }
+
+    /// Counts a new run in each rollout whose canary it was drawn against.
+    fn enlist_run(&mut self, tenant: &Tenant, run: &mut Run) -> io::Result<()> {
+        for index in 0..run.bindings.len() {
+            let (earlier, pin) = (&run.bindings[..index], &run.bindings[index]);
+            let is_new_draw = !pin.inherited
+                && pin.choice.draw.is_some()
+                && earlier.iter().all(|other| (other.agent_id(), &other.choice) != (pin.agent_id(), &pin.choice));
+            let id = AgentId { owner: Some(pin.owner.clone()), name: pin.reference.agent.name.clone() };
+            if is_new_draw && let Some(routes) = self.live.routes.find(tenant, &pin.owner, &id) {
+                run.bindings[index].is_unit = self.enlist(&routes, &pin.choice, run.routing_key.as_ref())?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Starts a failed run again, as a new run that draws afresh. For a child, that is the top of its family.
+    /// Asked twice, it gives the same new run.
+    pub fn retry(&mut self, caller: &Caller, id: RunId) -> Result<Reply, Fault> {
+        let (tenant, refuse) = (&caller.tenant, |why: String| Fault::from(Error::new(Code::RunStateConflict, why)));
+        let Stored::Run(mut run) = Stored::read(&self.rows, &self.meta, tenant, id)?.ok_or_else(|| unknown_run(id))?
+        else {
+            return Err(refuse(format!("a fleet executes the run {id}, so Pinion cannot start it again")));
+        };
+        if let Some(parent) = &run.parent {
+            return self.retry(caller, parent.root);
+        }
+        if run.status() != Status::Failed || run.is_replay() {
+            return Err(refuse(format!(
+                "only a failed run that is no replay is started again, and the run {id} is {}",
+                run.status()
+            )));
+        }
+        if let Some(again) = run.progress.retried_as {
+            let status = Stored::read(&self.rows, &self.meta, tenant, again)?
+                .ok_or_else(|| unknown_run(again))?
+                .status(again, &self.meta);
+            return Ok(Reply::Run { id: again, status, at: again.started_at() });
+        }
+        let subject = match (&run.plan, run.bindings.first()) {
+            (Plan::Workflow { id, .. }, _) => Subject::Workflow(id.clone()),
+            (Plan::Invoke { agent, user }, Some(pin)) => {
+                let id = AgentId { owner: Some(pin.owner.clone()), ..agent.agent.clone() };
+                Subject::Agent { agent: Reference { agent: id, ..agent.clone() }, user: user.clone() }
+            }
+            _ => return Err(refuse(format!("the run {id} is the record of a change"))),
+        };
+        let mut options = run.options().clone();
+        options.metadata.insert("retryOf".to_owned(), id.to_string().into());
+        let (routing_key, scope, trace) = (run.routing_key.clone(), run.scope.clone(), run.trace.clone());
+        let reply = self
+            .start(caller, Start { options, routing_key, scope, trace, ..Start::new(subject, run.inputs.clone()) })?;
+        if let Reply::Run { id: again, .. } = reply {
+            run.progress.retried_as = Some(again);
+            self.rows.put(Key::runs(tenant).number(id.serial()), Stored::encode_run(&run)?);
+        }
+        Ok(reply)
     }
 
     fn launch(&mut self, mut open: Open) -> Result<Reply, Fault> {
@@ -152,7 +212,13 @@ impl Apply<'_> {
                         Selector::Exact(_) => pinion_router::Choice { channel: None, draw: None, ..pin.choice.clone() },
                         _ => pin.choice.clone(),
                     };
-                    return Ok(Binding { reference: reference.clone(), choice, inherited: true, ..pin.clone() });
+                    return Ok(Binding {
+                        reference: reference.clone(),
+                        choice,
+                        inherited: true,
+                        is_unit: false,
+                        ..pin.clone()
+                    });
                 }
                 let choice = routes.resolve(&reference.selector, &key)?;
                 let (owner, callable) = (routes.agent.owner.clone(), routes.callable.contains(&choice.version));
@@ -163,6 +229,7 @@ impl Apply<'_> {
                     revision: routes.revision,
                     callable,
                     inherited: false,
+                    is_unit: false,
                 })
             };
             bindings.push(bind().map_err(|error: Error| match run.plan {
@@ -221,6 +288,7 @@ impl Apply<'_> {
         });
         (run.routing_key, run.hops) = (parent.run.routing_key.clone(), parent.run.hops);
         run.bindings = self.bind(&tenant, &namespace, &graph, &run, &family)?;
+        self.enlist_run(&tenant, &mut run)?;
         self.share_with_family(parent, root, &run.bindings)?;
         parent.outbox.push((id, Stimulus::Start));
         self.store_run(Open::new(id, &tenant, run, Arc::clone(&graph)))?;
@@ -250,7 +318,9 @@ impl Apply<'_> {
     fn change_root<T>(&mut self, parent: &mut Open, root: RunId, change: impl FnOnce(&mut Run) -> T) -> io::Result<T> {
         let stored = if root == parent.id { None } else { Stored::read(&self.rows, &self.meta, &parent.tenant, root)? };
         let Some(Stored::Run(mut run)) = stored else { return Ok(change(&mut parent.run)) };
+        let before = run.versions(&parent.tenant);
         let result = change(&mut run);
+        self.recount(&before, &run.versions(&parent.tenant));
         self.rows.put(Key::runs(&parent.tenant).number(root.serial()), Stored::encode_run(&run)?);
         Ok(result)
     }

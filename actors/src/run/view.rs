@@ -325,6 +325,7 @@ impl View<'_> {
                         .collect(),
                     inherited_from: run.source.map(|source| source.run).or(parent.map(|parent| parent.run)),
                     routing_key: run.routing_key,
+                    score: run.progress.score.map(|(score, _)| score),
                     ..bare
                 }
             }

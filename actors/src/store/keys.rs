@@ -120,6 +120,34 @@ impl Key {
         Self::table(Space::Catalog, tenant.as_str(), b'c')
     }
 
+    /// Then the rollout's serial.
+    pub fn rollouts(agent: &AgentKey) -> Self {
+        Self::of_agent(Space::Catalog, b'o', agent)
+    }
+
+    pub fn starts(tenant: &Tenant, rollout: u64) -> Self {
+        Self::table(Space::Catalog, tenant.as_str(), b'u').number(rollout)
+    }
+
+    /// Then the hash of each routing key that the rollout has seen.
+    pub fn seen_keys(tenant: &Tenant, rollout: u64) -> Self {
+        Self::table(Space::Lookups, tenant.as_str(), b's').number(rollout)
+    }
+
+    /// Then the time by which they will have timed out. The row holds how many there are.
+    pub fn open_runs(agent: &AgentKey, version: &Version) -> Self {
+        Self::of_agent(Space::Queues, b'n', agent).name(version.as_str())
+    }
+
+    /// Then the incident's serial, as for the next.
+    pub fn incidents(tenant: &Tenant) -> Self {
+        Self::table(Space::Catalog, tenant.as_str(), b'i')
+    }
+
+    pub fn open_incidents(agent: &AgentKey) -> Self {
+        Self::of_agent(Space::Catalog, b'j', agent)
+    }
+
     pub fn remotes(tenant: &Tenant) -> Self {
         Self::table(Space::Catalog, tenant.as_str(), b'r')
     }

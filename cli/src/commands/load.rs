@@ -1,20 +1,20 @@
-use std::{process::ExitCode, time::Duration};
+use std::{process::ExitCode, str::FromStr, time::Duration};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::{Args, value_parser};
-use pinion_loadtest::{Latency, MOST_PINS, Plan, Report, Share};
-use pinion_schemas::Reference;
+use pinion_loadtest::{Latency, MOST_PINS, Plan, Play, Report, Share};
+use pinion_schemas::{Reference, Version};
 
-use super::exit_code;
+use super::{exit_code, rollout::Fraction};
 use crate::{
     connection::Connection,
-    output::{or_dash, table},
+    output::{self, or_dash, table},
     serve::Millis,
 };
 
 #[derive(Args)]
 #[command(
-    after_help = "It makes real pins, and exits with 1 if a check fails.\n\nExample: pinion load support --rate 5000 --duration 30s"
+    after_help = "It makes real pins, and exits with 1 if a check fails.\n\nExample: pinion load support --rate 5000 --duration 30s\n         pinion load support --rate 200 --fail 1% --fail 2.0.0=5% --delay 300ms"
 )]
 pub struct Load {
     /// AGENT, AGENT@CHANNEL, AGENT@VERSION or AGENT@latest
@@ -34,13 +34,36 @@ pub struct Load {
     /// Pins in each request
     #[arg(long, default_value_t = 1, value_parser = value_parser!(u16).range(1..=1_000))]
     batch: u16,
+    /// Play the agent: report outcomes, of which this share fail; may be repeated
+    #[arg(long, value_name = "[VERSION=]SHARE", value_parser = by_version::<Fraction>)]
+    fail: Vec<(Option<Version>, Fraction)>,
+    /// Play the agent: report each outcome this long after its pin; may be repeated
+    #[arg(long, value_name = "[VERSION=]TIME", value_parser = by_version::<Millis>)]
+    delay: Vec<(Option<Version>, Millis)>,
+}
+
+fn by_version<T: FromStr<Err = String>>(text: &str) -> Result<(Option<Version>, T), String> {
+    let (version, value) = text.split_once('=').map_or((None, text), |(version, value)| (Some(version), value));
+    Ok((version.map(str::parse).transpose()?, value.parse()?))
 }
 
 impl Load {
     pub async fn run(self, at: &Connection) -> Result<ExitCode> {
         let duration =
             self.duration.map(|time| time.0).or(self.pins.is_none().then_some(10_000)).map(Duration::from_millis);
+        let client = at.client()?;
+        let status = client.agent(&self.agent.agent).await?;
+        for version in
+            self.fail.iter().flat_map(|(version, _)| version).chain(self.delay.iter().flat_map(|(version, _)| version))
+        {
+            ensure!(status.record(version).is_some(), "{} has no version {version} to play", status.agent_id);
+        }
+        let play = (!self.fail.is_empty() || !self.delay.is_empty()).then(|| Play {
+            failure_rates: self.fail.into_iter().map(|(version, share)| (version, share.0)).collect(),
+            delays: self.delay.into_iter().map(|(version, time)| (version, Duration::from_millis(time.0))).collect(),
+        });
         let plan = Plan {
+            play,
             agent: self.agent,
             rate: self.rate,
             duration,
@@ -48,8 +71,14 @@ impl Load {
             connections: self.connections.into(),
             batch: self.batch.into(),
         };
-        let report = pinion_loadtest::run(&at.client()?, &plan).await?;
+        let report = pinion_loadtest::run(&client, &plan).await?;
         at.show(&report, describe);
+        if plan.play.is_some()
+            && !at.json
+            && let Ok(rollout) = client.current_rollout(&plan.agent.agent, plan.agent.selector.channel().as_ref()).await
+        {
+            output::say(&format!("\nRollout: {}", rollout.summary));
+        }
         Ok(exit_code(report.passed))
     }
 }
@@ -75,6 +104,13 @@ pub fn describe(report: &Report) -> String {
         format!("latency in ms: p50 {p50:.1}, p90 {p90:.1}, p99 {p99:.1}, p99.9 {p999:.1}, max {max:.1}\n"),
         table(["VERSION", "PINS", "OBSERVED", "99.99% INTERVAL", "CONFIGURED"], report.split.iter().map(row)) + "\n",
     ];
+    if !report.outcomes.is_empty() {
+        let rows = report
+            .outcomes
+            .iter()
+            .map(|(version, counts)| [version.to_string(), counts.completed.to_string(), counts.failed.to_string()]);
+        lines.push(table(["VERSION", "REPORTED COMPLETED", "REPORTED FAILED"], rows) + "\n");
+    }
     lines.extend(report.checks.iter().map(|check| {
         let verdict = check.passed.map_or("skip", |passed| if passed { "ok" } else { "FAIL" });
         format!("{verdict:<4}  {}: {}", check.name, check.detail)

@@ -12,7 +12,10 @@ use pinion_schemas::{
 };
 use serde_json::{Value, json};
 
-use super::exit_code;
+use super::{
+    exit_code,
+    retry::{Retry, agent_with},
+};
 use crate::{
     connection::Connection,
     files,
@@ -53,6 +56,8 @@ pub enum Command {
         #[arg(long)]
         node: Option<String>,
     },
+    /// Start failed runs again, as new runs
+    Retry(Retry),
     /// Run it again from its record, on its pins, calling no agent
     Replay { run: RunId },
     /// Run it again from an event on, on its pins, calling agents anew
@@ -90,7 +95,8 @@ pub struct List {
     status: Option<Status>,
     #[arg(long)]
     agent: Option<AgentId>,
-    #[arg(long, requires = "agent")]
+    /// The runs that were pinned to it
+    #[arg(long)]
     version: Option<Version>,
     #[arg(long, default_value_t = 20)]
     limit: usize,
@@ -110,6 +116,7 @@ impl Command {
                 let (snapshot, open) = tokio::try_join!(client.run(run), client.interrupts(run))?;
                 at.show(&snapshot, |snapshot| open.iter().fold(describe(snapshot), |text, each| text + &asked(each)));
             }
+            Self::Retry(retry) => retry.run(at, &client).await?,
             Self::List(list) => list.run(at, &client).await?,
             Self::Cancel { run, reason } => {
                 steered(client.cancel_run(run, &Control { reason, drain_policy: None }).await?)
@@ -154,6 +161,7 @@ impl Start {
 impl List {
     async fn run(self, at: &Connection, client: &Client) -> Result<()> {
         let Self { workflow, status, agent, version, limit, cursor } = self;
+        let agent = agent_with(client, agent, version.as_ref()).await?;
         let mut filter =
             RunFilter { workflow_id: workflow, status, agent_id: agent, version, limit: Some(limit), cursor };
         let mut all = RunPage { runs: Vec::new(), next_cursor: None };
@@ -193,9 +201,12 @@ fn subject(run: &Snapshot) -> Option<String> {
     let text = |name| run.variables.get(name)?.as_str();
     match &run.agent {
         Some(agent) => Some(format!("{} {}", agent.agent_id, agent.version)),
-        None if run.workflow_id == "pinion-deployment" => {
-            Some(format!("{} {} ({})", text("agentId")?, text("version")?, text("transition")?))
-        }
+        None if run.workflow_id == "pinion-deployment" => Some(format!(
+            "{} {} ({})",
+            text("agentId")?,
+            text("version").unwrap_or("-"),
+            text("transition").or(text("status")).or(text("event"))?
+        )),
         None => None,
     }
 }
@@ -208,6 +219,10 @@ fn describe(run: &Snapshot) -> String {
         ("agent", subject(run)),
         ("at node", run.current_node_id.clone()),
         ("parent", run.parent_run_id.map(|parent| parent.to_string())),
+        (
+            "retry of",
+            run.options.metadata.get("retryOf").and_then(Value::as_str).map(|id| id.escape_debug().to_string()),
+        ),
         ("fork of", run.source_run_id.map(|source| source.to_string())),
         (
             "error",

@@ -2,7 +2,7 @@ use anyhow::Result;
 use clap::Args;
 use pinion_schemas::{
     AgentId, Version,
-    agent::{AgentList, AgentStatus},
+    agent::{AgentList, AgentStatus, VersionStatus},
     deployment::State,
 };
 
@@ -21,7 +21,23 @@ impl Status {
     pub async fn run(self, at: &Connection) -> Result<()> {
         let client = at.client()?;
         match self.agent {
-            Some(agent) => at.show(&client.agent(&agent).await?, one),
+            Some(agent) => {
+                let (status, rollouts) = tokio::try_join!(client.agent(&agent), client.rollouts(&agent))?;
+                let live = rollouts
+                    .rollouts
+                    .iter()
+                    .filter(|rollout| !rollout.status.has_ended() || rollout.watched_until.is_some());
+                let notes: Vec<_> = status
+                    .versions
+                    .iter()
+                    .rev()
+                    .filter_map(|version| drain(&status, version))
+                    .chain(live.map(|rollout| format!("Rollout: {}", rollout.summary)))
+                    .collect();
+                at.show(&status, |status| {
+                    if notes.is_empty() { one(status) } else { format!("{}\n\n{}", one(status), notes.join("\n")) }
+                });
+            }
             None => at.show(&AgentList { agents: client.agents().await? }, |list| all(&list.agents)),
         }
         Ok(())
@@ -49,6 +65,7 @@ fn one(agent: &AgentStatus) -> String {
             record.version.to_string(),
             state,
             or_dash(channels.filter(|text| !text.is_empty())),
+            version.open_runs.to_string(),
             version.published_by.to_string(),
             version.published_at.to_string(),
         ]
@@ -59,8 +76,27 @@ fn one(agent: &AgentStatus) -> String {
         "{}, revision {}\n{lines}\n{}",
         agent.agent_id,
         agent.revision,
-        table(["VERSION", "STATE", "CHANNELS", "BY", "PUBLISHED"], rows)
+        table(["VERSION", "STATE", "CHANNELS", "OPEN RUNS", "BY", "PUBLISHED"], rows)
     )
+}
+
+/// When the workers of a version that has left its channels can be switched off.
+fn drain(agent: &AgentStatus, status: &VersionStatus) -> Option<String> {
+    let (record, version) = (&status.record, &status.record.version);
+    if status.drained {
+        let caveat =
+            if record.state == State::Active { ", unless you may roll back to it or name it exactly" } else { "" };
+        return Some(format!("{version} is drained: its workers can be switched off{caveat}."));
+    }
+    let has_left =
+        record.state >= State::Active && record.channels.is_empty() && agent.latest.as_ref() != Some(version);
+    let at_latest = status.open_until.map(|at| format!(", by {at} at the latest")).unwrap_or_default();
+    has_left.then(|| {
+        format!(
+            "{version} is draining: keep its workers until its {} open runs have ended{at_latest}.",
+            status.open_runs
+        )
+    })
 }
 
 /// Where each channel's new runs go now, one line each.

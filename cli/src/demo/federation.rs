@@ -34,7 +34,7 @@ pub async fn play(stages: &mut Vec<Stage>) -> Result<()> {
     let (collector, mut spans) = start_collector().await?;
     heading("Start three hosts that share nothing but a trace collector");
     let (mut hosts, mut endpoint) =
-        (Vec::<(String, Client)>::new(), Endpoint::new(start_agent("the warehouse").await?));
+        (Vec::<(String, Client)>::new(), Endpoint::new(start_agent("the warehouse", None).await?));
     let mut key = None;
     for (name, agent, protocol) in HOSTS.into_iter().rev() {
         let variables = [

@@ -1,6 +1,7 @@
-//! `pinion demo`: one release from start to rollback. Every figure that it prints is measured.
+//! `pinion demo`: a canary by hand, and then two that Pinion judges. Every figure that it prints is measured.
 
 mod federation;
+mod rollouts;
 mod stage;
 
 use std::time::Instant;
@@ -122,7 +123,9 @@ async fn play(stage: &mut Stage) -> Result<()> {
         release.kill_leader(stage).await?;
     }
     release.roll_back().await?;
-    release.replay(&canary_run).await
+    release.replay(&canary_run).await?;
+    release.roll_out(parsed("2.1.0")?, Some(5)).await?;
+    release.roll_out(parsed("2.1.1")?, None).await
 }
 
 impl Release {
@@ -136,7 +139,7 @@ impl Release {
     }
 
     async fn deploy(&self, version: &Version, name: &'static str, percent: Percent) -> Result<()> {
-        let url = start_agent(name).await?;
+        let url = start_agent(name, None).await?;
         heading(&format!("Give {version} {percent} of new runs"));
         indented(&format!("$ pinion publish {} {version} --endpoint {url}", self.agent));
         indented(&match percent {
@@ -174,8 +177,15 @@ impl Release {
     async fn load(&self) -> Result<()> {
         heading("Pin runs as a fleet would, each on disk before its answer");
         indented(&format!("$ pinion load {} --pins {PINS} --batch 100 --connections 16", self.stable()));
-        let plan =
-            Plan { agent: self.stable(), rate: None, duration: None, pins: Some(PINS), connections: 16, batch: 100 };
+        let plan = Plan {
+            agent: self.stable(),
+            rate: None,
+            duration: None,
+            pins: Some(PINS),
+            connections: 16,
+            batch: 100,
+            play: None,
+        };
         let report = pinion_loadtest::run(&self.client, &plan).await?;
         indented(&load::describe(&report));
         ensure!(report.passed, "a check failed");

@@ -1,9 +1,16 @@
 //! What the demo runs on: real nodes as child processes, and small HTTP agents.
 
-use std::{process::Stdio, time::Duration};
+use std::{
+    process::Stdio,
+    sync::{
+        Arc,
+        atomic::{AtomicU32, Ordering},
+    },
+    time::Duration,
+};
 
 use anyhow::{Context, Result, bail};
-use axum::{Json, Router, routing::post};
+use axum::{Json, Router, http::StatusCode, routing::post};
 use pinion_actors::NewKey;
 use pinion_client::Client;
 use serde_json::{Value, json};
@@ -99,10 +106,13 @@ impl Stage {
     }
 }
 
-/// Starts an agent that signs each answer with `name`, and returns its URL.
-pub async fn start_agent(name: &'static str) -> Result<String> {
+/// Starts an agent that signs each answer with `name`, and returns its URL. It refuses one call in `fails_every`.
+pub async fn start_agent(name: &'static str, fails_every: Option<u32>) -> Result<String> {
+    let calls = Arc::new(AtomicU32::new(1));
     let answer = move |Json(call): Json<Value>| async move {
-        Json(json!({"answeredBy": name, "question": call["input"]["question"]}))
+        let fails = fails_every.is_some_and(|count| calls.fetch_add(1, Ordering::Relaxed).is_multiple_of(count));
+        let status = if fails { StatusCode::UNPROCESSABLE_ENTITY } else { StatusCode::OK };
+        (status, Json(json!({"answeredBy": name, "question": call["input"]["question"]})))
     };
     serve(Router::new().route("/", post(answer))).await
 }

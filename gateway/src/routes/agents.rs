@@ -63,11 +63,11 @@ async fn inventory(call: Call) -> Result<Response, Error> {
 }
 
 async fn entry(call: Call) -> Result<Response, Error> {
-    Ok(ok(&call.read(|view| view.inventory_entry(&call.name(0)?))?))
+    Ok(ok(&call.read(|view| view.inventory_entry(&call.agent()?))?))
 }
 
 async fn deployments(call: Call) -> Result<Response, Error> {
-    let (status, speller) = (call.read(|view| view.status(&call.name(0)?))?, call.speller()?);
+    let (status, speller) = (call.read(|view| view.status(&call.agent()?))?, call.speller()?);
     Ok(ok(&status.versions.into_iter().map(|version| speller.record(version.record)).collect::<Vec<_>>()))
 }
 
@@ -76,11 +76,11 @@ async fn statuses(call: Call) -> Result<Response, Error> {
 }
 
 async fn status(call: Call) -> Result<Response, Error> {
-    Ok(ok(&call.read(|view| view.status(&call.name(0)?))?))
+    Ok(ok(&call.read(|view| view.status(&call.agent()?))?))
 }
 
 async fn published(call: Call) -> Result<Response, Error> {
-    Ok(ok(&call.read(|view| view.published(&call.name(0)?, &call.name(1)?))?))
+    Ok(ok(&call.read(|view| view.published(&call.agent()?, &call.name(1)?))?))
 }
 
 async fn publish(mut call: Call) -> Result<Response, Error> {
@@ -100,7 +100,7 @@ async fn transition(mut call: Call, stride: Stride) -> Result<Response, Error> {
     call.caller()?.require(request.as_ref().map_or(Scope::Pause, |request| request.transition.scope()))?;
     let request = request?;
     request.validate()?;
-    let record = match call.change(Action::Transition { agent: call.name(0)?, request, stride }).await? {
+    let record = match call.change(Action::Transition { agent: call.agent()?, request, stride }).await? {
         Reply::Record { record, .. } => record,
         other => return Err(other.unexpected()),
     };

@@ -12,6 +12,7 @@ mod keys;
 mod mcp;
 mod offer;
 mod pins;
+mod rollouts;
 mod runs;
 mod stream;
 mod webhooks;
@@ -31,6 +32,7 @@ pub(crate) static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
     let groups = [
         discovery::routes,
         agents::routes,
+        rollouts::routes,
         pins::routes,
         workflows::routes,
         runs::routes,

@@ -53,6 +53,9 @@ pub(super) fn routes() -> Vec<Route> {
             .about("Replay a run or branch from it, on its pins")
             .takes::<Fork>()
             .gives::<Forked>(201),
+        Route::new("POST /host/pinion/runs/{runId}/retry", "retryRun", Write(Scope::CreateRuns), retry)
+            .about("Start a failed run again as a new run, once however often it is asked")
+            .gives::<Created>(201),
         Route::new("GET /runs/{runId}/ancestry", "getAncestry", Read(Scope::Read), ancestry)
             .about("A run's parent")
             .gives::<Ancestry>(200),
@@ -62,7 +65,7 @@ pub(super) fn routes() -> Vec<Route> {
     ]
 }
 
-async fn create(mut call: Call) -> Result<Response, Error> {
+async fn create(call: Call) -> Result<Response, Error> {
     let body = Value::Object(call.json()?);
     if body["mode"] == "eval" {
         return Err(Error::new(Code::CapabilityNotProvided, "this host does not run evals"));
@@ -86,7 +89,16 @@ async fn create(mut call: Call) -> Result<Response, Error> {
         exclusive: ["x-dedup", "openwop-dedup"].iter().any(|name| call.header(name) == Some("enforce")),
         ..Start::new(Subject::Workflow(request.workflow_id), request.inputs.unwrap_or_default())
     };
-    let (run_id, status, _) = changed_run(call.change(Action::Start(Box::new(start))).await?)?;
+    started(call, Action::Start(Box::new(start))).await
+}
+
+async fn retry(call: Call) -> Result<Response, Error> {
+    let action = Action::Retry(call.run_id()?);
+    started(call, action).await
+}
+
+async fn started(mut call: Call, action: Action) -> Result<Response, Error> {
+    let (run_id, status, _) = changed_run(call.change(action).await?)?;
     let speller = call.speller()?;
     // OpenWOP forbids a terminal status here, even for a run that needed nothing and has ended.
     let status = if status.is_terminal() { Status::Running } else { status };

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 use super::{Major, Speller};
 
 /// Every type that Pinion logs, by its stored name, which is v2's, and with v1's where that differs.
-const TYPES: [(&str, Option<&str>); 33] = [
+const TYPES: &[(&str, Option<&str>)] = &[
     ("run.started", None),
     ("run.completed", None),
     ("run.failed", None),
@@ -27,6 +27,9 @@ const TYPES: [(&str, Option<&str>); 33] = [
     ("cap.breached", None),
     ("replay.diverged", None),
     ("negotiation.decided", Some("pinion.negotiation.decided")),
+    ("pinion.rollout.changed", None),
+    ("pinion.incident.opened", None),
+    ("pinion.incident.resolved", None),
     ("agent.decided", None),
     ("agent.handoff", None),
     ("agent.invocation-started", Some("agent.invocation.started")),
@@ -103,7 +106,7 @@ mod tests {
     fn names_map_one_to_one() {
         for major in [Major::V1, Major::V2] {
             let speller = Speller { major, tenant: Tenant::DEFAULT };
-            for (stored, _) in TYPES {
+            for &(stored, _) in TYPES {
                 assert_eq!(stored_name(speller.type_name(stored), major), Some(stored));
             }
         }

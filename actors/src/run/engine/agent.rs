@@ -12,7 +12,7 @@ use crate::{
     CallFailure, Provenance,
     run::{
         Logged, events,
-        record::{Awaited, Invocation, Plan},
+        record::{Awaited, Invocation, Plan, Served},
     },
 };
 
@@ -52,7 +52,8 @@ impl<'a> Engine<'a> {
             by_channel,
             source,
         ));
-        self.state(node).invocation = Some(Invocation { binding: Some(index), ..Invocation::new(id, event, input) });
+        self.state(node).invocation =
+            Some(Invocation { binding: Some(index), ..Invocation::new(id, event, input, self.now) });
         if callable {
             self.begin_attempt(node);
         }
@@ -110,6 +111,20 @@ impl<'a> Engine<'a> {
     }
 
     pub(super) fn close_invocation(&mut self, node: &Node, outcome: &str) {
+        if let Some(&Invocation { binding: Some(index), began, .. }) = self.state(node).invocation.as_ref() {
+            let served = self.run.progress.served.entry(index).or_insert(Served {
+                first_began: began,
+                slowest_ms: 0,
+                failed: false,
+            });
+            served.slowest_ms = served.slowest_ms.max(self.now.saturating_sub(began));
+            served.failed |= outcome != "completed";
+        }
+        self.drop_invocation(node, outcome);
+    }
+
+    /// Without holding it against the agent.
+    pub(super) fn drop_invocation(&mut self, node: &Node, outcome: &str) {
         let Some(invocation) = self.state(node).invocation.take() else { return };
         let outlives = matches!(&node.kind, Kind::SubWorkflow(config) if !config.propagate_cancellation);
         if let Some(task) = invocation.task.clone().filter(|_| !outlives) {

@@ -208,7 +208,11 @@ impl<'a> Engine<'a> {
         for node in &self.graph.nodes {
             if matches!(self.status_of(node), Some(NodeStatus::Running | NodeStatus::Suspended)) {
                 self.stop_waiting(node);
-                self.close_invocation(node, "failed");
+                // A call that another node's failure cut short says nothing of its agent.
+                match last.payload.get("failedNodeId") {
+                    Some(_) => self.drop_invocation(node, "failed"),
+                    None => self.close_invocation(node, "failed"),
+                }
                 self.state(node).status = Some(NodeStatus::Cancelled);
                 self.emit(events::node_cancelled(&node.id));
             }

@@ -37,7 +37,8 @@ impl<'a> Engine<'a> {
         }
         let event = self.run.progress.events - 1;
         let id = events::invocation_id(self.label(), event);
-        self.state(node).invocation = Some(Invocation { remote: Some(remote), ..Invocation::new(id, event, input) });
+        self.state(node).invocation =
+            Some(Invocation { remote: Some(remote), ..Invocation::new(id, event, input, self.now) });
         self.begin_attempt(node);
     }
 

@@ -1,0 +1,63 @@
+//! A rollout as it is stored.
+
+use std::io;
+
+use pinion_router::judge::{Ledger, Tally};
+use pinion_schemas::{
+    AgentKey, Principal, RunId, Version,
+    deployment::Percent,
+    rollout::{Plan, Status},
+};
+use serde::{Deserialize, Serialize};
+
+use crate::store::{Key, Rows};
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Rollout {
+    /// Drawn from the series of run ids, so the runs that count have higher serials.
+    pub id: RunId,
+    pub agent: AgentKey,
+    pub plan: Plan,
+    pub primary: Version,
+    pub started_by: Principal,
+    pub status: Status,
+    /// Why it has this status.
+    pub note: String,
+    pub percent: Percent,
+    pub step_started_at: u64,
+    pub ledgers: Vec<Ledger>,
+    /// Raised by every change, so that a finding that was made before one is dropped.
+    pub turn: u64,
+    pub ended_at: Option<u64>,
+    pub watched_until: Option<u64>,
+    pub incident: Option<RunId>,
+}
+
+impl Rollout {
+    pub fn read(rows: &impl Rows, agent: &AgentKey, serial: u64) -> io::Result<Self> {
+        rows.read(&Key::rollouts(agent).number(serial))?
+            .ok_or_else(|| io::Error::other("an agent's rollout is missing"))
+    }
+
+    pub fn starts(&self, rows: &impl Rows) -> io::Result<Starts> {
+        Ok(rows.read(&Key::starts(&self.agent.tenant, self.id.serial()))?.unwrap_or_default())
+    }
+
+    pub fn held_until(&self) -> u64 {
+        self.step_started_at + self.plan.steps[self.plan.step_at(self.percent)].hold_ms
+    }
+
+    pub fn is_cleared(&self) -> bool {
+        self.ledgers.iter().all(|ledger| ledger.clears(&self.plan, self.percent.basis_points()))
+    }
+}
+
+/// The units that have started. Apply counts these itself, in a row apart from the rollout's.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Starts {
+    pub all: Tally,
+    /// Since a person last unfroze the rollout.
+    pub recent: Tally,
+    /// Routing keys that are remembered.
+    pub keys: u64,
+}

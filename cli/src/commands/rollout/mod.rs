@@ -1,0 +1,204 @@
+mod plan;
+
+use std::{
+    io::IsTerminal,
+    process::ExitCode,
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+use clap::{Args, Subcommand};
+use indicatif::{ProgressBar, ProgressStyle};
+use pinion_client::{Client, Error};
+use pinion_schemas::{
+    AgentId, Channel, Version,
+    deployment::{State, Transition, TransitionRequest},
+    rollout::{Judged, MetricStatus, Plan, Rollout, Status, Steer, Verb},
+};
+
+pub use self::plan::Fraction;
+use super::exit_code;
+use crate::{
+    connection::Connection,
+    output::{self, table},
+};
+
+const LOOK_EVERY: Duration = Duration::from_millis(250);
+/// For a log, which should show progress without drowning in it.
+const LINE_EVERY: Duration = Duration::from_secs(10);
+/// A pipeline should not fail because the server restarted under its watch.
+const OUTAGE_LIMIT: Duration = Duration::from_secs(120);
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Give a version a rising share of runs, for as long as they show it to be sound
+    #[command(after_help = "A draft is first promoted to staged.\n\n\
+        Example: pinion rollout start support 2.0.0 --steps 10:5m,50:5m:manual --watch")]
+    Start {
+        agent: AgentId,
+        version: Version,
+        #[command(flatten)]
+        flags: Box<plan::Flags>,
+        /// Then do as `pinion rollout watch` does
+        #[arg(long)]
+        watch: bool,
+    },
+    /// Say what is known and what is awaited
+    Status(Which),
+    /// Follow it to its end; exits with 0 only if the version is promoted
+    Watch(Which),
+    /// List an agent's rollouts
+    List { agent: AgentId },
+    /// Hold it at its share; it can still roll back
+    Pause(Steering),
+    /// Let a paused or frozen rollout go on
+    Resume(Steering),
+    /// Roll its version back
+    Abort(Steering),
+    /// Go to the next step, whatever the evidence
+    Promote {
+        #[command(flatten)]
+        steering: Steering,
+        /// Go straight to 100%
+        #[arg(long)]
+        full: bool,
+    },
+    /// Count the step afresh, as after an outage
+    Restart(Steering),
+}
+
+#[derive(Args)]
+pub struct Which {
+    agent: AgentId,
+    /// Needed only when several channels have a rollout
+    #[arg(long)]
+    channel: Option<Channel>,
+}
+
+#[derive(Args)]
+pub struct Steering {
+    #[command(flatten)]
+    which: Which,
+    #[arg(long)]
+    reason: Option<String>,
+}
+
+impl Command {
+    pub async fn run(self, at: &Connection) -> Result<ExitCode> {
+        let client = at.client()?;
+        let steer = async |verb, Steering { which, reason }, full| {
+            client.steer_rollout(&which.agent, verb, &Steer { channel: which.channel, reason, full }).await
+        };
+        let rollout = match self {
+            Self::Start { agent, version, flags, watch: false } => start(&client, &agent, &flags.plan(version)).await?,
+            Self::Start { agent, version, flags, .. } => {
+                return watch(at, &client, start(&client, &agent, &flags.plan(version)).await?).await;
+            }
+            Self::Watch(Which { agent, channel }) => {
+                return watch(at, &client, client.current_rollout(&agent, channel.as_ref()).await?).await;
+            }
+            Self::Status(Which { agent, channel }) => client.current_rollout(&agent, channel.as_ref()).await?,
+            Self::List { agent } => {
+                at.show(&client.rollouts(&agent).await?, |list| match list.rollouts.is_empty() {
+                    true => format!("{agent} has had no rollout. Start one: pinion rollout start {agent} VERSION"),
+                    false => {
+                        table(["VERSION", "CHANNEL", "STATUS", "SHARE", "BY", "STARTED"], list.rollouts.iter().map(row))
+                    }
+                });
+                return Ok(ExitCode::SUCCESS);
+            }
+            Self::Pause(steering) => steer(Verb::Pause, steering, false).await?,
+            Self::Resume(steering) => steer(Verb::Resume, steering, false).await?,
+            Self::Abort(steering) => steer(Verb::Abort, steering, false).await?,
+            Self::Promote { steering, full } => steer(Verb::Promote, steering, full).await?,
+            Self::Restart(steering) => steer(Verb::Restart, steering, false).await?,
+        };
+        at.show(&rollout, describe);
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+fn row(Rollout { version, channel, status, percent, started_by, started_at, .. }: &Rollout) -> [String; 6] {
+    [
+        version.to_string(),
+        channel.to_string(),
+        status.to_string(),
+        percent.to_string(),
+        started_by.to_string(),
+        started_at.to_string(),
+    ]
+}
+
+pub async fn start(client: &Client, agent: &AgentId, plan: &Plan) -> Result<Rollout> {
+    plan.validate()?;
+    if client.agent(agent).await?.record(&plan.version).is_some_and(|record| record.state < State::Staged) {
+        let staging = TransitionRequest {
+            to_state: Some(State::Staged),
+            ..TransitionRequest::new(plan.version.clone(), Transition::Promote)
+        };
+        client.transition(agent, &staging).await?;
+    }
+    Ok(client.start_rollout(agent, plan).await?)
+}
+
+pub fn describe(rollout: &Rollout) -> String {
+    let Rollout { agent_id, version, primary, status, .. } = rollout;
+    let steps = rollout.plan.steps.iter().map(|step| {
+        if step.percent == rollout.percent { format!("[{}]", step.percent) } else { step.percent.to_string() }
+    });
+    let side = |Judged { runs, bad }| format!("{bad} of {runs} ({:.1}%)", 100.0 * bad as f64 / runs.max(1) as f64);
+    let gauge = |nearness: f64| format!("[{:<10}] {:>3.0}%", "#".repeat((nearness * 10.0) as usize), 100.0 * nearness);
+    let row = |each: &MetricStatus| {
+        [
+            each.metric.to_string(),
+            side(each.judged.canary),
+            side(each.judged.primary),
+            gauge(each.rollback.nearness()),
+            gauge(each.advance.nearness()),
+        ]
+    };
+    let metrics = table(
+        ["METRIC", &format!("BAD ON {version}"), &format!("BAD ON {primary}"), "TO ROLL BACK", "TO ADVANCE"],
+        rollout.metrics.iter().map(row),
+    );
+    let mut lines = vec![
+        format!("{agent_id} {version}: {status}   {}\n", steps.collect::<Vec<_>>().join(" > ")),
+        metrics + "\n",
+        rollout.summary.replace(". ", ".\n"),
+    ];
+    if *status == Status::RolledBack {
+        lines.extend(rollout.incident_id.map(|id| format!("It opened the incident {id}.")));
+        lines.push(format!("To start its failed runs again: pinion run retry --agent {agent_id} --version {version}"));
+    }
+    lines.join("\n")
+}
+
+async fn watch(at: &Connection, client: &Client, mut rollout: Rollout) -> Result<ExitCode> {
+    let style = ProgressStyle::with_template("{msg}")?;
+    let live = (std::io::stderr().is_terminal() && !at.json).then(|| ProgressBar::new(1).with_style(style));
+    let (mut told, mut heard) = (None::<(Rollout, Instant)>, Instant::now());
+    while !rollout.status.has_ended() {
+        let is_news = |(before, at): &(Rollout, Instant)| {
+            (before.status, before.percent) != (rollout.status, rollout.percent)
+                || (at.elapsed() > LINE_EVERY && before.metrics != rollout.metrics)
+        };
+        match &live {
+            Some(bar) => bar.set_message(output::plain(&describe(&rollout), &['\n'])),
+            None if told.as_ref().is_none_or(is_news) => {
+                output::note(&rollout.summary);
+                told = Some((rollout.clone(), Instant::now()));
+            }
+            None => {}
+        }
+        tokio::time::sleep(LOOK_EVERY).await;
+        match client.rollout(&rollout.agent_id, rollout.rollout_id).await {
+            Ok(now) => (rollout, heard) = (now, Instant::now()),
+            Err(Error::Refused(error)) if !error.is_transient() => return Err(error.into()),
+            Err(error) if heard.elapsed() > OUTAGE_LIMIT => return Err(error.into()),
+            Err(_) => {}
+        }
+    }
+    live.iter().for_each(ProgressBar::finish_and_clear);
+    at.show(&rollout, describe);
+    Ok(exit_code(rollout.status == Status::Promoted))
+}

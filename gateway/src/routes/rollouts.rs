@@ -1,0 +1,159 @@
+//! Guarded rollouts, and incidents.
+
+use hyper::StatusCode;
+use pinion_actors::{Action, Reply};
+use pinion_schemas::{
+    AgentId, Channel, Error, RunId,
+    incident::{Incident, IncidentList, OpenIncident},
+    key::Scope,
+    rollout::{Plan, Rollout, RolloutList, Steer, Verb},
+};
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::{
+    Access::{Read, Write},
+    Route,
+};
+use crate::{
+    call::Call,
+    response::{Response, ok},
+};
+
+pub(super) fn routes() -> Vec<Route> {
+    let steering = |line, operation, verb: Verb, about| {
+        Route::new(line, operation, Write(verb.scope()), steer).about(about).takes::<Steer>().gives::<Rollout>(200)
+    };
+    vec![
+        Route::new("POST /host/pinion/agents/{agentId}/rollouts", "startRollout", Write(Scope::Promote), start)
+            .about("Start a canary that Pinion judges from its runs")
+            .takes::<Plan>()
+            .gives::<Rollout>(201),
+        Route::new("GET /host/pinion/agents/{agentId}/rollouts", "listRollouts", Read(Scope::Read), list)
+            .about("An agent's rollouts, newest first")
+            .gives::<RolloutList>(200),
+        Route::new("GET /host/pinion/agents/{agentId}/rollouts/{rolloutId}", "getRollout", Read(Scope::Read), get)
+            .about("A rollout and its evidence; the id \"current\" means the latest")
+            .asks::<OnChannel>()
+            .gives::<Rollout>(200),
+        steering(
+            "POST /host/pinion/agents/{agentId}/rollouts/{rolloutId}/pause",
+            "pauseRollout",
+            Verb::Pause,
+            "Hold it at its share",
+        ),
+        steering(
+            "POST /host/pinion/agents/{agentId}/rollouts/{rolloutId}/resume",
+            "resumeRollout",
+            Verb::Resume,
+            "Let it go on",
+        ),
+        steering(
+            "POST /host/pinion/agents/{agentId}/rollouts/{rolloutId}/abort",
+            "abortRollout",
+            Verb::Abort,
+            "Roll its version back",
+        ),
+        steering(
+            "POST /host/pinion/agents/{agentId}/rollouts/{rolloutId}/promote",
+            "promoteRollout",
+            Verb::Promote,
+            "Advance it by hand",
+        ),
+        steering(
+            "POST /host/pinion/agents/{agentId}/rollouts/{rolloutId}/restart",
+            "restartRollout",
+            Verb::Restart,
+            "Count its step afresh",
+        ),
+        Route::new("POST /host/pinion/agents/{agentId}/incidents", "openIncident", Write(Scope::Pause), open_incident)
+            .about("Open an incident")
+            .takes::<OpenIncident>()
+            .gives::<Incident>(201),
+        Route::new("GET /host/pinion/incidents", "listIncidents", Read(Scope::Read), incidents)
+            .about("The newest incidents")
+            .asks::<IncidentFilter>()
+            .gives::<IncidentList>(200),
+        Route::new(
+            "POST /host/pinion/incidents/{incidentId}/resolve",
+            "resolveIncident",
+            Write(Scope::Pause),
+            resolve_incident,
+        )
+        .about("Say that an incident is over")
+        .gives::<Incident>(200),
+    ]
+}
+
+#[derive(Deserialize, JsonSchema)]
+struct OnChannel {
+    channel: Option<Channel>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct IncidentFilter {
+    agent_id: Option<AgentId>,
+    /// Only those that are not resolved.
+    open: Option<bool>,
+}
+
+fn rollout_id(call: &Call) -> Result<Option<RunId>, Error> {
+    let id = Some(call.parameter(1)).filter(|id| *id != "current").map(str::parse).transpose();
+    id.map_err(|_| Error::not_found("there is no such rollout; \"current\" names the latest"))
+}
+
+async fn change(mut call: Call, action: Action, status: StatusCode) -> Result<Response, Error> {
+    match call.change(action).await? {
+        Reply::Rollout(id) => {
+            call.app.node.sync().await?;
+            Ok(call.answer(status, &call.read(|view| view.rollout(&call.agent()?, Some(id), None))?))
+        }
+        Reply::Incident(incident) => Ok(call.answer(status, &incident)),
+        other => Err(other.unexpected()),
+    }
+}
+
+async fn start(call: Call) -> Result<Response, Error> {
+    let plan: Box<Plan> = call.json()?;
+    plan.validate()?;
+    let action = Action::StartRollout { agent: call.agent()?, plan };
+    change(call, action, StatusCode::CREATED).await
+}
+
+async fn steer(call: Call) -> Result<Response, Error> {
+    let verb = call.route.path.rsplit('/').next().unwrap_or_default().parse().map_err(Error::not_found)?;
+    let steer: Steer = call.json_or_default()?;
+    steer.validate(verb)?;
+    let action = Action::SteerRollout { agent: call.agent()?, rollout: rollout_id(&call)?, verb, steer };
+    change(call, action, StatusCode::OK).await
+}
+
+async fn get(call: Call) -> Result<Response, Error> {
+    let (OnChannel { channel }, id) = (call.query()?, rollout_id(&call)?);
+    Ok(ok(&call.read(|view| view.rollout(&call.agent()?, id, channel.as_ref()))?))
+}
+
+async fn list(call: Call) -> Result<Response, Error> {
+    let agent = call.agent()?;
+    Ok(ok(&RolloutList { rollouts: call.scan(move |view| view.rollouts(&agent)).await? }))
+}
+
+async fn open_incident(call: Call) -> Result<Response, Error> {
+    let incident: OpenIncident = call.json()?;
+    incident.validate()?;
+    let action = Action::OpenIncident { agent: call.agent()?, incident };
+    change(call, action, StatusCode::CREATED).await
+}
+
+async fn resolve_incident(call: Call) -> Result<Response, Error> {
+    let id = call.parameter(0).parse().map_err(|_| Error::not_found("there is no such incident"))?;
+    change(call, Action::ResolveIncident(id), StatusCode::OK).await
+}
+
+async fn incidents(call: Call) -> Result<Response, Error> {
+    let IncidentFilter { agent_id, open } = call.query()?;
+    Ok(ok(&IncidentList {
+        incidents: call.scan(move |view| view.incidents(agent_id.as_ref(), open == Some(true))).await?,
+    }))
+}

@@ -1,0 +1,78 @@
+//! Plays the fleet's agents: reports each pin's outcome after its version's delay, failing at its version's rate.
+
+use std::{
+    cell::{Cell, RefCell},
+    collections::BTreeMap,
+    time::Duration,
+};
+
+use pinion_client::{Client, Error};
+use pinion_schemas::{
+    Version,
+    pin::{Outcome, OutcomeStatus, Pinned},
+};
+use serde::Serialize;
+use tokio::time::Instant;
+
+const REPORT_EVERY: Duration = Duration::from_millis(2);
+
+/// Values by version. One with no version holds for the rest.
+pub type ByVersion<T> = Vec<(Option<Version>, T)>;
+
+#[derive(Debug, Clone, Default)]
+pub struct Play {
+    pub failure_rates: ByVersion<f64>,
+    pub delays: ByVersion<Duration>,
+}
+
+#[derive(Debug, Clone, Copy, Default, Serialize)]
+pub struct Reported {
+    pub completed: u64,
+    pub failed: u64,
+}
+
+fn for_version<T: Copy + Default>(values: &ByVersion<T>, version: &Version) -> T {
+    let own = values.iter().rfind(|(named, _)| named.as_ref() == Some(version));
+    own.or(values.iter().rfind(|(named, _)| named.is_none())).map(|(_, value)| *value).unwrap_or_default()
+}
+
+pub(crate) struct Players<'a> {
+    play: &'a Play,
+    /// By when they fall due.
+    waiting: RefCell<BTreeMap<Instant, Vec<Outcome>>>,
+    pub reported: RefCell<BTreeMap<Version, Reported>>,
+    pub is_last_pinned: Cell<bool>,
+}
+
+impl<'a> Players<'a> {
+    pub fn new(play: &'a Play) -> Self {
+        Self { play, waiting: RefCell::default(), reported: RefCell::default(), is_last_pinned: Cell::new(false) }
+    }
+
+    pub fn take(&self, pinned: &Pinned, now: Instant) {
+        let fails = rand::random::<f64>() < for_version(&self.play.failure_rates, &pinned.version);
+        let status = if fails { OutcomeStatus::Failed } else { OutcomeStatus::Completed };
+        let due = now + for_version(&self.play.delays, &pinned.version);
+        self.waiting.borrow_mut().entry(due).or_default().push(Outcome { run_id: pinned.run_id, status, score: None });
+        let mut reported = self.reported.borrow_mut();
+        let counts = reported.entry(pinned.version.clone()).or_default();
+        *if fails { &mut counts.failed } else { &mut counts.completed } += 1;
+    }
+
+    /// Ends once the last pin's outcome has been reported.
+    pub async fn report(&self, client: &Client) -> Result<(), Error> {
+        while !(self.is_last_pinned.get() && self.waiting.borrow().is_empty()) {
+            tokio::time::sleep(REPORT_EVERY).await;
+            let later = self.waiting.borrow_mut().split_off(&Instant::now());
+            let due: Vec<_> = self.waiting.replace(later).into_values().flatten().collect();
+            // Side by side, or outcomes would fall behind the pins and look slower than they were played.
+            let share = due.len().div_ceil(8).max(1_000);
+            for results in
+                futures_util::future::try_join_all(due.chunks(share).map(|outcomes| client.report(outcomes))).await?
+            {
+                results.into_iter().try_for_each(|result| result.map(drop))?;
+            }
+        }
+        Ok(())
+    }
+}
