@@ -3,6 +3,7 @@
 
 mod cluster;
 mod federation;
+mod governance;
 mod node;
 mod openwop;
 mod rollout;

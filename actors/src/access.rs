@@ -38,6 +38,8 @@ pub struct NewKey {
     pub tenant: Tenant,
     pub principal: Principal,
     pub roles: Vec<Role>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub expires_at: Option<Timestamp>,
 }
 
 impl NewKey {
@@ -48,6 +50,7 @@ impl NewKey {
             tenant,
             principal,
             roles,
+            expires_at: None,
         }
     }
 
@@ -66,14 +69,17 @@ pub(crate) struct ApiKey {
 
 impl ApiKey {
     fn runs_the_cluster(&self) -> bool {
-        self.info.revoked_at.is_none() && self.info.tenant == Tenant::DEFAULT && self.info.roles.contains(&Role::Admin)
+        self.info.revoked_at.is_none()
+            && self.info.expires_at.is_none()
+            && self.info.tenant == Tenant::DEFAULT
+            && self.info.roles.contains(&Role::Admin)
     }
 }
 
 #[derive(Default)]
 pub(crate) struct Keys {
-    /// Nothing for a revoked key.
-    callers: DashMap<KeyDigest, Option<Arc<Caller>>>,
+    /// With whether the key is revoked.
+    callers: DashMap<KeyDigest, (Arc<Caller>, bool)>,
     by_id: RwLock<BTreeMap<KeyId, ApiKey>>,
 }
 
@@ -81,26 +87,50 @@ fn revoked() -> Error {
     Error::new(Code::KeyRevoked, "this key has been revoked; ask an admin for a new one")
 }
 
+fn check_expiry(caller: &Caller, now: impl FnOnce() -> u64) -> Result<(), Error> {
+    match caller.expires_at.filter(|at| at.0 <= now()) {
+        Some(at) => Err(Error::new(Code::KeyExpired, format!("this key expired at {at}; get a new one"))),
+        None => Ok(()),
+    }
+}
+
 impl Keys {
     pub fn set(&self, key: ApiKey) {
-        let KeyInfo { key_id, tenant, principal, roles, revoked_at, .. } = key.info.clone();
-        let caller = Caller { tenant, principal, roles, key: Some(key_id.clone()) };
-        self.callers.insert(key.digest.clone(), revoked_at.is_none().then(|| Arc::new(caller)));
+        let KeyInfo { key_id, tenant, principal, roles, revoked_at, expires_at, .. } = key.info.clone();
+        let caller = Caller { tenant, principal, roles, key: Some(key_id.clone()), expires_at };
+        self.callers.insert(key.digest.clone(), (Arc::new(caller), revoked_at.is_some()));
         self.by_id.write().insert(key_id, key);
     }
 
     /// Looks up a digest, so the time taken says nothing about the secret.
     pub fn authenticate(&self, digest: &KeyDigest) -> Result<Arc<Caller>, Error> {
         let unknown = || Error::new(Code::Unauthenticated, "this key is not known here; check PINION_KEY");
-        self.callers.get(digest).ok_or_else(unknown)?.clone().ok_or_else(revoked)
+        let (caller, is_revoked) = self.callers.get(digest).ok_or_else(unknown)?.clone();
+        if is_revoked { Err(revoked()) } else { check_expiry(&caller, crate::node::now).map(|()| caller) }
+    }
+
+    /// Also for a key that no longer works, so that its use can be put on record.
+    pub fn holder(&self, digest: &KeyDigest) -> Option<Arc<Caller>> {
+        self.callers.get(digest).map(|known| Arc::clone(&known.0))
     }
 
     /// Apply asks again, so that a revocation holds for every write that follows it in the log.
-    pub fn check(&self, caller: &Caller, scope: Scope) -> Result<(), Error> {
+    pub fn check(&self, caller: &Caller, scope: Scope, now: u64) -> Result<(), Error> {
+        self.check_standing(caller)?;
+        check_expiry(caller, || now)?;
+        caller.require(scope)
+    }
+
+    /// Whether the caller's key has not been revoked.
+    pub fn check_standing(&self, caller: &Caller) -> Result<(), Error> {
         match &caller.key {
             Some(id) if self.by_id.read().get(id).is_none_or(|key| key.info.revoked_at.is_some()) => Err(revoked()),
-            _ => caller.require(scope),
+            _ => Ok(()),
         }
+    }
+
+    pub fn has_tenant(&self, tenant: &Tenant) -> bool {
+        self.by_id.read().values().any(|key| key.info.tenant == *tenant)
     }
 
     pub fn tenants(&self) -> BTreeSet<Tenant> {
@@ -132,6 +162,9 @@ impl Apply<'_> {
                 Error::invalid("principal", "\"system\" and names that start with \"pinion.\" are reserved").into()
             );
         }
+        if key.expires_at.is_some_and(|at| at.0 <= self.meta.clock) {
+            return Err(Error::invalid("expiresAt", "expected a time in the future").into());
+        }
         let id = key.id.clone();
         if self.live.keys.by_id.read().contains_key(&id) {
             return Err(Error::unavailable("the new key's id is taken; try again").into());
@@ -141,11 +174,18 @@ impl Apply<'_> {
     }
 
     pub fn add_key(&mut self, key: NewKey, created_by: Option<KeyId>) -> io::Result<()> {
-        let NewKey { id, digest, tenant, principal, mut roles } = key;
+        let NewKey { id, digest, tenant, principal, mut roles, expires_at } = key;
         roles.sort();
         roles.dedup();
-        let info =
-            KeyInfo { key_id: id, tenant, principal, roles, created_at: Timestamp(self.meta.clock), revoked_at: None };
+        let info = KeyInfo {
+            key_id: id,
+            tenant,
+            principal,
+            roles,
+            created_at: Timestamp(self.meta.clock),
+            revoked_at: None,
+            expires_at,
+        };
         self.store_key(ApiKey { info, digest, created_by, revoked_by: None })
     }
 
@@ -159,7 +199,7 @@ impl Apply<'_> {
         if key.runs_the_cluster() && keys.values().filter(|key| key.runs_the_cluster()).count() == 1 {
             return Err(Error::new(
                 Code::Conflict,
-                "this is the last admin key of the tenant \"default\"; create another first",
+                "this is the last admin key of the tenant \"default\" that never expires; create another first",
             )
             .into());
         }

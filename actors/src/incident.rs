@@ -11,7 +11,7 @@ use pinion_schemas::{
 use serde_json::json;
 
 use crate::{
-    Fault, Reply, View,
+    Fault, Note, Reply, View,
     machine::Apply,
     store::{Key, Rows, decode},
 };
@@ -21,6 +21,14 @@ use crate::{
 struct Stored {
     agent: AgentKey,
     incident: Incident,
+}
+
+/// Misses those that the entry being applied has opened.
+pub(crate) fn open_incidents(rows: &impl Rows, agent: &AgentKey) -> io::Result<Vec<Incident>> {
+    let read = |serial: &[u8]| rows.read::<Stored>(&Key::incidents(&agent.tenant).raw(serial));
+    let all =
+        rows.under(&Key::open_incidents(agent)).filter_map(|row| row.and_then(|(serial, _)| read(&serial)).transpose());
+    all.map(|stored| Ok(stored?.incident)).collect()
 }
 
 impl Apply<'_> {
@@ -73,6 +81,9 @@ impl Apply<'_> {
         event: &'static str,
     ) -> io::Result<Incident> {
         self.record_event(caller, &agent, event, json!(incident))?;
+        let note = Note::new(event.trim_start_matches("pinion."), format!("agent:{}", agent.id()))
+            .with("incidentId", incident.incident_id);
+        self.audit(caller, note.with("severity", incident.severity).with("title", &incident.title))?;
         let (row, stored) =
             (Key::incidents(&agent.tenant).number(incident.incident_id.serial()), Stored { agent, incident });
         self.rows.write(row, &stored).map(|()| stored.incident)

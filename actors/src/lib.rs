@@ -3,9 +3,12 @@
 //! Internal to the `pinion` binary; programs use `pinion-client`.
 
 mod access;
+pub mod audit;
 pub mod backup;
 mod deployment;
+mod eval;
 mod federation;
+mod governance;
 mod incident;
 mod machine;
 mod node;
@@ -21,13 +24,16 @@ mod webhook;
 mod workflow;
 
 pub use access::{KeyDigest, NewKey};
+pub use audit::Note;
 pub use deployment::Stride;
+pub use eval::EvalOrder;
 pub use federation::NewCredential;
+pub use governance::Change;
 pub use machine::{Action, Fault, Idempotency, Lifetimes, Reply};
 pub use node::{Answer, Node, NodeConfig, RunWatch};
 pub use offer::Offer;
 pub use outbound::{
-    AgentCall, CallFailure, CalledAgent, Credential, Destination, EndedRun, Outbound, Provenance, Report, Task,
+    AgentCall, Breach, CallFailure, CalledAgent, Credential, Destination, EndedRun, Outbound, Provenance, Report, Task,
     WebhookCall,
 };
 pub use pinion_raft::{ChangeError, NodeId};

@@ -2,7 +2,7 @@
 
 use futures_util::future::BoxFuture;
 use pinion_schemas::{
-    AgentKey, Channel, CredentialRef, RunId, Tenant, UserKey,
+    AgentKey, Channel, CredentialRef, RunId, Tenant, Version,
     agent::Publish,
     federation::{HostRun, Negotiation},
     run::{Event, ExplainedPin, Failure},
@@ -10,7 +10,7 @@ use pinion_schemas::{
     workflow::Service,
 };
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::{Map, Value};
 
 pub trait Outbound: Send + Sync + 'static {
     /// Makes one attempt or, if the call has a task, follows that until it changes.
@@ -21,6 +21,9 @@ pub trait Outbound: Send + Sync + 'static {
 
     /// Makes one attempt. A failure carries the receiver's status, if it gave one.
     fn post_webhook(&self, call: WebhookCall) -> BoxFuture<'_, Result<(), Option<u16>>>;
+
+    /// Whether an endpoint is there, takes its credential, and names no other version. A failure says why not.
+    fn probe(&self, to: Destination, version: Version) -> BoxFuture<'_, Result<(), String>>;
 
     fn exports_spans(&self) -> bool;
 
@@ -79,7 +82,10 @@ pub struct CalledAgent {
     pub key: AgentKey,
     pub published: Publish,
     pub channel: Option<Channel>,
-    pub user: Option<UserKey>,
+    /// What it is told beside its input: `memoryKey`, and any `delegates` and `fixtures`.
+    pub context: Map<String, Value>,
+    /// Its answer is to be held to its output schema.
+    pub checks_output: bool,
 }
 
 /// Work that a peer has taken on. It is logged, so that a new leader follows it and does not start another.
@@ -108,6 +114,19 @@ pub struct Provenance {
     pub negotiation: Option<Negotiation>,
     /// The peer has ended the task itself, so there is nothing to cancel.
     pub task_ended: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub breach: Option<Breach>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cost_usd: Option<f64>,
+}
+
+/// How an answer showed that an agent is not the version that was published.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Breach {
+    /// The place in the schema, which holds nothing of the answer.
+    Schema(String),
+    /// The version that it named.
+    Version(String),
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -15,6 +15,7 @@ use serde_json::Value;
 use crate::{
     deployment::{Agent, open_runs},
     machine::{Fault, Live, Meta},
+    rollout::watched_fallbacks,
     store::{Key, Rows, Snapshot},
     workflow::{Workflow, unknown_workflow},
 };
@@ -38,7 +39,7 @@ impl<'a> View<'a> {
     }
 
     pub(crate) fn find_agent(&self, id: &AgentId) -> Option<Arc<Routes>> {
-        self.live.routes.find(self.tenant(), &self.caller.principal, id)
+        self.live.routes.find_for(self.caller, id)
     }
 
     pub(crate) fn agent(&self, id: &AgentId) -> Result<Agent, Fault> {
@@ -48,6 +49,7 @@ impl<'a> View<'a> {
 
     pub(crate) fn all_agents(&self) -> io::Result<Vec<Agent>> {
         let mut agents: Vec<Agent> = self.rows.read_all(&Key::agents(self.tenant()))?;
+        agents.retain(|agent| agent.admits(self.caller));
         agents.sort_by_cached_key(|agent| agent.key.id().to_string());
         Ok(agents)
     }
@@ -57,11 +59,13 @@ impl<'a> View<'a> {
     }
 
     fn status_of(&self, agent: &Agent) -> io::Result<AgentStatus> {
-        let mut status = agent.status();
+        let (mut status, fallbacks) = (agent.status(), watched_fallbacks(&self.rows, agent)?);
         for version in status.versions.iter_mut().filter(|version| version.record.state >= State::Active) {
             (version.open_runs, version.open_until) =
                 open_runs(&self.rows, &agent.key, &version.record.version, self.meta.clock)?;
+            version.standby = version.record.state == State::Active && fallbacks.contains(&version.record.version);
             version.drained = version.open_runs == 0
+                && !version.standby
                 && version.record.channels.is_empty()
                 && status.latest.as_ref() != Some(&version.record.version);
         }

@@ -1,19 +1,71 @@
 //! The one reader of files that a person hands us.
 
-use std::{fs::File, io::Read, path::Path};
+use std::{
+    fs::File,
+    io::{BufRead, BufReader, Read},
+    path::Path,
+};
 
 use anyhow::{Context, Result, anyhow, bail};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use pinion_schemas::{json, limits};
 use serde_json::Value;
 
+pub fn open(path: &Path) -> Result<Box<dyn Read>> {
+    Ok(match path.to_str() {
+        Some("-") => Box::new(std::io::stdin()),
+        _ => Box::new(File::open(path).with_context(|| format!("cannot read {}", path.display()))?),
+    })
+}
+
+/// For a file of any length, in UTF-8, or in UTF-16 with its mark.
+pub fn lines(source: Box<dyn Read>) -> impl Iterator<Item = Result<String, String>> {
+    let mut reader = BufReader::new(encoding_rs_io::DecodeReaderBytes::new(source));
+    std::iter::from_fn(move || {
+        let mut line = String::new();
+        let length =
+            (&mut reader).take(limits::BODY_BYTES as u64).read_line(&mut line).map_err(|error| error.to_string());
+        length.map(|length| (length > 0).then_some(line)).transpose()
+    })
+}
+
+/// A file that takes its place only once it is whole.
+pub struct Partial<'a>(tempfile::NamedTempFile, &'a Path);
+
+impl<'a> Partial<'a> {
+    pub fn beside(path: &'a Path) -> Result<Self> {
+        Ok(Self(
+            tempfile::NamedTempFile::new_in(folder_of(path))
+                .with_context(|| format!("cannot write {}", path.display()))?,
+            path,
+        ))
+    }
+
+    pub fn reopen(&self) -> Result<File> {
+        Ok(self.0.reopen()?)
+    }
+
+    pub fn finish(self) -> Result<()> {
+        let Self(file, path) = self;
+        let stored = file.as_file().sync_all().and_then(|()| file.persist(path).map_err(|failed| failed.error));
+        stored
+            .and_then(|_| pinion_raft::sync_directory(folder_of(path)))
+            .with_context(|| format!("cannot write {}", path.display()))
+    }
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+pub fn read<T: serde::de::DeserializeOwned>(path: &Path) -> Result<T> {
+    json::from_value("", &json(path)?).with_context(|| path.display().to_string())
+}
+
 /// Reads text in UTF-8 or UTF-16, with or without a byte-order mark. `-` is standard input.
 pub fn text(path: &Path) -> Result<String> {
     let mut bytes = Vec::new();
-    let source: Box<dyn Read> = match path.to_str() {
-        Some("-") => Box::new(std::io::stdin()),
-        _ => Box::new(File::open(path).with_context(|| format!("cannot read {}", path.display()))?),
-    };
+    let source = open(path)?;
     // UTF-16 takes twice the room of what is sent.
     let most = 2 * limits::BODY_BYTES;
     source.take(most as u64 + 1).read_to_end(&mut bytes).with_context(|| format!("cannot read {}", path.display()))?;

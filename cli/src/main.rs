@@ -10,10 +10,12 @@ mod serve;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+use pinion_schemas::governance::Review;
 
 use crate::{
     commands::{
-        backup, cluster, deploy, federation, incident, invoke, key, load, rollout, run, status, trace, workflow,
+        audit, backup, cluster, deploy, eval, federation, incident, invoke, key, load, policy, review, rollout, run,
+        status, trace, workflow,
     },
     connection::Connection,
 };
@@ -54,6 +56,41 @@ enum Command {
     Rollback(deploy::Withdraw),
     /// Retire a version; its open runs go on
     Deprecate(deploy::Deprecate),
+    /// Submit a draft for review
+    Propose(review::Decide),
+    /// Vote for a version, or for the transition that it waits on
+    Approve(review::Decide),
+    /// Decline a version for good, or the transition that it waits on
+    Reject(review::Decide),
+    /// Make a version the primary of stable, through the policy
+    Deploy(review::Decide),
+    /// List the transitions that wait for votes
+    Approvals,
+    /// Run Pinion's own gates on a version; exits with 1 if a gate of the policy is unmet
+    Verify(review::Which),
+    /// Record the result of a gate that your pipeline ran
+    Evidence(review::PostEvidence),
+    /// Set the policy aside for a version, during an incident
+    Override(review::Override),
+    /// Show a version's stages, its evidence, and what it still lacks
+    Lifecycle(review::Which),
+    /// Read and set the rules for shipping
+    #[command(subcommand)]
+    Policy(policy::Command),
+    /// Store eval suites, and run them against a version
+    #[command(subcommand)]
+    Eval(eval::Command),
+    /// Copy an agent into your own namespace
+    Fork(policy::Fork),
+    /// Say who may see and use an agent
+    Share(policy::Share),
+    /// Show lead times, unstable agents, and the rules that their history suggests
+    Report,
+    /// List, export and verify the audit log
+    #[command(subcommand)]
+    Audit(audit::Command),
+    /// Say who the key or token stands for
+    Whoami,
     /// Show agents, their channels and their versions
     Status(status::Status),
     /// Call an agent in a run of its own
@@ -100,6 +137,22 @@ async fn dispatch(Cli { command, connection }: Cli) -> anyhow::Result<ExitCode> 
         Command::Run(command) => return command.run(at).await,
         Command::Load(command) => return command.run(at).await,
         Command::Rollout(command) => return command.run(at).await,
+        Command::Verify(command) => return command.verify(at).await,
+        Command::Eval(command) => return command.run(at).await,
+        Command::Audit(command) => return command.run(at).await,
+        Command::Propose(command) => command.run(at, Review::Propose).await,
+        Command::Approve(command) => command.run(at, Review::Approve).await,
+        Command::Reject(command) => command.run(at, Review::Reject).await,
+        Command::Deploy(command) => command.run(at, Review::Deploy).await,
+        Command::Approvals => review::approvals(at).await,
+        Command::Evidence(command) => command.run(at).await,
+        Command::Override(command) => command.run(at).await,
+        Command::Lifecycle(command) => command.lifecycle(at).await,
+        Command::Policy(command) => command.run(at).await,
+        Command::Fork(command) => command.run(at).await,
+        Command::Share(command) => command.run(at).await,
+        Command::Report => policy::report(at).await,
+        Command::Whoami => key::who_am_i(at).await,
         Command::Incident(command) => command.run(at).await,
         Command::Demo(command) => command.run().await,
         Command::Serve(command) => command.run().await,

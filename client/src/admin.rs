@@ -15,8 +15,8 @@ use crate::{
     transport::{Request, unreachable},
 };
 
-const BACKUP_LIMIT: Duration = Duration::from_secs(24 * 3_600);
-const BACKUP_SILENCE: Duration = Duration::from_secs(60);
+const DOWNLOAD_LIMIT: Duration = Duration::from_secs(24 * 3_600);
+const DOWNLOAD_SILENCE: Duration = Duration::from_secs(60);
 
 impl Client {
     pub async fn create_key(&self, key: &CreateKey) -> Result<CreatedKey, Error> {
@@ -46,14 +46,23 @@ impl Client {
 
     /// Writes a backup to `out`, and returns its length. After an error, what was written is useless.
     pub async fn backup(&self, out: &mut (impl AsyncWrite + Unpin)) -> Result<u64, Error> {
-        let mut request = Request::new(Method::GET, "/host/pinion/backup".to_owned());
-        request.limit = BACKUP_LIMIT;
-        let silent = |_| Error::Local("the node stopped sending the backup".to_owned());
+        self.download("/host/pinion/backup", "backup", out).await
+    }
+
+    pub(crate) async fn download(
+        &self,
+        path: &str,
+        what: &str,
+        out: &mut (impl AsyncWrite + Unpin),
+    ) -> Result<u64, Error> {
+        let mut request = Request::new(Method::GET, path.to_owned());
+        request.limit = DOWNLOAD_LIMIT;
+        let silent = |_| Error::Local(format!("the node stopped sending the {what}"));
         let mut response =
-            tokio::time::timeout(BACKUP_SILENCE, self.transport.open(request)).await.map_err(silent)??;
+            tokio::time::timeout(DOWNLOAD_SILENCE, self.transport.open(request)).await.map_err(silent)??;
         let (url, mut length) = (response.url().origin().ascii_serialization(), 0);
-        let unwritable = |error| Error::Local(format!("cannot write the backup: {error}"));
-        while let Some(chunk) = tokio::time::timeout(BACKUP_SILENCE, response.chunk())
+        let unwritable = |error| Error::Local(format!("cannot write the {what}: {error}"));
+        while let Some(chunk) = tokio::time::timeout(DOWNLOAD_SILENCE, response.chunk())
             .await
             .map_err(silent)?
             .map_err(|error| unreachable(&url, &error))?

@@ -17,6 +17,7 @@
 mod admin;
 mod agents;
 mod federation;
+mod governance;
 mod pins;
 mod rollouts;
 mod runs;

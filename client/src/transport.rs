@@ -97,7 +97,7 @@ impl Client {
         self.transport.call(Request::new(Method::PUT, path).with(body)?).await
     }
 
-    pub(crate) async fn delete(&self, path: String) -> Result<(), Error> {
+    pub(crate) async fn delete<T: DeserializeOwned>(&self, path: String) -> Result<T, Error> {
         self.transport.call(Request::new(Method::DELETE, path)).await
     }
 }

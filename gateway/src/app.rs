@@ -6,13 +6,17 @@ use tokio::net::TcpListener;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
-use crate::{Egress, Host, Metrics, RateLimits, Spans, body::Budget, rate::Buckets, routes::Table, server};
+use crate::{
+    Egress, Host, Metrics, OidcConfig, RateLimits, Spans, body::Budget, oidc::Oidc, rate::Buckets, refusals::Refusals,
+    routes::Table, server,
+};
 
 pub struct GatewayConfig {
     pub host: Host,
     pub spans: Spans,
     pub rate_limits: RateLimits,
     pub egress: Egress,
+    pub oidc: Option<OidcConfig>,
     /// For discovery, which states them.
     pub webhook_retries: RetryPolicy,
     pub retention_ms: u64,
@@ -26,6 +30,8 @@ pub(crate) struct App {
     pub routes: Table,
     pub bodies: Budget,
     pub rates: Buckets,
+    pub oidc: Option<Oidc>,
+    pub refusals: Refusals,
     /// Cancelled when the node begins to stop, so that long waits end early.
     pub draining: CancellationToken,
 }
@@ -43,6 +49,8 @@ impl Gateway {
     pub fn new(node: Node, metrics: Metrics, config: GatewayConfig) -> io::Result<Self> {
         let (routes, rates) = (Table::new().map_err(io::Error::other)?, Buckets::new(config.rate_limits.clone()));
         Ok(Self(Arc::new(App {
+            oidc: config.oidc.clone().map(Oidc::new),
+            refusals: Refusals::default(),
             node,
             config,
             metrics,

@@ -5,10 +5,10 @@ use std::{str::FromStr, sync::Arc};
 use hyper::{StatusCode, http::request::Parts};
 use pinion_actors::{Action, Answer, Fault, Idempotency, Origin, Reply, View};
 use pinion_schemas::{
-    AgentId, Code, Error, RunId, Tenant, UserKey,
+    AgentId, Code, Error, Principal, RunId, Tenant, UserKey,
     federation::{HostRun, Transport},
     json,
-    key::Caller,
+    key::{Caller, Scope},
     limits,
     trace::TraceContext,
 };
@@ -50,7 +50,11 @@ impl Call {
     }
 
     pub fn speller(&self) -> Result<Speller, Error> {
-        Ok(Speller { major: self.major, tenant: self.tenant()?.clone() })
+        Ok(Speller {
+            major: self.major,
+            tenant: self.tenant()?.clone(),
+            oidc_issuer: self.app.config.host.oidc_issuer.clone(),
+        })
     }
 
     pub fn parameter(&self, index: usize) -> &str {
@@ -69,7 +73,28 @@ impl Call {
 
     /// The path's first parameter.
     pub fn agent(&self) -> Result<AgentId, Error> {
-        self.name(0)
+        self.with_owner(self.name(0)?)
+    }
+
+    pub fn new_agent(&self) -> Result<AgentId, Error> {
+        self.with_owner(self.new_name(0, "agentId")?)
+    }
+
+    /// An admin may write `name?owner=alice` for `alice:name`.
+    fn with_owner(&self, id: AgentId) -> Result<AgentId, Error> {
+        #[derive(Deserialize)]
+        struct Query {
+            owner: Option<Principal>,
+        }
+        let Query { owner: Some(owner) } = self.query()? else { return Ok(id) };
+        self.caller()?.require(Scope::Administer).map_err(|denial| Error {
+            message: format!("only an admin may use ?owner=; write {owner}:{}", id.name),
+            ..denial
+        })?;
+        match &id.owner {
+            Some(other) if *other != owner => Err(Error::invalid("owner", "the path names another owner")),
+            _ => Ok(AgentId { owner: Some(owner), ..id }),
+        }
     }
 
     /// The path's first parameter.
@@ -166,7 +191,7 @@ impl Call {
     }
 
     pub async fn submit(&self, action: Action, idempotency: Option<Idempotency>) -> Answer {
-        let starts_run = matches!(action, Action::Start(_) | Action::Fork { .. } | Action::Retry(_));
+        let starts_run = action.starts_run();
         let admitted = self.caller().and_then(|caller| {
             caller.require(action.scope())?;
             if starts_run { self.app.rates.take(&caller.tenant, 1) } else { Ok(()) }.map(|()| Arc::clone(caller))
@@ -194,7 +219,7 @@ impl Call {
         // The same request with its keys in another order is the same request.
         let mut body = json::parse_value(&self.body.bytes).unwrap_or_default();
         body.sort_all_objects();
-        let (body, path) = (body.to_string(), self.parameters.join("\n"));
+        let (body, path) = (body.to_string(), self.parameters.join("\n") + self.head.uri.query().unwrap_or_default());
         let routing_key = self.header("pinion-routing-key").unwrap_or_default();
         Ok(Some(Idempotency::new(
             self.route.operation,

@@ -22,6 +22,7 @@ pub struct Host {
     pub url: String,
     /// The operator gave the URL. Otherwise it is only the address that is listened on.
     pub is_url_given: bool,
+    pub oidc_issuer: Option<String>,
 }
 
 impl Host {

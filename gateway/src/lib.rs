@@ -3,13 +3,17 @@
 //! Internal to the `pinion` binary; programs use `pinion-client`.
 
 mod app;
+mod auth;
 mod body;
 mod call;
+mod contract;
 mod host;
+mod oidc;
 mod openapi;
 mod outbound;
 mod pipeline;
 mod rate;
+mod refusals;
 mod response;
 mod routes;
 mod server;
@@ -17,7 +21,9 @@ mod spelling;
 mod telemetry;
 
 pub use app::{Gateway, GatewayConfig};
+pub use contract::validate_version;
 pub use host::Host;
+pub use oidc::OidcConfig;
 pub use outbound::{Egress, HttpOutbound};
 pub use rate::RateLimits;
 pub use server::tls_acceptor;

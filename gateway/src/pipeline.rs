@@ -4,22 +4,21 @@ use std::{panic::AssertUnwindSafe, sync::Arc, time::Instant};
 
 use futures_util::FutureExt;
 use hyper::{
-    HeaderMap, Request,
+    Request,
     body::{Body, Incoming},
     header::{self, HeaderValue},
 };
 use pinion_actors::KeyDigest;
-use pinion_schemas::{
-    Code, Error, Tenant,
-    key::{Caller, Scope},
-};
+use pinion_schemas::{Code, Error, key::Caller};
 
 use crate::{
     app::App,
+    auth::{bearer, identify},
     body,
     call::Call,
+    refusals,
     response::{self, Response},
-    routes::{Access, Family},
+    routes::{Family, Route},
     spelling::Major,
     telemetry::RequestSpan,
 };
@@ -30,17 +29,19 @@ const BYTES_PER_PIN: usize = 100;
 /// What is known of a request so far, for answering it however far it got.
 #[derive(Default)]
 struct Known {
-    operation: Option<&'static str>,
+    route: Option<&'static Route>,
     /// Absent on routes that belong to no major.
     major: Option<Major>,
-    tenant: Option<Tenant>,
+    caller: Option<Arc<Caller>>,
+    /// The holder of a key that no longer works.
+    former: Option<Arc<Caller>>,
     span: Option<Arc<RequestSpan>>,
 }
 
 pub(crate) async fn handle(app: Arc<App>, request: Request<Incoming>) -> Response {
     let (started, mut known) = (Instant::now(), Known::default());
     let (head, mut body) = request.into_parts();
-    let awaits_leave = head.headers.contains_key(header::EXPECT);
+    let (awaits_leave, uri) = (head.headers.contains_key(header::EXPECT), head.uri.clone());
     let result = AssertUnwindSafe(serve(&app, head, &mut body, &mut known)).catch_unwind().await;
     let mut response = match result
         .unwrap_or_else(|_| Err(Error::new(Code::InternalError, "the request failed; the node's log has the cause")))
@@ -50,17 +51,20 @@ pub(crate) async fn handle(app: Arc<App>, request: Request<Incoming>) -> Respons
             if error.is_transient() {
                 app.metrics.count_refusal(&error);
             }
+            if let Some(route) = known.route {
+                refusals::record(&app, route, uri.path(), known.caller.clone().or(known.former.take()), &error).await;
+            }
             if !awaits_leave {
                 body::discard(body).await;
             }
-            response::error(error, known.major.unwrap_or(Major::V1), known.tenant.as_ref())
+            response::error(error, known.major.unwrap_or(Major::V1), known.caller.as_ref().map(|caller| &caller.tenant))
         }
     };
     if let Some(major) = known.major {
         response.headers_mut().insert("openwop-version", HeaderValue::from_static(major.version()));
     }
     known.span.iter().for_each(|span| span.answered(response.status()));
-    app.metrics.count(known.operation.unwrap_or("unknown"), response.status(), started.elapsed());
+    app.metrics.count(known.route.map_or("unknown", |route| route.operation), response.status(), started.elapsed());
     response
 }
 
@@ -85,11 +89,14 @@ async fn serve(
         known.major = Some(Major::negotiate(&head.headers, is_v1, family == Family::Discovery)?);
     }
     let (route, parameters) = found?;
-    known.operation = Some(route.operation);
+    known.route = Some(route);
 
     known.span = RequestSpan::begin(&app.config.spans, route, &head.headers);
-    let caller = admit(app, route.access, &head.headers).await?;
-    known.tenant = caller.as_ref().map(|caller| caller.tenant.clone());
+    let caller = identify(app, route.access, &head.headers).await.inspect_err(|_| {
+        known.former = bearer(&head.headers).and_then(|secret| app.node.holder(&KeyDigest::of(secret)));
+    })?;
+    known.caller = caller.clone();
+    route.access.admit(caller.as_ref())?;
     if route.operation == "pin" {
         app.node.check_room(body.size_hint().lower() as usize / BYTES_PER_PIN + 1)?;
     }
@@ -107,33 +114,4 @@ async fn serve(
         in_message: None,
     };
     (route.handler)(call).await
-}
-
-pub(crate) async fn admit(app: &App, access: Access, headers: &HeaderMap) -> Result<Option<Arc<Caller>>, Error> {
-    let (scope, fresh) = match access {
-        Access::Open => return Ok(None),
-        Access::Read(scope) => (scope, true),
-        Access::Write(scope) => (scope, false),
-        Access::Local => (Scope::Read, false),
-    };
-    let key = bearer(headers)
-        .ok_or_else(|| Error::new(Code::Unauthenticated, "send a key, as \"Authorization: Bearer KEY\""))?;
-    let is_settled = |known: &Result<_, Error>| match known {
-        // Apply checks a writer's key again, so this node's knowledge is enough.
-        Ok(_) => !fresh && (app.node.has_caught_up() || access == Access::Local),
-        Err(error) => error.code == Code::KeyRevoked,
-    };
-    let mut caller = app.node.authenticate(&key);
-    if !is_settled(&caller) {
-        app.node.sync().await?;
-        caller = app.node.authenticate(&key);
-    }
-    let caller = caller?;
-    caller.require(scope)?;
-    Ok(Some(caller))
-}
-
-pub(crate) fn bearer(headers: &HeaderMap) -> Option<KeyDigest> {
-    let (scheme, key) = headers.get(header::AUTHORIZATION)?.as_bytes().split_at_checked(7)?;
-    scheme.eq_ignore_ascii_case(b"bearer ").then(|| KeyDigest::of(key.trim_ascii()))
 }

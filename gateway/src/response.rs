@@ -94,10 +94,11 @@ fn status_of(code: Code, major: Major) -> StatusCode {
             | UnsupportedStreamMode
             | ProtocolVersionMismatch
             | IdempotencyKeyInvalid
-            | WebhookUrlRejected,
+            | WebhookUrlRejected
+            | InvalidResumeValue,
             _,
         ) => 400,
-        (Unauthenticated | KeyRevoked | InterruptTokenInvalid, _) => 401,
+        (Unauthenticated | KeyRevoked | KeyExpired | InterruptTokenInvalid, _) => 401,
         (Forbidden | EvalGateUnmet | IdTenantMismatch, _) => 403,
         (NotFound | InterruptNotFound, _) => 404,
         (MethodNotAllowed, _) => 405,

@@ -79,7 +79,7 @@ impl Batch {
 impl Drawn {
     fn new(table: &RoutingTable, caller: &Caller, request: &PinRequest) -> Self {
         let PinRequest { agent: reference, run_key, routing_key } = request;
-        let routes = table.find(&caller.tenant, &caller.principal, &reference.agent);
+        let routes = table.find_for(caller, &reference.agent);
         let resolved = match &routes {
             Some(routes) => routes.resolve(&reference.selector, routing_key.as_ref().unwrap_or(run_key).as_str()),
             None => Err(unknown_agent(&reference.agent)),

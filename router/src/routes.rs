@@ -3,8 +3,10 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use pinion_schemas::{
-    AgentKey, Channel, Code, Error, RunId, Selector, Version,
+    AgentKey, Channel, Code, Error, Principal, RunId, Selector, Version,
     deployment::{Percent, State},
+    governance::Policy,
+    key::Caller,
 };
 use serde::{Deserialize, Serialize};
 
@@ -19,6 +21,12 @@ pub struct Routes {
     pub latest: Option<Version>,
     /// The versions that have an endpoint.
     pub callable: HashSet<Version>,
+    /// Of the deprecated versions.
+    pub successors: HashMap<Version, Version>,
+    /// The agent's own.
+    pub policy: Policy,
+    /// Absent when it is shared with the whole tenant.
+    pub shared_with: Option<Vec<Principal>>,
 }
 
 #[derive(Debug)]
@@ -67,6 +75,24 @@ impl Routes {
         }
     }
 
+    /// For a reference inside something that `principal` owns.
+    pub fn is_open_to(&self, principal: &Principal) -> bool {
+        [&self.agent.owner, &Principal::SYSTEM].contains(&principal)
+            || self.shared_with.as_ref().is_none_or(|all| all.contains(principal))
+    }
+
+    pub fn admits(&self, caller: &Caller) -> bool {
+        self.is_open_to(&caller.principal) || caller.oversees()
+    }
+
+    fn is_in_cohort(&self, key: &str) -> bool {
+        let Policy { cohorts, canary_cohorts, .. } = &self.policy;
+        let mut members =
+            canary_cohorts.iter().filter_map(|name| cohorts.get(name)).flatten().map(|member| member.as_str());
+        canary_cohorts.is_empty()
+            || members.any(|member| member.strip_suffix('*').map_or(member == key, |prefix| key.starts_with(prefix)))
+    }
+
     pub fn wants_score(&self, run: RunId, channel: Option<&Channel>) -> bool {
         channel.and_then(|channel| self.channels.get(channel)?.scored).is_some_and(|sample| is_scored(run, sample))
     }
@@ -74,6 +100,12 @@ impl Routes {
     fn exact(&self, version: &Version) -> Result<Choice, Error> {
         match self.states.get(version) {
             Some(State::Active) => Ok(Choice { version: version.clone(), channel: None, draw: None }),
+            Some(_) if self.successors.contains_key(version) => {
+                let successor = &self.successors[version];
+                Err(self
+                    .inactive(&format!("{version} is deprecated; its successor is {successor}"))
+                    .with("successor", successor.as_str()))
+            }
             Some(state) => Err(self.inactive(&format!("{version} is {state}, and only an active version starts runs"))),
             None => Err(self.inactive(&format!("has no version {version}; publish and promote it"))),
         }
@@ -82,7 +114,10 @@ impl Routes {
     fn draw(&self, channel: &Channel, key: &str) -> Result<Choice, Error> {
         let vacant = || self.inactive(&format!("has no active version on the channel {channel}; promote one to it"));
         let split = self.channels.get(channel).ok_or_else(vacant)?;
-        let draw = split.canary.as_ref().map(|canary| Draw { roll: canary.salt.roll(key), share: canary.share });
+        let draw = split.canary.as_ref().map(|canary| Draw {
+            roll: canary.salt.roll(key),
+            share: if self.is_in_cohort(key) { canary.share } else { 0 },
+        });
         let version = match (&split.canary, &split.primary) {
             (Some(canary), _) if draw.is_some_and(Draw::canary_wins) => &canary.version,
             (_, Some(Side { version, paused: false })) => version,

@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use dashmap::DashMap;
-use pinion_schemas::{AgentId, AgentKey, Error, Principal, Tenant};
+use pinion_schemas::{AgentId, AgentKey, Error, Principal, Tenant, key::Caller};
 
 use crate::Routes;
 
@@ -14,6 +14,11 @@ pub struct RoutingTable {
 impl RoutingTable {
     pub fn set(&self, routes: Routes) {
         self.agents.insert(routes.agent.clone(), Arc::new(routes));
+    }
+
+    /// An agent that is not shared with the caller is unknown to them.
+    pub fn find_for(&self, caller: &Caller, id: &AgentId) -> Option<Arc<Routes>> {
+        self.find(&caller.tenant, &caller.principal, id).filter(|routes| routes.admits(caller))
     }
 
     /// A bare name means `namespace`'s own agent, else `system`'s. `owner:name` is exact.

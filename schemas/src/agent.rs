@@ -9,6 +9,7 @@ use serde_json::{Map, Value};
 use crate::{
     AgentId, AgentName, Channel, CredentialRef, Error, Principal, Timestamp, Version,
     deployment::{Percent, Record},
+    governance::{Deprecation, Lineage, ReviewStatus, Stage},
     json::optional_object,
     limits,
     spelled::spelled,
@@ -30,16 +31,47 @@ pub struct Publish {
     pub output_schema: Option<Map<String, Value>>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub delegates: Vec<AgentId>,
+    /// How callers move to this version. The semantic gate asks for one where the change can hurt them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub migration_note: Option<String>,
+    /// What it gains on purpose, for the policy gate: `tool:NAME`, `credential:REF` or `delegate:AGENT`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub grants: Vec<String>,
 }
 
 impl Publish {
     pub fn new(version: Version) -> Self {
-        Self { version, manifest: None, endpoint: None, input_schema: None, output_schema: None, delegates: Vec::new() }
+        Self {
+            version,
+            manifest: None,
+            endpoint: None,
+            input_schema: None,
+            output_schema: None,
+            delegates: Vec::new(),
+            migration_note: None,
+            grants: Vec::new(),
+        }
     }
 
     pub fn validate(&self, agent: &AgentName) -> Result<(), Error> {
         if matches!(agent.as_str(), "roster" | "org-chart") {
             return Err(Error::invalid("agentId", format!("OpenWOP reserves {agent:?}; choose another id")));
+        }
+        if self.delegates.len().max(self.grants.len()) > limits::POLICY_NAMES {
+            return Err(Error::invalid(
+                "delegates",
+                format!("name at most {} delegates, and as many grants", limits::POLICY_NAMES),
+            ));
+        }
+        if !self
+            .grants
+            .iter()
+            .all(|grant| ["tool:", "credential:", "delegate:"].iter().any(|kind| grant.starts_with(kind)))
+        {
+            return Err(Error::invalid("grants", "expected each as tool:NAME, credential:REF or delegate:AGENT"));
+        }
+        if self.migration_note.as_ref().is_some_and(|note| !(1..=4_000).contains(&note.trim().chars().count())) {
+            return Err(Error::invalid("migrationNote", "expected 1 to 4000 characters"));
         }
         self.manifest.as_ref().map_or(Ok(()), |manifest| manifest.validate(agent))?;
         self.endpoint.as_ref().map_or(Ok(()), Endpoint::validate)
@@ -295,6 +327,11 @@ pub struct AgentStatus {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub latest: Option<Version>,
     pub versions: Vec<VersionStatus>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub forked_from: Option<Lineage>,
+    /// Absent when it is shared with the whole tenant.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub shared_with: Option<Vec<Principal>>,
 }
 
 impl AgentStatus {
@@ -322,6 +359,15 @@ pub struct Canary {
 pub struct VersionStatus {
     #[serde(flatten)]
     pub record: Record,
+    #[serde(default)]
+    pub stage: Stage,
+    #[serde(default)]
+    pub status: ReviewStatus,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub deprecation: Option<Deprecation>,
+    /// The rules of the policy that it is serving without.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub drift: Vec<String>,
     pub published_by: Principal,
     pub published_at: Timestamp,
     /// Runs that are pinned to it and have not ended.
@@ -333,6 +379,9 @@ pub struct VersionStatus {
     /// It has served, is on no channel now, and has no open run.
     #[serde(default)]
     pub drained: bool,
+    /// Its successor is still watched, and may be demoted to it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub standby: bool,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]

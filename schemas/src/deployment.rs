@@ -185,4 +185,10 @@ pub struct Record {
     /// The management run of the last transition. OpenWOP v1 has no place for it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub transition_run_id: Option<RunId>,
+    /// The eval that was cited for it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub eval_run_id: Option<RunId>,
+    /// The last transition has not been made yet. OpenWOP says so by the status 202 alone.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub awaits_approval: bool,
 }

@@ -12,6 +12,7 @@ pub enum Code {
     ValidationError,
     Unauthenticated,
     KeyRevoked,
+    KeyExpired,
     Forbidden,
     EvalGateUnmet,
     NotFound,
@@ -27,6 +28,8 @@ pub enum Code {
     InterruptCancelled,
     InterruptExpired,
     InterruptTokenInvalid,
+    #[serde(rename = "INVALID_RESUME_VALUE")]
+    InvalidResumeValue,
     UnsupportedStreamMode,
     ProtocolVersionUnsupported,
     ProtocolVersionMismatch,

@@ -57,13 +57,15 @@ impl Role {
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct CreateKey {
     /// The caller's own tenant when absent.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tenant: Option<Tenant>,
     pub principal: Principal,
     pub roles: Vec<Role>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub expires_at: Option<Timestamp>,
 }
 
 #[derive(Clone, Serialize, Deserialize, JsonSchema)]
@@ -91,11 +93,25 @@ pub struct KeyInfo {
     pub created_at: Timestamp,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub revoked_at: Option<Timestamp>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub expires_at: Option<Timestamp>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct KeyList {
     pub keys: Vec<KeyInfo>,
+}
+
+/// Who the server takes a caller for.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Identity {
+    pub tenant: Tenant,
+    pub principal: Principal,
+    pub roles: Vec<Role>,
+    pub scopes: Vec<Scope>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub expires_at: Option<Timestamp>,
 }
 
 /// Who a request is from, once its key has been checked.
@@ -105,14 +121,31 @@ pub struct Caller {
     pub tenant: Tenant,
     pub principal: Principal,
     pub roles: Vec<Role>,
-    /// Absent when Pinion itself acts.
+    /// Absent when Pinion itself acts, and for a token of the company's own sign-in.
     pub key: Option<KeyId>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub expires_at: Option<Timestamp>,
 }
 
 impl Caller {
     /// Pinion itself, under a name that no key can have.
     pub fn system(tenant: &Tenant, name: &'static str) -> Self {
-        Self { tenant: tenant.clone(), principal: Principal::reserved(name), roles: vec![Role::Deployer], key: None }
+        Self {
+            tenant: tenant.clone(),
+            principal: Principal::reserved(name),
+            roles: vec![Role::Deployer],
+            key: None,
+            expires_at: None,
+        }
+    }
+
+    pub fn is_system(&self) -> bool {
+        self.principal.as_str().starts_with("pinion.")
+    }
+
+    /// Whether the caller's duties reach agents that are not shared with them.
+    pub fn oversees(&self) -> bool {
+        self.roles.iter().any(|role| matches!(role, Role::Admin | Role::Deployer | Role::Approver | Role::Operator))
     }
 
     pub fn require(&self, scope: Scope) -> Result<(), Error> {

@@ -1,10 +1,13 @@
 //! Identifiers, wire types and validation. This crate does no I/O.
 
 pub mod agent;
+pub mod audit;
 pub mod cluster;
 pub mod deployment;
 mod error;
+pub mod eval;
 pub mod federation;
+pub mod governance;
 mod ids;
 pub mod incident;
 #[doc(hidden)]

@@ -78,3 +78,13 @@ pub const CREDENTIAL_BYTES: usize = 8_192;
 pub const ROLLOUT_KEYS: u64 = 20_000_000;
 /// Runs that are looked at in each third of a watch's sustain time: the first ones.
 pub const WATCHED_RUNS_PER_WINDOW: usize = 500;
+/// Tasks in an eval suite.
+pub const EVAL_TASKS: usize = 500;
+/// Routing keys in an agent's cohorts, principals that it is shared with, and delegates or grants of a version.
+pub const POLICY_NAMES: usize = 1_000;
+/// Pieces of evidence for one version, past which no more is taken from outside.
+pub const EVIDENCE: u64 = 500;
+/// How long an override may last.
+pub const OVERRIDE_MS: u64 = 30 * 24 * 3_600_000;
+/// Audit entries that one request verifies.
+pub const VERIFIED_ENTRIES: u64 = 1_000_000;

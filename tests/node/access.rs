@@ -19,9 +19,13 @@ fn allowed(operation: &str) -> &'static str {
         "listAgents" | "getAgent" | "listDeployments" | "getVersion" | "listAgentStatuses" | "getAgentStatus"
         | "explain" | "getWorkflow" | "listWorkflows" | "listRuns" | "getRun" | "getAncestry" | "getEffects"
         | "pollEvents" | "streamEvents" | "listInterrupts" | "getEffectSeams" | "getCluster" | "mcp" | "a2a"
-        | "listCredentials" | "listRemotes" | "listRollouts" | "getRollout" | "listIncidents" => READERS,
-        "startRollout" | "resumeRollout" | "promoteRollout" | "restartRollout" | "publish" | "putWorkflow"
-        | "deleteWorkflow" => "admin deployer author",
+        | "listCredentials" | "listRemotes" | "listRollouts" | "getRollout" | "listIncidents" | "whoAmI"
+        | "getTenantPolicy" | "getPolicy" | "getLifecycle" | "listApprovals" | "getReport" | "getEvalSuite"
+        | "listEvalSuites" | "getEvalSummary" | "verifyAudit" | "listAudit" | "exportAudit" => READERS,
+        "startEval" => "admin deployer author runner",
+        "putAgent" | "forkAgent" | "shareAgent" | "proposeVersion" | "deployVersion" | "deprecateVersion"
+        | "verifyVersion" | "postEvidence" | "putEvalSuite" | "startRollout" | "resumeRollout" | "promoteRollout"
+        | "restartRollout" | "publish" | "putWorkflow" | "deleteWorkflow" => "admin deployer author",
         "pauseRollout"
         | "abortRollout"
         | "openIncident"
@@ -30,12 +34,47 @@ fn allowed(operation: &str) -> &'static str {
         | "transitionThrough" => "admin deployer author operator",
         "pin" | "report" | "invoke" | "createRun" | "forkRun" | "retryRun" => "admin runner",
         "cancelRun" | "pauseRun" | "resumeRun" | "bulkCancelRuns" => "admin operator",
-        "resolveInterrupt" => "admin approver",
+        "resolveInterrupt" | "approveVersion" | "rejectVersion" => "admin approver",
         "registerWebhook" | "unregisterWebhook" | "listDeadLetters" | "listWebhooks" => "admin deployer",
-        "createKey" | "listKeys" | "revokeKey" | "removeNode" | "transferLeadership" | "backup" | "putCredential"
-        | "deleteCredential" | "putRemote" | "deleteRemote" => "admin",
+        "putTenantPolicy" | "putPolicy" | "putOverride" | "deleteOverride" | "createKey" | "listKeys" | "revokeKey"
+        | "removeNode" | "transferLeadership" | "backup" | "putCredential" | "deleteCredential" | "putRemote"
+        | "deleteRemote" => "admin",
         other => panic!("say who may use {other}"),
     }
+}
+
+/// Makes one of each thing that a path can name, and returns them by parameter.
+async fn things_of(api: &Api) -> Value {
+    api.deploy("ours", "1.0.0", 100, None).await;
+    api.put_workflow("ours", graph(json!([{"id": "gate", "typeId": "core.approvalGate"}]), json!([]))).await;
+    let task =
+        json!({"taskId": "t", "input": 1, "expected": {"kind": "golden", "match": {"strategy": "exact", "value": 1}}});
+    api.send(
+        "PUT",
+        "/host/pinion/eval-suites/ours.evals.a",
+        json!({"suiteId": "ours.evals.a", "version": "1.0.0", "modes": ["golden"], "tasks": [task]}),
+    )
+    .await
+    .expect(201);
+    api.send("PUT", "/host/pinion/credentials/ours", json!({"value": "v", "urlPrefix": "https://example.org"}))
+        .await
+        .expect(204);
+    api.send("PUT", "/host/pinion/remotes/ours", json!({"url": "https://example.org"})).await.expect(204);
+    let made = async |path, body| api.post(path, body).await.expect(201);
+    json!({
+        "agentId": "ours", "workflowId": "ours", "ref": "ours", "name": "ours", "suiteId": "ours.evals.a",
+        "version": "1.0.0", "rolloutId": "current", "nodeId": "gate", "runId": api.start("ours", json!({})).await,
+        "incidentId": made("/host/pinion/agents/ours/incidents", json!({"title": "ours"})).await["incidentId"],
+        "keyId": made("/host/pinion/keys", json!({"principal": "ours", "roles": ["viewer"]})).await["keyId"],
+        "webhookId": made("/v1/webhooks", json!({"url": "https://ours.invalid/", "events": ["eval.started"]})).await["webhookId"],
+    })
+}
+
+/// The path with real names in it, if it names anything of a tenant's.
+fn naming(template: &str, things: &Value) -> Option<String> {
+    let part = |(index, part): (usize, &str)| if index % 2 == 0 { part.to_owned() } else { text(&things[part]) };
+    (template.contains('{') && !template.contains("{token}"))
+        .then(|| template.split(['{', '}']).enumerate().map(part).collect())
 }
 
 #[tokio::test]
@@ -45,6 +84,7 @@ async fn every_route_admits_exactly_its_roles() {
     for role in ROLES {
         keys.push((role, node.api.key_for("default", role, role).await));
     }
+    let (outsider, ours) = (node.api.key_for("other", "them", "admin").await, things_of(&node.api).await);
     for document in ["/v1/openapi.json", "/openapi.json"] {
         for (template, operations) in node.api.get(document).await.expect(200)["paths"].as_object().unwrap() {
             let path: String = template
@@ -61,6 +101,14 @@ async fn every_route_admits_exactly_its_roles() {
                         "unauthenticated",
                         &["key"],
                     );
+                }
+                if let Some(real) = naming(template, &ours) {
+                    let answer = outsider.send(&method, &real, body).await;
+                    assert!((400..500).contains(&answer.status), "another tenant: {method} {real}: {}", answer.text);
+                } else if method == "GET" && !template.ends_with("openapi.json") {
+                    // Their own audit log has the paths that they asked for, and nothing else of ours.
+                    let seen = outsider.get(&path).await.text.replace("/ours", "");
+                    assert!(!seen.contains("ours"), "another tenant: {path}: {seen}");
                 }
                 for (role, api) in &keys {
                     let answer = api.send(&method, &path, body).await;

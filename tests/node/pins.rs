@@ -261,14 +261,23 @@ async fn under_overload_pins_are_refused_at_once_and_a_rollback_gets_through() {
 #[tokio::test]
 async fn the_rows_of_expired_runs_are_deleted() {
     let node = canary_at(50, &["--pin-deadline", "100ms", "--retention", "100ms"]).await;
-    let stored =
-        async || node.api.request("GET", "/host/pinion/backup").send().await.unwrap().bytes().await.unwrap().len();
+    // Each backup adds an audit entry, so the rows of that log are left out.
+    let stored = async || {
+        let backup = node.api.request("GET", "/host/pinion/backup").send().await.unwrap().bytes().await.unwrap();
+        let (mut rest, mut size) = (backup.splitn(3, |byte| *byte == b'\n').last().unwrap(), 0);
+        while rest[0] != u8::MAX {
+            let [key, value] = [1, 5].map(|at| u32::from_be_bytes(rest[at..at + 4].try_into().unwrap()) as usize);
+            let is_audit = rest[0] == 1 && rest[9..].starts_with(b"default\0a");
+            (size, rest) = (size + if is_audit { 0 } else { key + value }, &rest[9 + key + value..]);
+        }
+        size
+    };
     let empty = stored().await;
     node.api.pins("support", "k", 9_000).await;
     for _ in 0..5 {
         let run = node.api.post("/host/pinion/invoke", json!({"agent": "support", "input": 1})).await;
         assert!(matches!(run.status, 200 | 404), "{}", run.text);
     }
-    // Less than one run's rows: the header and the position vary by a few bytes.
+    // Less than one run's rows: the position and the counters vary by a few bytes.
     until("the store is as small as before", async || (stored().await < empty + 100).then_some(())).await;
 }

@@ -232,6 +232,48 @@ async fn stream_modes_forks_and_deployments() {
 
 #[tokio::test]
 #[ignore = "needs OPENWOP_DIR"]
+async fn evals_approvals_and_the_audit_log() {
+    let (host, agent) = tokio::join!(Host::start(), Agent::echo());
+    let api = &host.api;
+    let task = json!({"taskId": "echo", "input": "hi", "expected": {"kind": "golden", "match": {"strategy": "contains", "value": "hi"}}});
+    let suite = json!({"suiteId": "acme.evals.echo", "version": "1.0.0", "modes": ["golden"], "tasks": [task]});
+    assert_valid(
+        "agent-eval-suite",
+        &api.send("PUT", "/host/pinion/eval-suites/acme.evals.echo", suite).await.expect(201),
+    );
+    api.publish("support", "1.0.0", Some(&agent.url)).await;
+    api.set_policy(json!({"approvals": 1, "evalPassScore": 1})).await;
+    for _ in 0..2 {
+        api.transition("support", "1.0.0", "promote").await.expect(200);
+    }
+    let eval = text(
+        &api.post("/v1/runs", json!({"mode": "eval", "evalSuiteRef": "acme.evals.echo@1.0.0", "agentId": "support"}))
+            .await
+            .expect(201)["runId"],
+    );
+    host.checked(&eval, "completed").await;
+    assert_valid("eval-summary", &api.get(&format!("/v1/runs/{eval}/eval-summary")).await.expect(200));
+
+    let waiting = api
+        .post("/v1/agents/support/deployments", json!({"version": "1.0.0", "transition": "promote", "evalRunId": eval}))
+        .await;
+    let run = waiting.header("pinion-transition-run").unwrap().to_owned();
+    assert_valid("agent-deployment", &waiting.expect(202));
+    api.key_for("default", "ann", "approver").await.resolve(&run, "approval", accept()).await.expect(200);
+    host.checked(&run, "completed").await;
+
+    let gate = node("gate", "openwop.governance.approvalGate", json!({"requiredRole": "admin"}));
+    api.put_workflow("governed", graph(json!([gate]), json!([]))).await;
+    for (decision, status) in [("granted", "completed"), ("rejected", "failed")] {
+        let run = api.start("governed", json!({})).await;
+        api.resolve(&run, "gate", json!({"decision": decision, "reason": "so"})).await.expect(200);
+        host.checked(&run, status).await;
+    }
+    assert_valid("audit-verify-result", &api.get("/v1/audit/verify?fromSeq=0&toSeq=1000").await.expect(200));
+}
+
+#[tokio::test]
+#[ignore = "needs OPENWOP_DIR"]
 async fn interrupts() {
     let host = Host::start().await;
     let api = &host.api;

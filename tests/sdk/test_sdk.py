@@ -169,3 +169,20 @@ if V2:
         assert client.runs_list(workflow_id="ask", limit=1).runs[0].runId == run
         assert [effect.state for effect in client.runs_effects(run).effects] == ["completed"]
         assert all(seam.guarded for seam in client.host_effect_seams().seams)
+
+
+def test_an_eval_summary_and_the_audit_log(client, follower):
+    task = {
+        "taskId": "who",
+        "input": {},
+        "expected": {"kind": "golden", "match": {"strategy": "contains", "value": "1."}},
+    }
+    suite = {"suiteId": "acme.evals.sdk", "version": "1.0.0", "modes": ["golden"], "tasks": [task]}
+    call(f"{follower}/host/pinion/eval-suites/acme.evals.sdk", suite, "PUT")
+    body = {"mode": "eval", "evalSuiteRef": "acme.evals.sdk@1.0.0", "agentId": "support"}
+    run = call(f"{follower}{'' if V2 else '/v1'}/runs", body)["runId"]
+    log(client, run)
+    summary = client.runs_eval_summary(run)
+    assert (summary.passed, summary.aggregateScore, summary.tasks[0].taskId) == (True, 1, "who")
+    verified = client.audit_verify(0, 10_000)
+    assert verified.chainValid and verified.checkpoints and not verified.anomalies

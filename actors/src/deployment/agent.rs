@@ -4,11 +4,15 @@ use std::collections::BTreeMap;
 
 use pinion_router::{CanarySide, Routes, Salt, Side, Split};
 use pinion_schemas::{
-    AgentKey, Channel, Principal, RunId, Timestamp, Version,
+    AgentKey, Channel, Error, Principal, RunId, Timestamp, Version,
     agent::{AgentStatus, Canary, ChannelStatus, VersionStatus},
     deployment::{Percent, Record, State},
+    governance::{Lineage, Policy},
+    key::Caller,
 };
 use serde::{Deserialize, Serialize};
+
+use crate::{Fault, Reply, governance::Standing};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Agent {
@@ -23,6 +27,12 @@ pub(crate) struct Agent {
     /// For each channel whose latest rollout judges by score, the share of runs that need one.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub scored: BTreeMap<Channel, Percent>,
+    #[serde(default)]
+    pub policy: Policy,
+    #[serde(default)]
+    pub shared_with: Option<Vec<Principal>>,
+    #[serde(default)]
+    pub forked_from: Option<Lineage>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -33,6 +43,17 @@ pub(crate) struct Deployment {
     pub published_at: u64,
     pub rollback_pointer: Option<Version>,
     pub last_transition: Option<RunId>,
+    #[serde(default)]
+    pub standing: Standing,
+}
+
+pub(crate) const SEEDER: &str = "pinion.seed";
+
+impl Deployment {
+    /// It came with the cluster's founding, and no policy holds for it.
+    pub fn is_seeded(&self) -> bool {
+        self.published_by.as_str() == SEEDER
+    }
 }
 
 /// Who is on a channel. Both are active or paused.
@@ -42,6 +63,9 @@ pub(crate) struct Lane {
     pub canary: Option<Canary>,
     /// Earlier primaries, oldest first.
     pub earlier: Vec<Version>,
+    /// Since when its canary has been getting runs without a break.
+    #[serde(default)]
+    pub canary_since: u64,
 }
 
 impl Lane {
@@ -63,7 +87,31 @@ impl Agent {
             channels: BTreeMap::new(),
             rollouts: BTreeMap::new(),
             scored: BTreeMap::new(),
+            policy: Policy::default(),
+            shared_with: None,
+            forked_from: None,
         }
+    }
+
+    pub fn admits(&self, caller: &Caller) -> bool {
+        let is_named = |all: &Vec<Principal>| all.contains(&caller.principal);
+        self.key.owner == caller.principal || caller.oversees() || self.shared_with.as_ref().is_none_or(is_named)
+    }
+
+    pub fn unknown(&self, version: &Version) -> Error {
+        Error::not_found(format!("{} has no version {version}; publish it first", self.key.id()))
+            .with("field", "version")
+    }
+
+    pub fn record_of(&self, version: &Version) -> Result<Record, Error> {
+        self.versions
+            .get(version)
+            .map(|deployment| self.record(version, deployment))
+            .ok_or_else(|| self.unknown(version))
+    }
+
+    pub fn reply(&self, version: &Version, created: bool) -> Result<Reply, Fault> {
+        Ok(Reply::Record { record: self.record_of(version)?, created })
     }
 
     pub fn rollout_on(&self, channel: &Channel) -> Option<u64> {
@@ -99,6 +147,8 @@ impl Agent {
             channels: places.into_iter().map(|(channel, _)| channel).collect(),
             rollback_pointer: deployment.rollback_pointer.clone(),
             transition_run_id: deployment.last_transition,
+            eval_run_id: deployment.standing.eval,
+            awaits_approval: deployment.standing.pending.is_some(),
         }
     }
 
@@ -106,11 +156,16 @@ impl Agent {
         let occupied = self.channels.iter().filter(|(_, lane)| lane.primary.is_some() || lane.canary.is_some());
         let versions = self.versions.iter().map(|(version, deployment)| VersionStatus {
             record: self.record(version, deployment),
+            stage: self.stage_and_status(version).0,
+            status: self.stage_and_status(version).1,
+            deprecation: deployment.standing.deprecation.clone(),
+            drift: deployment.standing.drift.clone(),
             published_by: deployment.published_by.clone(),
             published_at: Timestamp(deployment.published_at),
             open_runs: 0,
             open_until: None,
             drained: false,
+            standby: false,
         });
         AgentStatus {
             agent_id: self.key.id(),
@@ -122,6 +177,8 @@ impl Agent {
                 .collect(),
             latest: self.latest().cloned(),
             versions: versions.collect(),
+            forked_from: self.forked_from.clone(),
+            shared_with: self.shared_with.clone(),
         }
     }
 
@@ -143,6 +200,12 @@ impl Agent {
             channels: self.channels.iter().map(|(channel, lane)| (channel.clone(), split(channel, lane))).collect(),
             states: versions.clone().map(|(version, deployment)| (version.clone(), deployment.state)).collect(),
             latest: self.latest().cloned(),
+            policy: self.policy.clone(),
+            shared_with: self.shared_with.clone(),
+            successors: versions
+                .clone()
+                .filter_map(|(version, each)| Some((version.clone(), each.standing.deprecation.clone()?.successor?)))
+                .collect(),
             callable: versions
                 .filter(|(_, deployment)| deployment.callable)
                 .map(|(version, _)| version.clone())
@@ -152,6 +215,6 @@ impl Agent {
 }
 
 /// A record has room for one channel's value: that of `stable`, else of the first by name.
-pub(super) fn leading<T>(by_channel: &[(Channel, T)]) -> Option<&T> {
+pub(crate) fn leading<T>(by_channel: &[(Channel, T)]) -> Option<&T> {
     by_channel.iter().find(|(channel, _)| *channel == Channel::STABLE).or(by_channel.first()).map(|(_, value)| value)
 }

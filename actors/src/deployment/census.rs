@@ -53,9 +53,13 @@ impl Apply<'_> {
     /// Whether a new run is a unit of a rollout. A routing key sticks to one side, so only its first run is.
     pub fn enlist(&mut self, routes: &Routes, choice: &Choice, routing_key: Option<&UserKey>) -> io::Result<bool> {
         let draw = choice.draw.filter(|draw| (1..10_000).contains(&draw.share));
-        let Some((draw, rollout)) =
-            draw.zip(choice.channel.as_ref().and_then(|channel| routes.channels.get(channel)?.rollout))
-        else {
+        // While the primary is paused its draws are refused, so the canary's have nothing to be compared with.
+        let split = choice.channel.as_ref().and_then(|channel| routes.channels.get(channel));
+        let Some((draw, rollout)) = draw.zip(
+            split
+                .filter(|split| split.primary.as_ref().is_some_and(|side| !side.paused))
+                .and_then(|split| split.rollout),
+        ) else {
             return Ok(false);
         };
         let (tenant, all) = (&routes.agent.tenant, &mut self.census.starts);

@@ -7,11 +7,13 @@ mod census;
 mod rules;
 #[cfg(test)]
 mod tests;
+mod transition;
 
-pub use self::apply::Stride;
+pub use self::transition::Stride;
 pub(crate) use self::{
     actor::Doors,
-    agent::Agent,
+    agent::{Agent, leading},
     apply::publish_target,
     census::{Census, open_runs},
+    transition::Grounds,
 };

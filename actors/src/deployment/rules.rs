@@ -18,7 +18,7 @@ impl Agent {
     pub fn transition(&mut self, request: &TransitionRequest) -> Result<Change, Error> {
         let version = &request.version;
         let from = self.state_of(version)?;
-        let (kind, mut payload) = self.make_move(request, from).map_err(|problem| {
+        let (kind, mut payload) = self.try_move(request, from).map_err(|problem| {
             Error::new(Code::DeploymentStateConflict, format!("{} {version} {problem}", self.key.id()))
                 .with("state", from.as_str())
                 .with("transition", request.transition.as_str())
@@ -30,14 +30,22 @@ impl Agent {
     }
 
     pub fn state_of(&self, version: &Version) -> Result<State, Error> {
-        let unknown = || Error::not_found(format!("{} has no version {version}; publish it first", self.key.id()));
-        Ok(self.versions.get(version).ok_or_else(|| unknown().with("field", "version"))?.state)
+        Ok(self.versions.get(version).ok_or_else(|| self.unknown(version))?.state)
     }
 
     /// A refusal is a sentence whose subject is the version.
-    fn make_move(&mut self, request: &TransitionRequest, from: State) -> Result<Change, String> {
+    fn try_move(&mut self, request: &TransitionRequest, from: State) -> Result<Change, String> {
         use {State::*, Transition::*};
         let TransitionRequest { version, transition, .. } = request;
+        match self
+            .versions
+            .get(version)
+            .map(|deployment| (&deployment.standing.rejected_by, deployment.standing.shelved))
+        {
+            Some((Some(by), _)) => return Err(format!("was rejected by {by}, which is final; publish a new version")),
+            Some((_, true)) => return Err("was archived by the cap on versions; publish a new version".to_owned()),
+            _ => {}
+        }
         let to = match (transition, from) {
             (Promote, Draft) => Test,
             (Promote, Test) => Staged,
@@ -120,6 +128,11 @@ impl Agent {
         lane.canary.take_if(|canary| canary.version == *version);
         let is_primary = lane.primary.as_ref() == Some(version);
         if percent < Percent::ALL {
+            // A canary that a rollout has left at 0% gives way to the next.
+            lane.canary.take_if(|canary| {
+                canary.percent == Percent::NONE
+                    && self.versions.get(&canary.version).is_some_and(|each| each.standing.is_withdrawn)
+            });
             if let Some(Canary { version: other, .. }) = &lane.canary {
                 return Err(format!(
                     "cannot be a second canary on {channel}; first promote {other} to 100% or roll it back"

@@ -22,6 +22,7 @@ fn agent_with(versions: u8, state: State) -> Agent {
         published_at: 0,
         rollback_pointer: None,
         last_transition: None,
+        standing: Default::default(),
     };
     agent.versions.extend((1..=versions).map(|major| (version(major), deployment.clone())));
     agent

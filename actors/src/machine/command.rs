@@ -8,7 +8,9 @@ use pinion_schemas::{
     AgentId, AgentKey, CredentialRef, Error, KeyId, RemoteName, RunId, Tenant, Timestamp, Version, WorkflowId,
     agent::Publish,
     deployment::{Record, TransitionRequest},
+    eval::Suite,
     federation::{Negotiation, Remote},
+    governance::{ForkedAgent, Policy},
     incident::{Incident, OpenIncident},
     key::{Caller, Scope},
     pin::{Outcome, Recorded},
@@ -20,8 +22,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::{
-    CallFailure, NewCredential, NewKey, NewWebhook, Provenance, RunCommand, Start, Stride, Task, federation::Target,
-    rollout::Finding, store::Hash, webhook::Round,
+    CallFailure, Change, EvalOrder, NewCredential, NewKey, NewWebhook, Note, Provenance, RunCommand, Start, Stride,
+    Task, audit::Signed, federation::Target, rollout::Finding, store::Hash, webhook::Round,
 };
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -74,6 +76,10 @@ pub(crate) enum Command {
     Restored,
     Delivered(Round),
     Judged(Finding),
+    Recheck(AgentKey),
+    /// For what happened outside the state machine: a refusal, or a change to the cluster.
+    Audit(Arc<Caller>, Note),
+    Checkpoint(Signed),
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
@@ -147,12 +153,28 @@ pub enum Action {
     PutCredential(NewCredential),
     DeleteCredential(CredentialRef),
     SetRemote(RemoteName, Option<Remote>),
+    Govern {
+        agent: AgentId,
+        change: Box<Change>,
+    },
+    SetPolicy(Box<Policy>),
+    PutSuite(Box<Suite>),
+    StartEval(Box<EvalOrder>),
 }
 
 impl Action {
+    pub fn starts_run(&self) -> bool {
+        matches!(self, Self::Start(_) | Self::StartEval(_) | Self::Fork { .. } | Self::Retry(_))
+    }
+
     pub fn scope(&self) -> Scope {
         match self {
             Self::Publish { .. } | Self::PutWorkflow { .. } | Self::DeleteWorkflow(_) => Scope::Publish,
+            Self::Govern { change, .. } => change.scope(),
+            Self::SetPolicy(_) => Scope::Administer,
+            Self::PutSuite(_) => Scope::Publish,
+            // Whoever may start runs, or may promote the agent.
+            Self::StartEval(_) => Scope::Read,
             Self::Transition { request, .. } => request.transition.scope(),
             Self::CreateKey(_)
             | Self::RevokeKey(_)
@@ -185,6 +207,8 @@ pub enum Reply {
     Run { id: RunId, status: Status, at: Timestamp },
     Statuses(Vec<Result<Status, Error>>),
     Paused(Vec<(AgentKey, Version)>),
+    Forked(Box<ForkedAgent>),
+    Stored { created: bool },
 }
 
 /// What applying an entry returns.

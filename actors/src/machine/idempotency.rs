@@ -24,7 +24,7 @@ impl Apply<'_> {
     ) -> io::Result<Applied> {
         let fresh = |result| Applied { result, replayed: false };
         // Before the look-up, so that a stored answer is never shown to someone who could not have had it.
-        if let Err(denial) = self.live.keys.check(caller, action.scope()) {
+        if let Err(denial) = self.live.keys.check(caller, action.scope(), self.meta.clock) {
             return Ok(fresh(Err(denial)));
         }
         let Some(Idempotency { key, request }) = idempotency else {
@@ -62,6 +62,7 @@ impl Apply<'_> {
 /// Such a refusal is not stored, so that a fair retry with the same key is not blocked.
 fn may_be_mended(error: &Error) -> bool {
     error.is_transient()
+        || error.details.contains_key("unmet")
         || matches!(error.code, Code::ValidationError | Code::Forbidden | Code::EvalGateUnmet | Code::RunAlreadyActive)
 }
 

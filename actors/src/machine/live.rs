@@ -12,6 +12,7 @@ use super::Meta;
 use crate::{
     access::{ApiKey, Keys},
     deployment::Agent,
+    governance::Measure,
     node::Duties,
     store::{AGENT, API_KEY, Key, Rows, Space, Store, decode},
     workflow::Graphs,
@@ -20,7 +21,7 @@ use crate::{
 /// What must happen outside the store once an entry has been written.
 #[derive(Debug)]
 pub(crate) enum Effect {
-    Routes(Routes),
+    Routes(Box<Routes>),
     Key(ApiKey),
     RunChanged(RunId),
     /// The calls that a run wants made are not what they were.
@@ -33,6 +34,11 @@ pub(crate) enum Effect {
     Rollouts(AgentKey),
     /// A sampled run has ended.
     Traced(Tenant, RunId),
+    Measured(Measure),
+    /// Something has changed that may make a version drift, or that will be due in time.
+    Recheck,
+    /// An audit log has a whole checkpoint's worth of entries unsigned.
+    Unsigned,
 }
 
 pub(crate) struct Live {
@@ -75,7 +81,10 @@ impl Live {
 
     pub(super) fn publish(&self, effect: Effect) {
         match effect {
-            Effect::Routes(routes) => self.routes.set(routes),
+            Effect::Routes(routes) => self.routes.set(*routes),
+            Effect::Measured(measure) => self.duties.read().iter().for_each(|_| measure.record()),
+            Effect::Recheck => self.duties.read().iter().for_each(|duties| duties.recheck.notify_one()),
+            Effect::Unsigned => self.duties.read().iter().for_each(|duties| duties.unsigned.notify_one()),
             Effect::Key(key) => self.keys.set(key),
             Effect::RunChanged(run) => drop(self.watchers.get(&run).map(|watcher| watcher.send_replace(()))),
             Effect::Calls(tenant, run) => {

@@ -19,7 +19,7 @@ pub(crate) use self::{
     live::{Effect, Live},
 };
 use crate::{
-    ClusterSecret,
+    ClusterSecret, Note,
     deployment::Census,
     store::{Export, Key, Rows, Transaction, decode, encode},
 };
@@ -123,6 +123,8 @@ impl Apply<'_> {
             Command::Found { .. } if self.meta.founded => {}
             Command::Found { constants, admin } => {
                 (self.meta.founded, self.meta.constants) = (true, constants);
+                let note = Note::new("cluster.found", format!("key:{}", admin.id)).with("principal", &admin.principal);
+                self.audit(&Caller::system(&admin.tenant, "pinion.cluster"), note)?;
                 self.add_key(admin, None)?;
             }
             Command::Tick(lifetimes) => {
@@ -144,13 +146,21 @@ impl Apply<'_> {
             }
             Command::Delivered(round) => self.close_round(round)?,
             Command::Judged(finding) => result = self.atomically(|apply| apply.take_finding(finding))?,
+            Command::Recheck(agent) => result = self.atomically(|apply| apply.recheck(&agent))?,
+            Command::Audit(caller, note) => self.audit(&caller, note)?,
+            Command::Checkpoint(signed) => self.add_checkpoint(signed)?,
             Command::Restored => result = self.atomically(Self::pause_every_canary)?,
         }
         Ok(Applied { result, replayed: false })
     }
 
     fn action(&mut self, caller: &Caller, action: Action) -> Result<Reply, Fault> {
+        self.audit_request(caller, &action)?;
         match action {
+            Action::Govern { agent, change } => self.govern(caller, &agent, *change),
+            Action::SetPolicy(policy) => self.set_tenant_policy(caller, &policy),
+            Action::PutSuite(suite) => self.put_suite(caller, &suite),
+            Action::StartEval(order) => self.start_eval(caller, *order),
             Action::Publish { agent, published } => self.publish(caller, &agent, &published),
             Action::Transition { agent, request, stride } => self.transition(caller, &agent, &request, stride),
             Action::CreateKey(key) => self.create_key(caller, key),

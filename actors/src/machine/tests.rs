@@ -47,6 +47,7 @@ impl Replica {
             principal: Principal::ADMIN,
             roles: vec![Role::Admin],
             key: Some(KeyId::from_random(1)),
+            expires_at: None,
         };
         Self { machine, live, caller: Arc::new(caller), now: START_MS, log: Vec::new(), _folder: folder }
     }
@@ -60,6 +61,7 @@ impl Replica {
             tenant: Tenant::DEFAULT,
             principal: Principal::ADMIN,
             roles: vec![Role::Admin],
+            expires_at: None,
         };
         replica.apply(&Command::Tick(LIFETIMES)).unwrap();
         replica

@@ -43,7 +43,7 @@ pub(super) enum Lane {
 impl Lane {
     pub fn of(action: &Action) -> Self {
         match action {
-            Action::Start(_) | Action::Fork { .. } | Action::Retry(_) => Self::Start,
+            _ if action.starts_run() => Self::Start,
             Action::Transition { .. } | Action::SteerRollout { .. } | Action::CreateKey(_) | Action::RevokeKey(_) => {
                 Self::Control
             }
@@ -194,7 +194,10 @@ fn agent_of(core: &Core, command: &Command) -> Option<AgentKey> {
     let Command::Request { caller, action, .. } = command else { return None };
     match &**action {
         Action::Publish { agent, .. } => Some(publish_target(&core.live.routes, caller, agent)),
-        Action::Transition { agent, .. } | Action::StartRollout { agent, .. } | Action::SteerRollout { agent, .. } => {
+        Action::Govern { agent, .. }
+        | Action::Transition { agent, .. }
+        | Action::StartRollout { agent, .. }
+        | Action::SteerRollout { agent, .. } => {
             Some(core.live.routes.find(&caller.tenant, &caller.principal, agent)?.agent.clone())
         }
         _ => None,

@@ -2,10 +2,14 @@
 
 use std::{io, sync::Arc, time::Duration};
 
+use tokio::sync::Notify;
+
 use super::{Core, alarms::Alarms, sweep};
 use crate::{
     Lifetimes,
+    audit::sign_when_due,
     deployment::{Agent, Doors},
+    governance::recheck_agents,
     machine::{Command, Meta},
     run::{Runners, spans},
     store::{Key, Rows},
@@ -21,6 +25,8 @@ pub(crate) struct Duties {
     pub alarms: Arc<Alarms>,
     pub couriers: Couriers,
     pub doors: Doors,
+    pub recheck: Arc<Notify>,
+    pub unsigned: Arc<Notify>,
     /// Absent when no spans are exported.
     pub traced: Option<tokio::sync::mpsc::Sender<spans::Ended>>,
 }
@@ -70,6 +76,8 @@ async fn serve_term(
             .await
             .map_err(io::Error::other)?,
         alarms: Arc::default(),
+        recheck: Arc::default(),
+        unsigned: Arc::default(),
         doors: doors.clone(),
         couriers: Couriers::new(Arc::clone(core)),
     };
@@ -85,6 +93,8 @@ async fn serve_term(
     }
     tokio::select! {
         result = duties.alarms.run(core) => result,
+        result = recheck_agents(core, &duties.recheck) => result,
+        result = sign_when_due(core, &duties.unsigned) => result,
         result = spans::export(core, ended) => result,
         result = sweep::run(core, lifetimes) => result,
         () = duties.runners.ended() => Err(io::Error::other("the supervisor of runs stopped")),

@@ -5,9 +5,9 @@ use opentelemetry::{
     metrics::{Counter, Histogram},
 };
 use pinion_router::{Batch, Verdict};
-use pinion_schemas::AgentId;
+use pinion_schemas::{AgentId, governance::Gate, key::Caller};
 
-use crate::{Action, machine::Applied};
+use crate::{Action, governance::Measure, machine::Applied};
 
 /// Counted on the node that took the request, so that a sum over nodes counts each once.
 pub(super) struct Instruments {
@@ -59,13 +59,27 @@ impl Instruments {
         }
     }
 
-    pub fn count(&self, action: &Action, applied: &Applied) {
+    pub fn count(&self, caller: &Caller, action: &Action, applied: &Applied) {
+        if let (
+            Err(error),
+            Action::Transition { agent, .. }
+            | Action::StartRollout { agent, .. }
+            | Action::SteerRollout { agent, .. }
+            | Action::Govern { agent, .. },
+        ) = (&applied.result, action)
+            && let Some(unmet) = error.details.get("unmet").and_then(|unmet| unmet.as_array())
+        {
+            let tier = error.details.get("riskTier").and_then(|tier| tier.as_str()).unwrap_or_default();
+            Measure::blocked(tier).of_name(caller.tenant.as_str(), agent.name.as_str()).record();
+            let gates = unmet.iter().filter_map(|each| each["rule"].as_str()?.parse::<Gate>().ok());
+            gates.for_each(|gate| Measure::gate(gate, "failed").record());
+        }
         match action {
             _ if applied.replayed || applied.result.is_err() => {}
             Action::Transition { request, .. } => {
                 self.transitions.add(1, &[KeyValue::new("transition", request.transition.as_str())])
             }
-            Action::Start(_) | Action::Fork { .. } | Action::Retry(_) => self.runs.add(1, &[]),
+            _ if action.starts_run() => self.runs.add(1, &[]),
             _ => {}
         }
     }

@@ -19,7 +19,8 @@ use std::{
 use pinion_raft::{DataDirectory, Group, GroupConfig, Machine};
 use pinion_router::Router;
 use pinion_schemas::{
-    Code, Error,
+    AgentId, Code, Error, Tenant, Version, audit,
+    governance::{Gate, GateResult},
     key::{Caller, Scope},
     pin::{Outcome, PinRequest, Pinned, Recorded},
     trace::PinTrace,
@@ -34,8 +35,10 @@ use self::{
     metrics::Instruments,
 };
 use crate::{
-    Action, ClusterSecret, Fault, Idempotency, KeyDigest, Lifetimes, NewKey, Outbound, Reply, RetryPolicy, View,
+    Action, ClusterSecret, Fault, Idempotency, KeyDigest, Lifetimes, NewKey, Note, Outbound, Reply, RetryPolicy, View,
+    audit::Signed,
     deployment::Doors,
+    federation::Target,
     machine::{Command, Constants, Live, Meta, StateMachine},
 };
 
@@ -164,7 +167,52 @@ impl Node {
 
     /// Whether the caller's key still stands and has the scope, as this node last heard.
     pub fn check(&self, caller: &Caller, scope: Scope) -> Result<(), Error> {
-        self.0.core.live.keys.check(caller, scope)
+        self.0.core.live.keys.check(caller, scope, now())
+    }
+
+    /// Also for a key that no longer works.
+    pub fn holder(&self, key: &KeyDigest) -> Option<Arc<Caller>> {
+        self.0.core.live.keys.holder(key)
+    }
+
+    pub fn has_tenant(&self, tenant: &Tenant) -> bool {
+        self.0.core.live.keys.has_tenant(tenant)
+    }
+
+    /// Records what the state machine did not see. With little disk left, only what was allowed is recorded.
+    pub async fn audit(&self, caller: Arc<Caller>, note: Note) -> Result<(), Error> {
+        if note.outcome != audit::Outcome::Allowed {
+            self.0.core.disk.check()?;
+        }
+        self.0.core.submit(Lane::Admin, &Command::Audit(caller, note), false).await.map(drop)
+    }
+
+    /// Has a checkpoint cover all that the tenant's audit log holds, and returns the key that verifies it.
+    pub async fn sign_audit(&self, tenant: &Tenant) -> Result<String, Error> {
+        for signed in Signed::missing(&self.0.core, tenant).map_err(|error| internal(&error))? {
+            self.0.core.submit(Lane::Admin, &Command::Checkpoint(signed), true).await?;
+        }
+        self.sync().await?;
+        self.audit_key()
+    }
+
+    pub fn audit_key(&self) -> Result<String, Error> {
+        self.secret().audit_public_key().map_err(|error| internal(&error))
+    }
+
+    /// The runtime gate: whether the version's endpoint answers. It starts no work there.
+    pub async fn probe(&self, caller: &Caller, agent: &AgentId, version: &Version) -> Result<GateResult, Error> {
+        let found = self.read(caller, |view| {
+            let agent = view.agent(agent)?;
+            agent.state_of(version)?;
+            caller.require_for(Scope::Promote, &agent.key.owner)?;
+            Ok(Target::Agent(agent.key, version.clone()).find(&view.rows, self.secret(), &caller.tenant)?)
+        })?;
+        let result = match found {
+            Ok((to, _)) => self.0.core.outbound.probe(to, version.clone()).await,
+            Err(failure) => Err(failure.message),
+        };
+        Ok(GateResult { gate: Gate::Runtime, passed: result.is_ok(), detail: result.err(), test_run_ids: Vec::new() })
     }
 
     /// Refuses early what [`Self::pin`] would refuse, so that the request need not be parsed.
@@ -201,8 +249,8 @@ impl Node {
             }
             let command = Command::Request { caller, idempotency, action: Box::new(action) };
             let (applied, position) = core.submit(lane, &command, idempotency.is_some()).await?;
-            if let Command::Request { action, .. } = &command {
-                core.instruments.count(action, &applied);
+            if let Command::Request { caller, action, .. } = &command {
+                core.instruments.count(caller, action, &applied);
             }
             // Whoever made a run is likely to read it here next. A read would wait anyway, so a delay is no error.
             if lane == Lane::Start {

@@ -24,7 +24,7 @@ impl Apply<'_> {
     pub fn pins(&mut self, batch: Batch) -> io::Result<Vec<Verdict>> {
         let mut verdicts = Vec::with_capacity(batch.groups.iter().map(|group| group.pins.len()).sum());
         for group in batch.groups {
-            if let Err(denial) = self.live.keys.check(&group.caller, Scope::CreateRuns) {
+            if let Err(denial) = self.live.keys.check(&group.caller, Scope::CreateRuns, self.meta.clock) {
                 verdicts.extend(group.pins.iter().map(|_| Verdict::Denied(Box::new(denial.clone()))));
                 continue;
             }
@@ -32,10 +32,7 @@ impl Apply<'_> {
             for drawn in group.pins {
                 found.take_if(|(agent, _)| *agent != drawn.agent);
                 let (_, routes) = found.get_or_insert_with(|| {
-                    (
-                        drawn.agent.clone(),
-                        self.live.routes.find(&group.caller.tenant, &group.caller.principal, &drawn.agent),
-                    )
+                    (drawn.agent.clone(), self.live.routes.find_for(&group.caller, &drawn.agent))
                 });
                 verdicts.push(self.pin(&group.caller, group.trace, drawn, routes.as_deref())?);
             }
@@ -97,7 +94,7 @@ impl Apply<'_> {
     }
 
     pub fn outcomes(&mut self, caller: &Caller, outcomes: Vec<Outcome>) -> Result<Reply, Fault> {
-        self.live.keys.check(caller, Scope::CreateRuns)?;
+        self.live.keys.check(caller, Scope::CreateRuns, self.meta.clock)?;
         let results = outcomes.into_iter().map(|outcome| Fault::caught(self.outcome(&caller.tenant, outcome)));
         Ok(Reply::Outcomes(results.collect::<io::Result<_>>()?))
     }

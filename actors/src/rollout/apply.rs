@@ -2,17 +2,18 @@
 
 use pinion_router::judge::Ledger;
 use pinion_schemas::{
-    AgentId, Code, Error,
+    AgentId, Code, Error, RunId,
     deployment::{Percent, State, Transition, TransitionRequest},
     key::{Caller, Scope},
     rollout::{Plan, Status, Steer, Verb},
+    run::Failure,
 };
 use serde_json::json;
 
 use super::record::{Rollout, Starts};
 use crate::{
-    Reply, Stride,
-    deployment::Agent,
+    Note, Reply, Stride,
+    deployment::{Agent, Grounds},
     machine::{Apply, Effect, Fault},
     store::Key,
 };
@@ -67,10 +68,11 @@ impl Apply<'_> {
             ended_at: None,
             watched_until: None,
             incident: None,
+            approval: None,
             plan,
         };
         let reason = rollout.plan.reason.clone().unwrap_or_else(|| format!("{} started a rollout", caller.principal));
-        self.move_to(caller, &mut agent, &mut rollout, first, &reason)?;
+        self.move_to(caller, &mut agent, &mut rollout, first, &reason, None)?;
         self.store_rollout(caller, agent, rollout)
     }
 
@@ -103,7 +105,14 @@ impl Apply<'_> {
         let said = |done: &str| {
             steer.reason.iter().fold(format!("{} {done}", caller.principal), |text, reason| format!("{text}: {reason}"))
         };
+        let has_begun = agent.state_of(&version)? > State::Staged;
         match (verb, status) {
+            (Verb::Abort, _) if !has_begun => {
+                self.set_status(caller, &mut agent, &mut rollout, Status::Aborted, said("aborted it"))?
+            }
+            (_, _) if !has_begun => {
+                return Err(conflict(format!("the rollout waits for approval: pinion approve {id} {version}")));
+            }
             (Verb::Pause, Status::Running | Status::Waiting) => {
                 self.set_status(caller, &mut agent, &mut rollout, Status::Paused, said("paused it"))?
             }
@@ -112,14 +121,13 @@ impl Apply<'_> {
                 self.set_status(caller, &mut agent, &mut rollout, Status::Running, said("resumed it"))?;
             }
             (Verb::Abort, _) => {
-                let request = TransitionRequest::new(version, Transition::Rollback);
-                self.rollout_transition(caller, &mut agent, &rollout, request, &said("aborted the rollout"))?;
-                self.set_status(caller, &mut agent, &mut rollout, Status::Aborted, said("rolled it back"))?;
+                let note = self.take_off(caller, &mut agent, &rollout, said("rolled it back"))?;
+                self.set_status(caller, &mut agent, &mut rollout, Status::Aborted, note)?;
             }
             (Verb::Promote, _) => {
                 self.revive(caller, &mut agent, &mut rollout)?;
                 let share = if steer.full { Percent::ALL } else { rollout.plan.share_after(rollout.percent) };
-                self.move_to(caller, &mut agent, &mut rollout, share, &said("advanced it by hand"))?;
+                self.move_to(caller, &mut agent, &mut rollout, share, &said("advanced it by hand"), None)?;
             }
             (Verb::Restart, _) => {
                 self.begin_step(&mut rollout);
@@ -141,7 +149,7 @@ impl Apply<'_> {
         }
         if !agent.is_active(&rollout.plan.version) {
             let request = TransitionRequest::new(rollout.plan.version.clone(), Transition::Promote);
-            self.rollout_transition(caller, agent, rollout, request, "the rollout was resumed")?;
+            self.rollout_transition(caller, agent, rollout, request, "the rollout was resumed", None)?;
             self.begin_step(rollout);
         }
         if rollout.status == Status::Frozen {
@@ -159,9 +167,19 @@ impl Apply<'_> {
         rollout: &mut Rollout,
         share: Percent,
         why: &str,
+        released_by: Option<&Caller>,
     ) -> Result<(), Fault> {
         let request = Self::share_request(agent, rollout, share);
-        self.rollout_transition(caller, agent, rollout, request, why)?;
+        rollout.approval = self.rollout_transition(caller, agent, rollout, request, why, released_by)?;
+        if rollout.approval.is_some() {
+            return self.set_status(
+                caller,
+                agent,
+                rollout,
+                Status::Waiting,
+                format!("its step to {share} needs approval"),
+            );
+        }
         rollout.percent = share;
         if share < Percent::ALL {
             self.begin_step(rollout);
@@ -188,13 +206,39 @@ impl Apply<'_> {
         rollout: &Rollout,
         request: TransitionRequest,
         why: &str,
-    ) -> Result<(), Fault> {
+        released_by: Option<&Caller>,
+    ) -> Result<Option<RunId>, Fault> {
         let request = TransitionRequest {
             reason: Some(why.chars().take(pinion_schemas::limits::REASON_CHARS).collect()),
             ..request
         };
         let evidence = json!({"rolloutId": rollout.id, "evidence": rollout.ledgers.iter().map(Ledger::counts).collect::<Vec<_>>()});
-        self.make_transitions(caller, agent, &request, Stride::Through, Some(&evidence))
+        let grounds =
+            Grounds { facts: Some(evidence), rollout: Some(rollout.id.serial()), successor: None, released_by };
+        self.make_transitions(caller, agent, &request, Stride::Through, &grounds)
+    }
+
+    /// Takes the step that was waiting for votes.
+    pub fn release_step(
+        &mut self,
+        requester: &Caller,
+        by: &Caller,
+        agent: &mut Agent,
+        serial: u64,
+        request: &TransitionRequest,
+    ) -> Result<(), Fault> {
+        let (mut rollout, share) =
+            (Rollout::read(&self.rows, &agent.key, serial)?, request.canary_percent.unwrap_or(Percent::ALL));
+        self.move_to(
+            requester,
+            agent,
+            &mut rollout,
+            share,
+            request.reason.as_deref().unwrap_or("it was approved"),
+            Some(by),
+        )?;
+        self.effects.push(Effect::Rollouts(agent.key.clone()));
+        Ok(self.write_rollout(&mut rollout)?)
     }
 
     fn begin_step(&self, rollout: &mut Rollout) {
@@ -212,6 +256,16 @@ impl Apply<'_> {
         note: String,
     ) -> Result<(), Fault> {
         (rollout.status, rollout.note) = (status, note);
+        if let Some(run) = rollout.approval.take_if(|_| status != Status::Waiting)
+            && agent.standing(&rollout.plan.version)?.pending == Some(run)
+        {
+            self.drop_pending(
+                caller,
+                agent,
+                &rollout.plan.version,
+                Failure::new("cancelled", format!("its rollout is {status}")),
+            )?;
+        }
         if status.has_ended() {
             agent.rollouts.insert(rollout.id.serial(), None);
             rollout.ended_at = Some(self.meta.clock);
@@ -226,7 +280,11 @@ impl Apply<'_> {
             "status": status, "percent": rollout.percent, "reason": rollout.note,
         });
         self.record_event(caller, &agent.key, "pinion.rollout.changed", facts)?;
-        Ok(())
+        let note = Note::new("rollout.changed", format!("agent:{}@{}", agent.key.id(), rollout.plan.version));
+        Ok(self.audit(
+            caller,
+            note.with("status", status).with("percent", rollout.percent).with("reason", &rollout.note),
+        )?)
     }
 
     pub(super) fn write_rollout(&mut self, rollout: &mut Rollout) -> std::io::Result<()> {
@@ -253,14 +311,22 @@ impl Apply<'_> {
             let (version, by) = (rollout.plan.version.clone(), &caller.principal);
             let lane = agent.channels.get(&rollout.plan.channel).cloned().unwrap_or_default();
             let is_serving = agent.is_active(&version) && agent.is_active(&rollout.primary);
+            let lost_approval = rollout.approval.is_some() && rollout.approval != agent.standing(&version)?.pending;
+            let is_unchanged = lane.primary.as_ref() == Some(&rollout.primary) && lane.canary.is_none();
             let change = match lane.share_of(&version) {
                 _ if rollout.status.has_ended() => {
-                    let stands_alone =
-                        lane.primary.as_ref() == Some(&version) && lane.canary.is_none() && agent.is_active(&version);
+                    let stands_alone = lane.primary.as_ref() == Some(&version) && lane.canary.is_none();
                     if rollout.watched_until.take_if(|_| !stands_alone).is_some() {
                         self.write_rollout(&mut rollout)?;
                     }
                     continue;
+                }
+                None if rollout.approval.is_some() && !lost_approval && is_unchanged => continue,
+                None if rollout.approval.is_some() && !lost_approval => {
+                    (Status::Aborted, format!("{by} changed the channel while it waited for approval"))
+                }
+                None if lost_approval && rollout.percent == Percent::NONE => {
+                    (Status::Aborted, "its first step was not approved".to_owned())
                 }
                 None => {
                     (Status::Aborted, format!("{by} took it off the channel, and it is {}", agent.state_of(&version)?))
@@ -275,6 +341,7 @@ impl Apply<'_> {
                 Some(_) if !is_serving && rollout.status != Status::Paused => {
                     (Status::Paused, format!("{by} paused one of its two versions"))
                 }
+                Some(_) if lost_approval => (Status::Paused, "its next step was not approved".to_owned()),
                 Some(_) => continue,
             };
             if change.0 == Status::Paused {

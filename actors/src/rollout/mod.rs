@@ -10,4 +10,8 @@ mod units;
 mod verdict;
 mod view;
 
-pub(crate) use self::{record::Starts, review::review, verdict::Finding};
+pub(crate) use self::{
+    record::{Starts, watched_fallbacks},
+    review::review,
+    verdict::Finding,
+};

@@ -10,7 +10,14 @@ use pinion_schemas::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::store::{Key, Rows};
+use crate::{
+    Fault,
+    deployment::{Agent, Grounds},
+    governance::Case,
+    machine::{Live, Meta},
+    node::now,
+    store::{Key, Rows},
+};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Rollout {
@@ -31,6 +38,9 @@ pub(crate) struct Rollout {
     pub ended_at: Option<u64>,
     pub watched_until: Option<u64>,
     pub incident: Option<RunId>,
+    /// The run on which its next step waits for votes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub approval: Option<RunId>,
 }
 
 impl Rollout {
@@ -47,6 +57,22 @@ impl Rollout {
         self.step_started_at + self.plan.steps[self.plan.step_at(self.percent)].hold_ms
     }
 
+    /// What the policy has against the next step, if anything.
+    pub fn obstacle(&self, rows: &impl Rows, meta: &Meta, live: &Live, agent: &Agent) -> Result<Option<String>, Fault> {
+        let (version, now) = (&self.plan.version, now().max(meta.clock));
+        let Some(request) = agent.placing(version, &self.plan.channel, self.plan.share_after(self.percent)) else {
+            return Ok(None);
+        };
+        let mut after = agent.clone();
+        if after.transition(&request).is_err() || agent.standing(version)?.is_waived(now) {
+            return Ok(None);
+        }
+        let grounds = Grounds { rollout: Some(self.id.serial()), ..Grounds::default() };
+        let unmet =
+            Case::new(rows, meta, live, now, agent, version)?.citing_newest()?.judge(&after, &request, &grounds)?.unmet;
+        Ok((!unmet.is_empty()).then(|| unmet.iter().map(ToString::to_string).collect::<Vec<_>>().join("; ")))
+    }
+
     pub fn is_cleared(&self) -> bool {
         self.ledgers.iter().all(|ledger| ledger.clears(&self.plan, self.percent.basis_points()))
     }
@@ -60,4 +86,11 @@ pub(crate) struct Starts {
     pub recent: Tally,
     /// Routing keys that are remembered.
     pub keys: u64,
+}
+
+/// The versions that a watch may yet demote to.
+pub(crate) fn watched_fallbacks(rows: &impl Rows, agent: &Agent) -> io::Result<Vec<Version>> {
+    let all =
+        agent.rollouts.keys().map(|serial| Rollout::read(rows, &agent.key, *serial)).collect::<io::Result<Vec<_>>>()?;
+    Ok(all.into_iter().filter(|rollout| rollout.watched_until.is_some()).map(|rollout| rollout.primary).collect())
 }

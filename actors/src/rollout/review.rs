@@ -84,11 +84,20 @@ fn look_at_all(live: &Live, key: &AgentKey, scratch: &mut HashMap<u64, Scratch>)
         let (reader, mut ledgers) =
             (Reader { live, rows: &rows, meta: &meta, rollout: &rollout }, rollout.ledgers.clone());
         let verdict = match rollout.watched_until {
+            Some(until) if !agent.is_active(&rollout.plan.version) && meta.clock < until => continue,
+            Some(_) if !agent.is_active(&rollout.plan.version) => Some(Verdict::EndWatch),
             Some(until) => watch(&reader, until, scratch)?,
             None if rollout.status.has_ended() => Some(forget(&reader, scratch)?),
             // A person has paused the version, and nothing may undo that.
             None if !agent.is_active(&rollout.plan.version) => continue,
-            None => look(&reader, &mut ledgers, scratch)?,
+            None => match look(&reader, &mut ledgers, scratch)? {
+                Some(Verdict::Advance(_))
+                    if rollout.obstacle(&rows, &meta, live, &agent).map_err(io::Error::other)?.is_some() =>
+                {
+                    None
+                }
+                verdict => verdict,
+            },
         };
         // Deadlines pass by the log's clock, which stands still while nothing is logged.
         let shortest_ms = rollout.plan.latency.map_or(rollout.plan.deadline_ms, |metric| metric.threshold_ms);
@@ -200,16 +209,25 @@ fn watch(reader: &Reader, until: u64, scratch: &mut Scratch) -> io::Result<Optio
     let (Some(watch), Some(from)) = (&plan.watch, *ended_at) else { return Ok(Some(Verdict::EndWatch)) };
     scratch.when_rested(|_| {
         let width = watch.sustain_ms.div_ceil(WINDOWS_IN_A_BREACH as u64);
-        let (whole, mut windows) = (reader.meta.clock.min(until).saturating_sub(from) / width, Vec::new());
-        for index in whole.saturating_sub(WATCHED_WINDOWS)..whole {
-            let ([start, end], mut window) =
-                ([index, index + 1].map(|edge| RunId::first_serial_at(from + edge * width)), Window::default());
-            for run in reader.between(start, end).take(limits::WATCHED_RUNS_PER_WINDOW) {
-                run?.1.iter().for_each(|unit| window.take(watch, plan.deadline_ms, unit));
+        // A run that hangs turns bad only when its limit passes, so the windows of that age are read as well.
+        let limits = [Some(0), Some(plan.deadline_ms), watch.latency_ms].into_iter().flatten();
+        let mut ends: Vec<_> =
+            limits.map(|ms| reader.meta.clock.saturating_sub(ms).min(until).saturating_sub(from) / width).collect();
+        ends.dedup();
+        let mut found = None;
+        for whole in ends {
+            let mut windows = Vec::new();
+            for index in whole.saturating_sub(WATCHED_WINDOWS)..whole {
+                let ([start, end], mut window) =
+                    ([index, index + 1].map(|edge| RunId::first_serial_at(from + edge * width)), Window::default());
+                for run in reader.between(start, end).take(limits::WATCHED_RUNS_PER_WINDOW) {
+                    run?.1.iter().for_each(|unit| window.take(watch, plan.deadline_ms, unit));
+                }
+                windows.push(window);
             }
-            windows.push(window);
+            found = found.or(judge::breach(watch, &windows));
         }
-        let Some(breach) = judge::breach(watch, &windows) else {
+        let Some(breach) = found else {
             return Ok((reader.meta.clock >= until).then_some(Verdict::EndWatch));
         };
         let what = watch

@@ -12,7 +12,7 @@ use super::record::Rollout;
 use crate::{
     machine::{Live, Meta},
     pin::Pin,
-    run::{Run, Stored},
+    run::{Plan, Run, Stored},
     store::{Key, Rows, Snapshot, number},
 };
 
@@ -84,7 +84,10 @@ impl Reader<'_> {
                 && pin.choice.channel.as_ref() == Some(&plan.channel)
         };
         let ours: Vec<_> = (0..run.bindings.len()).filter(is_ours).collect();
-        let first = ours.first().map(|index| &run.bindings[*index]).filter(|_| run.source.is_none());
+        let first = ours
+            .first()
+            .map(|index| &run.bindings[*index])
+            .filter(|_| run.source.is_none() && !matches!(run.plan, Plan::Eval(_)));
         let Some(draw) = first.and_then(|pin| self.draw_of(&pin.choice, pin.is_unit)) else { return Ok(None) };
         let (age_ms, progress) = (self.age_of(id), &run.progress);
         let whole = Unit {

@@ -62,7 +62,7 @@ impl Apply<'_> {
             }
             Verdict::Advance(why) => {
                 let share = rollout.plan.share_after(rollout.percent);
-                self.move_to(&judge, &mut agent, &mut rollout, share, &why)?;
+                self.move_to(&judge, &mut agent, &mut rollout, share, &why, None)?;
             }
             Verdict::EndWatch => rollout.watched_until = None,
             Verdict::Forget(keys) if keys.is_empty() => drop(agent.rollouts.remove(&finding.serial)),
@@ -75,28 +75,72 @@ impl Apply<'_> {
         self.store_rollout(&judge, agent, rollout)
     }
 
-    /// A rollback is refused if another channel has nothing to go back to. This channel is then protected all the same.
-    fn withdraw(
+    fn withdraw(&mut self, judge: &Caller, agent: &mut Agent, rollout: &mut Rollout, why: String) -> Result<(), Fault> {
+        let was_promoted = rollout.status == Status::Promoted;
+        match Fault::caught(self.take_off(judge, agent, rollout, why.clone()))? {
+            Ok(why) => {
+                self.alert(
+                    judge,
+                    rollout,
+                    Severity::P1,
+                    format!("{}: {why}", if was_promoted { "Demoted" } else { "Rolled back" }),
+                )?;
+                self.set_status(judge, agent, rollout, Status::RolledBack, why)
+            }
+            Err(refusal) => {
+                self.alert(judge, rollout, Severity::P0, format!("Still serving, since {refusal}: {why}"))?;
+                rollout.watched_until = None;
+                if was_promoted {
+                    Ok(())
+                } else {
+                    self.set_status(
+                        judge,
+                        agent,
+                        rollout,
+                        Status::Aborted,
+                        format!("{why}, and it could not be withdrawn"),
+                    )
+                }
+            }
+        }
+    }
+
+    /// Rolls the version back. If another channel stands in the way of that, this one is protected all the same, by a
+    /// share of 0%. Returns `why`, with what was done instead.
+    pub(super) fn take_off(
         &mut self,
-        judge: &Caller,
+        caller: &Caller,
         agent: &mut Agent,
-        rollout: &mut Rollout,
+        rollout: &Rollout,
         mut why: String,
-    ) -> Result<(), Fault> {
-        let verb = if rollout.status == Status::Promoted { "Demoted" } else { "Rolled back" };
-        let rollback = TransitionRequest::new(rollout.plan.version.clone(), Transition::Rollback);
-        let mut request = Some(rollback.clone());
-        if let Err(refusal) = agent.clone().transition(&rollback) {
-            request = Some(Self::share_request(agent, rollout, Percent::NONE))
-                .filter(|request| agent.clone().transition(request).is_ok());
-            let instead = if request.is_some() { "Its share was set to 0% instead" } else { "It is still serving" };
-            why = format!("{why}. {instead}, because {refusal}");
+    ) -> Result<String, Fault> {
+        let version = &rollout.plan.version;
+        let rollback = TransitionRequest::new(version.clone(), Transition::Rollback);
+        let mut trial = agent.clone();
+        if !agent.is_active(version) {
+            trial.transition(&TransitionRequest::new(version.clone(), Transition::Promote))?;
         }
-        if let Some(request) = request {
-            self.rollout_transition(judge, agent, rollout, request, &why)?;
-        }
-        self.alert(judge, rollout, Severity::P1, format!("{verb}: {why}"))?;
-        self.set_status(judge, agent, rollout, Status::RolledBack, why)
+        let is_primary = agent.places(version).iter().any(|(_, share)| *share == Percent::ALL);
+        let would_wait = is_primary && !caller.is_system() && self.policy_of(agent)?.approve_rollback;
+        let obstacle = trial
+            .transition(&rollback)
+            .err()
+            .map(|refusal| refusal.message)
+            .or(would_wait.then(|| "rolling it back needs approval".to_owned()));
+        let Some(obstacle) = obstacle else {
+            return self.rollout_transition(caller, agent, rollout, rollback, &why, None).map(|_| why);
+        };
+        why = format!("{why}. Its share was set to 0% instead, because {obstacle}");
+        self.rollout_transition(
+            caller,
+            agent,
+            rollout,
+            Self::share_request(agent, rollout, Percent::NONE),
+            &why,
+            None,
+        )?;
+        agent.standing_mut(version)?.is_withdrawn = true;
+        Ok(why)
     }
 
     fn alert(&mut self, judge: &Caller, rollout: &mut Rollout, severity: Severity, title: String) -> Result<(), Fault> {

@@ -1,7 +1,7 @@
 //! A rollout in figures, and in plain words.
 
 use pinion_schemas::{
-    AgentId, Channel, Error, RunId, Timestamp, limits,
+    AgentId, AgentKey, Channel, Error, RunId, Timestamp, limits,
     rollout::{self, Judged, Metric, MetricStatus, Status},
 };
 
@@ -15,7 +15,11 @@ use crate::{
 impl View<'_> {
     /// Newest first.
     pub fn rollouts(&self, id: &AgentId) -> Result<Vec<rollout::Rollout>, Fault> {
-        let rows = self.rows.under(&Key::rollouts(&self.agent(id)?.key)).rev().take(limits::PAGE_RUNS);
+        self.rollouts_of(&self.agent(id)?.key)
+    }
+
+    pub(crate) fn rollouts_of(&self, agent: &AgentKey) -> Result<Vec<rollout::Rollout>, Fault> {
+        let rows = self.rows.under(&Key::rollouts(agent)).rev().take(limits::PAGE_RUNS);
         rows.map(|row| self.shown(decode(&row?.1)?)).collect()
     }
 
@@ -71,7 +75,13 @@ impl View<'_> {
             .filter(|_| !rollout.status.has_ended() && share > 0)
             .map(|units| (units * 10_000).div_ceil(share.into()));
         let started = rollout.starts(&self.rows)?.all.total();
-        let summary = summary(&rollout, &metrics, more_runs, now().max(self.meta.clock));
+        let mut summary = summary(&rollout, &metrics, more_runs, now().max(self.meta.clock));
+        if rollout.status == Status::Running
+            && let Some(agent) = self.rows.read(&Key::agent(&rollout.agent))?
+            && let Some(obstacle) = rollout.obstacle(&self.rows, &self.meta, self.live, &agent)?
+        {
+            summary += &format!(" The policy holds back its next step: {obstacle}.");
+        }
         Ok(rollout::Rollout {
             rollout_id: rollout.id,
             agent_id: rollout.agent.id(),
@@ -92,6 +102,7 @@ impl View<'_> {
             ended_at: rollout.ended_at.map(Timestamp),
             watched_until: rollout.watched_until.map(Timestamp),
             incident_id: rollout.incident,
+            approval_run_id: rollout.approval,
         })
     }
 }
@@ -110,6 +121,7 @@ pub(super) fn compared(rollout: &Rollout, status: &MetricStatus) -> String {
 fn summary(rollout: &Rollout, metrics: &[MetricStatus], more_runs: Option<u64>, now: u64) -> String {
     let Rollout { plan, percent, note, status, .. } = rollout;
     let (version, channel, agent) = (&plan.version, &plan.channel, rollout.agent.id());
+    let on = if *channel == Channel::STABLE { String::new() } else { format!(" --channel {channel}") };
     let mut sentences = vec![match status {
         Status::Promoted => format!("{version} is the primary of {channel}, because {note}."),
         Status::RolledBack => format!("{version} was withdrawn at {percent} of {channel}, because {note}."),
@@ -133,11 +145,14 @@ fn summary(rollout: &Rollout, metrics: &[MetricStatus], more_runs: Option<u64>, 
         ));
     }
     sentences.push(match (status, more_runs) {
+        (Status::Waiting, _) if rollout.approval.is_some() => {
+            format!("It waits, because {note}: pinion approve {agent} {version}")
+        }
         (Status::Waiting, _) => {
-            format!("It has passed this step, and waits for a person: pinion rollout promote {agent}")
+            format!("It has passed this step, and waits for a person: pinion rollout promote {agent}{on}")
         }
         (Status::Paused | Status::Frozen, _) => {
-            format!("It is {status}, because {note}. To go on: pinion rollout resume {agent}")
+            format!("It is {status}, because {note}. To go on: pinion rollout resume {agent}{on}")
         }
         (_, None) => "As the runs have gone so far, it would never pass this step.".to_owned(),
         (_, Some(0)) => "It has enough evidence for this step.".to_owned(),

@@ -5,15 +5,18 @@ use std::{io, sync::Arc, time::Duration};
 use pinion_schemas::{
     RunId, Tenant,
     agent::Publish,
+    governance::Demotion,
     run::Event,
     trace::{TraceContext, span_id},
     workflow::Service,
 };
 
-use super::record::{Farewell, Invocation, NodeRun, Plan, Run};
+use serde_json::{Map, json};
+
+use super::record::{Binding, Farewell, Invocation, NodeRun, Plan, Run};
 use crate::{
-    AgentCall, CallFailure, CalledAgent, Destination, Provenance, Report, Task, federation::Target, machine::Command,
-    node::Core, store::Rows,
+    AgentCall, CallFailure, CalledAgent, Destination, Provenance, Report, Task, federation::Target,
+    governance::effective_policy, machine::Command, node::Core, store::Rows,
 };
 
 const RETRY_AFTER: Duration = Duration::from_millis(200);
@@ -49,13 +52,12 @@ impl<R: Rows> Context<'_, R> {
         let Self { tenant, id, run, .. } = *self;
         let target = run.target(tenant, call).ok_or_else(|| io::Error::other("a call has no target"))?;
         self.errand(token, target, |to, published| {
-            let agent = call.binding.zip(published).map(|(index, published)| CalledAgent {
-                key: run.bindings[index].agent_key(tenant),
-                channel: run.bindings[index].choice.channel.clone(),
-                user: if let Plan::Invoke { user, .. } = &run.plan { user.clone() } else { None },
-                published,
-            });
-            Work::Call(Box::new(AgentCall {
+            let agent = call
+                .binding
+                .zip(published)
+                .map(|(index, published)| self.called(&run.bindings[index], node, published))
+                .transpose()?;
+            Ok(Work::Call(Box::new(AgentCall {
                 tenant: tenant.clone(),
                 run_id: id,
                 invocation_id: call.key.as_ref().unwrap_or(&call.id).clone(),
@@ -69,13 +71,43 @@ impl<R: Rows> Context<'_, R> {
                 is_repeat: call.since < self.elected_at,
                 task: call.task.clone(),
                 reply: call.reply.clone(),
-            }))
+            })))
         })
+    }
+
+    fn called(&self, pin: &Binding, node: &str, published: Publish) -> io::Result<CalledAgent> {
+        let (key, routes) = (pin.agent_key(self.tenant), &self.core.live.routes);
+        let memory_key = format!("agent:{}:{}:u:{}", key.owner, key.name, self.run.user(self.id));
+        let mut context = Map::from_iter([("memoryKey".to_owned(), memory_key.into())]);
+        let resolved = published
+            .delegates
+            .iter()
+            .filter_map(|id| Some((id.to_string(), json!(routes.find(self.tenant, &key.owner, id)?.agent.id()))));
+        context.extend(
+            Some(resolved.collect::<Map<_, _>>())
+                .filter(|all| !all.is_empty())
+                .map(|all| ("delegates".to_owned(), all.into())),
+        );
+        let mut checks_output = matches!(self.run.plan, Plan::Eval(_));
+        if checks_output {
+            let graph = self.run.plan.graph(&self.core.live, self.rows, self.tenant)?;
+            let task = graph.eval.as_ref().and_then(|eval| eval.task_at(node)).filter(|(_, grades)| !grades);
+            context.extend(
+                task.and_then(|(task, _)| task.fixtures.clone())
+                    .map(|fixtures| ("fixtures".to_owned(), fixtures.into())),
+            );
+        } else if published.output_schema.is_some()
+            && let Some(own) = routes.find(self.tenant, &key.owner, &key.id())
+        {
+            checks_output =
+                effective_policy(self.rows, self.tenant, &own.policy)?.demote_on.contains(&Demotion::SchemaMismatch);
+        }
+        Ok(CalledAgent { key, channel: pin.choice.channel.clone(), context, checks_output, published })
     }
 
     pub fn farewell(&self, farewell: &Farewell) -> io::Result<Errand> {
         self.errand(farewell.token, farewell.target.clone(), |to, _| {
-            Work::Cancel(Box::new((to, farewell.task.clone(), self.run.trace.clone())))
+            Ok(Work::Cancel(Box::new((to, farewell.task.clone(), self.run.trace.clone()))))
         })
     }
 
@@ -83,10 +115,10 @@ impl<R: Rows> Context<'_, R> {
         &self,
         token: u32,
         target: Target,
-        work: impl FnOnce(Destination, Option<Publish>) -> Work,
+        work: impl FnOnce(Destination, Option<Publish>) -> io::Result<Work>,
     ) -> io::Result<Errand> {
         let work = match target.find(self.rows, &self.core.secret, self.tenant)? {
-            Ok((to, published)) => work(to, published),
+            Ok((to, published)) => work(to, published)?,
             Err(failure) => Work::Refuse(CallFailure { failure, retryable: false }),
         };
         Ok(Errand { tenant: self.tenant.clone(), run: self.id, token, target, work })

@@ -13,12 +13,12 @@ use serde_json::Value;
 use super::{
     Logged, Stored,
     engine::{self, Stepped},
-    record::{Awaited, Run, Step, Stimulus},
+    record::{Awaited, Plan, Run, Step, Stimulus},
 };
 use crate::{
     CallFailure, Provenance, Task,
     federation::Target,
-    machine::{Apply, Effect},
+    machine::{Apply, Effect, Fault},
     store::{Key, Rows, encode},
 };
 
@@ -59,7 +59,9 @@ impl Apply<'_> {
     /// Nothing if the run has ended or is gone.
     fn open_run(&mut self, tenant: &Tenant, id: RunId) -> io::Result<Option<Open>> {
         match Stored::read(&self.rows, &self.meta, tenant, id)? {
-            Some(Stored::Run(run)) if run.progress.end.is_none() => self.reopen(tenant, id, *run).map(Some),
+            Some(Stored::Run(run)) if run.progress.end.is_none() && run.plan != Plan::Management => {
+                self.reopen(tenant, id, *run).map(Some)
+            }
             _ => Ok(None),
         }
     }
@@ -83,8 +85,22 @@ impl Apply<'_> {
     ) -> io::Result<()> {
         let Some(mut open) = self.any_run(tenant, id)? else { return Ok(()) };
         open.run.progress.farewells.retain(|farewell| farewell.token != token);
+        let breach = provenance
+            .as_ref()
+            .and_then(|told| told.breach.clone())
+            .filter(|_| !matches!(open.run.plan, Plan::Eval(_)));
+        let called = breach
+            .as_ref()
+            .and_then(|_| open.run.calls().find(|(each, ..)| *each == token))
+            .and_then(|(.., call)| open.run.target(tenant, call));
         let _ = self.feed(&mut open, Stimulus::Answered { token, result, provenance })?;
-        self.settle(open)
+        self.settle(open)?;
+        match (breach, called) {
+            (Some(breach), Some(Target::Agent(agent, version))) => {
+                Fault::caught(self.note_breach(&agent, &version, &breach)).map(drop)
+            }
+            _ => Ok(()),
+        }
     }
 
     pub fn progressed(
@@ -229,6 +245,11 @@ impl Apply<'_> {
         if let Some(end) = run.progress.end.clone().filter(|_| !old_status.is_terminal()) {
             if !run.is_replay() && run.trace.as_ref().is_some_and(|trace| trace.is_sampled()) {
                 self.effects.push(Effect::Traced(tenant.clone(), id));
+            }
+            if let (Plan::Eval(setup), Some(pin), None, Status::Completed) =
+                (&run.plan, run.bindings.first(), run.source, status)
+            {
+                self.index_eval(&pin.agent_key(tenant), &pin.choice.version, setup, id)?;
             }
             run.progress.inbox.clear();
             self.note_end(tenant, serial, run);

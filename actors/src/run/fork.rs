@@ -1,7 +1,7 @@
 //! Replays and branches. Both reuse the source's pins, and never draw again.
 
 use pinion_schemas::{
-    AgentId, AgentKey, Code, Error, RunId, Tenant, Timestamp, Version,
+    AgentKey, Code, Error, RunId, Tenant, Timestamp, Version,
     deployment::State,
     key::Caller,
     limits,
@@ -14,11 +14,12 @@ use super::{
     Logged, Source, Stored,
     drive::Open,
     engine,
-    record::{Era, Plan, Progress, Run, Step, Stimulus},
+    record::{End, Era, Plan, Progress, Run, Step, Stimulus},
     unknown_run,
 };
 use crate::{
     Reply,
+    deployment::Agent,
     machine::{Apply, Fault},
     pin::Pin,
     store::{Key, Rows},
@@ -86,6 +87,14 @@ impl Apply<'_> {
             Some(Stored::Run(root)) => [root.bindings, root.progress.family_pins].concat(),
             _ => original.progress.family_pins.clone(),
         };
+        let (end, is_eval) = (original.progress.end.clone(), matches!(original.plan, Plan::Eval(_)));
+        if mode == ForkMode::Branch && (is_eval || original.plan == Plan::Management) {
+            return Err(Error::new(
+                Code::RunStateConflict,
+                "an eval, or the record of a transition, can be replayed but not branched",
+            )
+            .into());
+        }
         let mut run = Run {
             source: Some(Source { run: source, mode, label: original.eras[0].label }),
             parent: None,
@@ -94,16 +103,12 @@ impl Apply<'_> {
             ..original
         };
         if run.plan == Plan::Management {
-            if mode == ForkMode::Branch {
-                return Err(Error::new(
-                    Code::RunStateConflict,
-                    "the record of a transition can be replayed but not branched",
-                )
-                .into());
-            }
-            let events = steps.into_iter().flat_map(|step| step.events).collect();
-            self.store_finished(tenant, id, run, source.started_at().0, events)?;
-            return Ok((id, Status::Completed));
+            let end =
+                end.ok_or_else(|| Error::new(Code::RunStateConflict, "this transition still waits for approval"))?;
+            let (status, events) = (end.status, steps.into_iter().flat_map(|step| step.events).collect());
+            run.progress.end = Some(End { at: self.meta.clock, ..end });
+            self.store_new(tenant, id, run, source.started_at().0, events)?;
+            return Ok((id, status));
         }
         if mode == ForkMode::Branch {
             let options = run.era_at(from).options.overlaid(fork.run_options_overlay.unwrap_or_default());
@@ -153,7 +158,7 @@ impl Apply<'_> {
     }
 
     /// Refuses a branch that could still call a version that was withdrawn.
-    fn check_branch(&self, open: &Open, from: u32) -> Result<(), Error> {
+    fn check_branch(&self, open: &Open, from: u32) -> Result<(), Fault> {
         let run = &open.run;
         let is_ahead = |node: &&Node| {
             let state = run.progress.nodes.get(&node.id);
@@ -170,22 +175,22 @@ impl Apply<'_> {
             .try_for_each(|binding| self.check_callable(&binding.agent_key(&open.tenant), &binding.choice.version))
     }
 
-    fn check_callable(&self, agent: &AgentKey, version: &Version) -> Result<(), Error> {
-        let id = AgentId { owner: Some(agent.owner.clone()), name: agent.name.clone() };
-        let state = self
-            .live
-            .routes
-            .find(&agent.tenant, &agent.owner, &id)
-            .and_then(|routes| routes.states.get(version).copied());
-        match state {
-            Some(state @ (State::Paused | State::RolledBack)) => {
-                let message =
-                    format!("a branch would call {} {version}, which is {state}; start a new run instead", agent.id());
-                Err(Error::new(Code::DeploymentStateConflict, message)
-                    .with("state", state.as_str())
-                    .with("transition", "branch"))
-            }
-            _ => Ok(()),
-        }
+    fn check_callable(&self, agent: &AgentKey, version: &Version) -> Result<(), Fault> {
+        let Some(deployment) =
+            self.rows.read::<Agent>(&Key::agent(agent))?.and_then(|mut agent| agent.versions.remove(version))
+        else {
+            return Ok(());
+        };
+        let state = match deployment.state {
+            _ if deployment.standing.retired => "retired",
+            state @ (State::Paused | State::RolledBack) => state.as_str(),
+            _ => return Ok(()),
+        };
+        let message =
+            format!("a branch would call {} {version}, which is {state}; start a new run instead", agent.id());
+        Err(Error::new(Code::DeploymentStateConflict, message)
+            .with("state", deployment.state.as_str())
+            .with("transition", "branch")
+            .into())
     }
 }

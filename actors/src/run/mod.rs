@@ -10,6 +10,7 @@ mod engine;
 pub(crate) mod events;
 mod fork;
 mod list;
+mod management;
 mod record;
 pub(crate) mod spans;
 mod start;
@@ -19,7 +20,8 @@ mod view;
 pub(crate) use self::{
     actor::Runners,
     events::Logged,
-    record::{Plan, Run, Source, Stored, unknown_run},
+    management::{APPROVAL_NODE, Management},
+    record::{Binding, Plan, Run, Source, Stored, unknown_run},
 };
 pub use self::{
     record::Origin,

@@ -9,7 +9,9 @@ use std::{
 use pinion_router::Choice;
 use pinion_schemas::{
     AgentId, AgentKey, Error, Principal, Reference, RunId, Tenant, UserKey, Version, WorkflowId,
+    eval::{Setup, TaskScore},
     federation::{HostRun, Negotiation, Transport},
+    key::Role,
     run::{Cause, DrainPolicy, Failure, ForkMode, NodeStatus, RunOptions, Status},
     trace::TraceContext,
     workflow::{Decision, Gate, Graph, InterruptKind, RemoteCall},
@@ -19,9 +21,9 @@ use serde_json::{Map, Value};
 
 use super::Logged;
 use crate::{
-    CallFailure, Provenance, Task,
+    CallFailure, Provenance, Task, eval,
     federation::Target,
-    machine::{Live, Meta},
+    machine::{Live, Meta, digest},
     pin::Pin,
     store::{Key, Rows, decode, encode, encode_compact},
 };
@@ -73,6 +75,14 @@ impl Stored {
         }
     }
 
+    /// Neither an eval nor a fork.
+    pub fn is_live_work(&self) -> bool {
+        match self {
+            Self::Pin(pin) => pin.source.is_none(),
+            Self::Run(run) => run.source.is_none() && !matches!(run.plan, Plan::Eval(_)),
+        }
+    }
+
     pub fn status(&self, id: RunId, meta: &Meta) -> Status {
         match self {
             Self::Pin(pin) => pin.status(id, meta.clock),
@@ -93,6 +103,7 @@ pub(crate) enum Plan {
     },
     /// The record of a transition.
     Management,
+    Eval(Box<Setup>),
 }
 
 impl Plan {
@@ -101,6 +112,7 @@ impl Plan {
             Self::Invoke { .. } => "pinion-invoke",
             Self::Workflow { id, .. } => id.as_str(),
             Self::Management => "pinion-deployment",
+            Self::Eval(_) => "pinion-eval",
         }
     }
 
@@ -108,6 +120,9 @@ impl Plan {
         match self {
             Self::Invoke { agent, .. } => Ok(Arc::new(Graph::invocation(agent.clone()))),
             Self::Workflow { digest, .. } => live.graphs.get(rows, tenant, *digest),
+            Self::Eval(setup) => live
+                .graphs
+                .get_or(digest(&[tenant.as_str().as_bytes(), &encode(setup)?]), || eval::graph_of(rows, tenant, setup)),
             Self::Management => Err(io::Error::other("a management run has no workflow")),
         }
     }
@@ -158,6 +173,10 @@ pub(crate) struct Binding {
 }
 
 impl Binding {
+    pub fn new(reference: Reference, agent: &AgentKey, choice: Choice, revision: u64, callable: bool) -> Self {
+        Self { reference, owner: agent.owner.clone(), choice, revision, callable, inherited: false, is_unit: false }
+    }
+
     pub fn agent_id(&self) -> AgentId {
         AgentId::of(&self.owner, &self.reference.agent.name)
     }
@@ -244,6 +263,12 @@ pub(crate) struct Progress {
     /// And how long after the start it was reported.
     #[serde(skip_serializing_if = "is_default")]
     pub score: Option<(f64, u64)>,
+    /// For an eval: by task.
+    #[serde(skip_serializing_if = "is_default")]
+    pub scores: BTreeMap<String, TaskScore>,
+    /// A transition has cited this eval, so it never expires.
+    #[serde(skip_serializing_if = "is_default")]
+    pub is_cited: bool,
     /// The new run that was started because this one failed.
     #[serde(skip_serializing_if = "is_default")]
     pub retried_as: Option<RunId>,
@@ -414,6 +439,8 @@ pub(crate) enum Stimulus {
         interrupt: Option<String>,
         value: Value,
         by: Principal,
+        #[serde(default, skip_serializing_if = "is_default")]
+        roles: Vec<Role>,
     },
     ChildStarted {
         token: u32,
@@ -478,6 +505,15 @@ impl Run {
         &self.era_at(u32::MAX).options
     }
 
+    /// Whose memory its agents are to use. An eval has one of its own.
+    pub fn user(&self, id: RunId) -> String {
+        match &self.plan {
+            Plan::Invoke { user: Some(user), .. } => user.to_string(),
+            Plan::Eval(_) => format!("eval-{id}"),
+            _ => self.principal.to_string(),
+        }
+    }
+
     pub fn is_replay(&self) -> bool {
         self.source.is_some_and(|source| source.mode == ForkMode::Replay)
     }
@@ -489,7 +525,8 @@ impl Run {
 
     /// The record of a transition is kept for good; a replay of it is not.
     pub fn expires_from(&self) -> Option<u64> {
-        self.progress.end.as_ref().filter(|_| self.plan != Plan::Management || self.source.is_some()).map(|end| end.at)
+        let is_kept = self.progress.is_cited || (self.plan == Plan::Management && self.source.is_none());
+        self.progress.end.as_ref().filter(|_| !is_kept).map(|end| end.at)
     }
 
     pub fn waits(&self) -> impl Iterator<Item = (&String, &NodeRun, &Wait)> {

@@ -5,6 +5,7 @@ use std::{io, sync::Arc};
 use pinion_router::unknown_agent;
 use pinion_schemas::{
     AgentId, Code, Error, Principal, Reference, RunId, Selector, Tenant, Timestamp, UserKey, WorkflowId,
+    agent::Publish,
     key::Caller,
     limits,
     run::{Cause, RunOptions, Status},
@@ -15,10 +16,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::{
-    Logged, Stored,
+    Stored,
     drive::Open,
-    events,
-    record::{Awaited, Binding, End, Origin, Parent, Plan, Run, Stimulus},
+    record::{Awaited, Binding, Origin, Parent, Plan, Run, Stimulus},
     unknown_run,
 };
 use crate::{
@@ -50,6 +50,8 @@ pub struct Start {
     pub trace: Option<TraceContext>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub origin: Option<Origin>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub delegated_by: Option<RunId>,
 }
 
 impl Start {
@@ -63,6 +65,7 @@ impl Start {
             exclusive: false,
             trace: None,
             origin: None,
+            delegated_by: None,
         }
     }
 }
@@ -71,7 +74,13 @@ impl Apply<'_> {
     pub fn start(&mut self, caller: &Caller, start: Start) -> Result<Reply, Fault> {
         let (tenant, id) = (&caller.tenant, self.next_run_id());
         let (plan, namespace) = match start.subject {
-            Subject::Agent { agent, user } => (Plan::Invoke { agent, user }, caller.principal.clone()),
+            Subject::Agent { agent, user } => match start.delegated_by {
+                Some(parent) => self.delegation(caller, parent, agent, user)?,
+                None if self.live.routes.find_for(caller, &agent.agent).is_none() => {
+                    return Err(unknown_agent(&agent.agent).into());
+                }
+                None => (Plan::Invoke { agent, user }, caller.principal.clone()),
+            },
             Subject::Workflow(workflow) => self.plan_of(tenant, workflow)?,
         };
         if let Some(scope) = start.scope.as_ref().map(|scope| Key::scope(tenant, scope.as_str())) {
@@ -99,6 +108,55 @@ impl Apply<'_> {
         run.origin = start.origin.map(Box::new);
         run.bindings = self.bind(tenant, &namespace, &graph, &run, &[])?;
         self.enlist_run(tenant, &mut run)?;
+        self.launch(Open::new(id, tenant, run, graph))
+    }
+
+    /// Sharing an agent shares all that it delegates to, so a delegate is found as the parent's owner would find it.
+    fn delegation(
+        &self,
+        caller: &Caller,
+        parent: RunId,
+        mut agent: Reference,
+        user: Option<UserKey>,
+    ) -> Result<(Plan, Principal), Fault> {
+        let (tenant, refuse) = (&caller.tenant, |problem: String| Fault::from(Error::invalid("delegatedBy", problem)));
+        let stored = Stored::read(&self.rows, &self.meta, tenant, parent)?.ok_or_else(|| unknown_run(parent))?;
+        if stored.status(parent, &self.meta).is_terminal() {
+            return Err(refuse(format!("the run {parent} has ended")));
+        }
+        let (pins, parents_user) = match stored {
+            Stored::Pin(pin) => {
+                (vec![(pin.agent_key(tenant), pin.choice.version)], pin.principal.as_str().parse().ok())
+            }
+            Stored::Run(run) => (run.versions(tenant).into_iter().collect(), run.user(parent).parse().ok()),
+        };
+        for (key, version) in pins {
+            let find = |id: &AgentId| {
+                self.live
+                    .routes
+                    .find(tenant, &key.owner, id)
+                    .filter(|routes| routes.is_open_to(&key.owner))
+                    .map(|routes| routes.agent.clone())
+            };
+            let delegates = self
+                .rows
+                .read::<Publish>(&Key::published(&key, &version))?
+                .map(|published| published.delegates)
+                .unwrap_or_default();
+            // A fork's delegates are qualified, and the agent behind it still asks by the bare name.
+            let by_name = delegates.iter().filter(|named| named.name == agent.agent.name).filter_map(find);
+            if let Some(found) =
+                by_name.into_iter().find(|found| agent.agent.owner.as_ref().is_none_or(|owner| *owner == found.owner))
+            {
+                agent.agent.owner = Some(found.owner);
+                return Ok((Plan::Invoke { agent, user: user.or(parents_user) }, key.owner));
+            }
+        }
+        Err(refuse(format!("no agent of the run {parent} has {} among its delegates", agent.agent)))
+    }
+
+    pub fn launch_run(&mut self, tenant: &Tenant, id: RunId, run: Run) -> Result<Reply, Fault> {
+        let graph = run.plan.graph(self.live, &self.rows, tenant)?;
         self.launch(Open::new(id, tenant, run, graph))
     }
 
@@ -146,7 +204,7 @@ impl Apply<'_> {
                 let id = AgentId { owner: Some(pin.owner.clone()), ..agent.agent.clone() };
                 Subject::Agent { agent: Reference { agent: id, ..agent.clone() }, user: user.clone() }
             }
-            _ => return Err(refuse(format!("the run {id} is the record of a change"))),
+            _ => return Err(refuse(format!("the run {id} is an eval, or the record of a change"))),
         };
         let mut options = run.options().clone();
         options.metadata.insert("retryOf".to_owned(), id.to_string().into());
@@ -199,6 +257,7 @@ impl Apply<'_> {
                     .live
                     .routes
                     .find(tenant, namespace, &reference.agent)
+                    .filter(|routes| matches!(run.plan, Plan::Invoke { .. }) || routes.is_open_to(namespace))
                     .ok_or_else(|| unknown_agent(&reference.agent))?;
                 let same = |pin: &&Binding| {
                     pin.agent_key(tenant) == routes.agent
@@ -221,16 +280,8 @@ impl Apply<'_> {
                     });
                 }
                 let choice = routes.resolve(&reference.selector, &key)?;
-                let (owner, callable) = (routes.agent.owner.clone(), routes.callable.contains(&choice.version));
-                Ok(Binding {
-                    reference: reference.clone(),
-                    owner,
-                    choice,
-                    revision: routes.revision,
-                    callable,
-                    inherited: false,
-                    is_unit: false,
-                })
+                let callable = routes.callable.contains(&choice.version);
+                Ok(Binding::new(reference.clone(), &routes.agent, choice, routes.revision, callable))
             };
             bindings.push(bind().map_err(|error: Error| match run.plan {
                 Plan::Invoke { .. } => error,
@@ -323,39 +374,5 @@ impl Apply<'_> {
         self.recount(&before, &run.versions(&parent.tenant));
         self.rows.put(Key::runs(&parent.tenant).number(root.serial()), Stored::encode_run(&run)?);
         Ok(result)
-    }
-
-    /// A run that is complete from the start, and holds `events` between its first and last.
-    pub fn record_management(
-        &mut self,
-        caller: &Caller,
-        inputs: Value,
-        events: impl IntoIterator<Item = (&'static str, Value)>,
-    ) -> io::Result<RunId> {
-        let id = self.next_run_id();
-        let inputs = inputs.as_object().cloned().unwrap_or_default();
-        let mut started = events::run_started(Plan::Management.workflow_id(), &caller.tenant, &caller.principal);
-        started.payload["inputs"] = inputs.clone().into();
-        let middle = events.into_iter().map(|(kind, payload)| Logged::new(kind, payload));
-        let events = [started].into_iter().chain(middle).chain([events::run_completed(Map::new())]).collect();
-        let run = Run::new(id, Plan::Management, caller.principal.clone(), inputs, RunOptions::default());
-        self.store_finished(&caller.tenant, id, run, self.meta.clock, events)?;
-        Ok(id)
-    }
-
-    pub(super) fn store_finished(
-        &mut self,
-        tenant: &Tenant,
-        id: RunId,
-        mut run: Run,
-        at: u64,
-        events: Vec<Logged>,
-    ) -> io::Result<()> {
-        run.progress.end = Some(End { status: Status::Completed, at: self.meta.clock, error: None });
-        self.log_events(tenant, id, &mut run, at, events)?;
-        self.index_run(tenant, id.serial(), &run, true);
-        self.note_end(tenant, id.serial(), &run);
-        self.rows.put(Key::runs(tenant).number(id.serial()), Stored::encode_run(&run)?);
-        Ok(())
     }
 }

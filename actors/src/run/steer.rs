@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::{
-    Stored,
+    APPROVAL_NODE, Stored,
     record::{Plan, Run, Stimulus},
     unknown_run,
 };
@@ -106,10 +106,33 @@ impl Apply<'_> {
             (other, _) => other,
         };
         let (run, stimulus) = match (stored, command) {
+            (Stored::Run(run), command) if run.plan == Plan::Management && !run.progress.nodes.is_empty() => {
+                match command {
+                    Command::Resolve { node, value, .. } if node == APPROVAL_NODE => {
+                        self.steer_approval(caller, id, Some(&value))?
+                    }
+                    Command::Resolve { .. } => {
+                        return Err(
+                            Error::new(Code::InterruptNotFound, "this run's only interrupt is \"approval\"").into()
+                        );
+                    }
+                    _ if status.is_terminal() => {
+                        return refuse(Code::RunTerminal, &format!("the run has already ended as {status}"));
+                    }
+                    Command::Cancel { .. } => self.steer_approval(caller, id, None)?,
+                    _ => {
+                        return refuse(
+                            Code::RunStateConflict,
+                            "a transition that waits can only be voted on or cancelled",
+                        );
+                    }
+                }
+                return self.approval_status(caller, id);
+            }
             (Stored::Run(run), Command::Resolve { .. }) if run.plan == Plan::Management => return nothing_waits(),
             (Stored::Pin(_), Command::Resolve { .. }) => return nothing_waits(),
             (Stored::Run(run), Command::Resolve { node, interrupt, value }) => {
-                (run, Stimulus::Resolve { node, interrupt, value, by })
+                (run, Stimulus::Resolve { node, interrupt, value, by, roles: caller.roles.clone() })
             }
             _ if status.is_terminal() => {
                 return refuse(Code::RunTerminal, &format!("the run has already ended as {status}"));

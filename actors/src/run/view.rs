@@ -225,6 +225,7 @@ impl View<'_> {
             kind: interrupt.gate.kind,
             key: interrupt.key.clone(),
             data: interrupt.gate.data.clone(),
+            resume_schema: interrupt.gate.governance.as_ref().and_then(|rules| rules.resume_schema.clone()),
             requested_at: Timestamp(interrupt.requested_at),
             expires_at: due.map(Timestamp),
             token: None,
@@ -339,6 +340,9 @@ pub(super) fn explained(agent_id: AgentId, choice: &Choice, revision: u64, key: 
         (None, _) => format!("the reference named {version} itself"),
         (Some(channel), _) if *channel == Channel::LATEST => format!("{version} was the highest active version"),
         (Some(channel), None) => format!("{version} was the primary of {channel}, which had no live canary"),
+        (Some(channel), Some(draw)) if draw.share == 0 => {
+            format!("{version} was the primary of {channel}, whose canary had no share or was for other cohorts")
+        }
         (Some(channel), Some(draw)) => {
             let (side, place) = if draw.canary_wins() { ("canary", "below") } else { ("primary", "not below") };
             let (roll, share) = (draw.roll, draw.share);

@@ -148,6 +148,53 @@ impl Key {
         Self::of_agent(Space::Catalog, b'j', agent)
     }
 
+    pub fn policy(tenant: &Tenant) -> Self {
+        Self::table(Space::Catalog, tenant.as_str(), b'y')
+    }
+
+    /// Then the serial of each run that waits for approval.
+    pub fn approvals(tenant: &Tenant) -> Self {
+        Self::table(Space::Catalog, tenant.as_str(), b'q')
+    }
+
+    /// Then the version, and a serial.
+    pub fn stages(agent: &AgentKey) -> Self {
+        Self::of_agent(Space::Documents, b'g', agent)
+    }
+
+    /// Then the version, and the place in its chain.
+    pub fn evidence(agent: &AgentKey) -> Self {
+        Self::of_agent(Space::Documents, b'e', agent)
+    }
+
+    /// Then the version, and the suite's id. The row names the newest completed eval.
+    pub fn evals(agent: &AgentKey) -> Self {
+        Self::of_agent(Space::Catalog, b'e', agent)
+    }
+
+    /// Then the suite's id.
+    pub fn suites(tenant: &Tenant) -> Self {
+        Self::table(Space::Catalog, tenant.as_str(), b's')
+    }
+
+    pub fn suite(tenant: &Tenant, id: &str, version: &Version) -> Self {
+        Self::table(Space::Documents, tenant.as_str(), b's').name(id).name(version.as_str())
+    }
+
+    pub fn audit_head(tenant: &Tenant) -> Self {
+        Self::table(Space::Catalog, tenant.as_str(), b'h')
+    }
+
+    /// Then the entry's sequence number. The row is its canonical JSON.
+    pub fn audit(tenant: &Tenant) -> Self {
+        Self::table(Space::Documents, tenant.as_str(), b'a')
+    }
+
+    /// Then the last entry that it covers.
+    pub fn checkpoints(tenant: &Tenant) -> Self {
+        Self::table(Space::Documents, tenant.as_str(), b'c')
+    }
+
     pub fn remotes(tenant: &Tenant) -> Self {
         Self::table(Space::Catalog, tenant.as_str(), b'r')
     }

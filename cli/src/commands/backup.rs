@@ -1,15 +1,11 @@
-use std::{
-    fs::File,
-    io::BufReader,
-    path::{Path, PathBuf},
-};
+use std::{fs::File, io::BufReader, path::PathBuf};
 
 use anyhow::{Context, Result, bail};
 use clap::Args;
 use pinion_actors::{ClusterSecret, backup};
 use serde_json::json;
 
-use crate::{connection::Connection, serve::CLUSTER_SECRET};
+use crate::{connection::Connection, files, serve::CLUSTER_SECRET};
 
 #[derive(Args)]
 pub struct Backup {
@@ -25,14 +21,10 @@ impl Backup {
         {
             bail!("{shown} exists and is not a backup; remove it, or choose another name");
         }
-        let folder = self.file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-        let unwritable = || format!("cannot write {shown}");
-        let partial = tempfile::NamedTempFile::new_in(folder).with_context(unwritable)?;
+        let partial = files::Partial::beside(&self.file)?;
         let bytes = client.backup(&mut tokio::fs::File::from_std(partial.reopen()?)).await?;
         let header = backup::verify(BufReader::new(partial.reopen()?)).context("the backup did not arrive whole")?;
-        partial.as_file().sync_all().with_context(unwritable)?;
-        partial.persist(&self.file).map_err(|failed| failed.error).with_context(unwritable)?;
-        pinion_raft::sync_directory(folder).with_context(unwritable)?;
+        partial.finish()?;
         at.show(
             &json!({"file": self.file, "bytes": bytes, "clusterId": header.cluster_id, "takenAt": header.taken_at}),
             |_| {

@@ -2,14 +2,14 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use clap::Args;
 use pinion_client::Client;
 use pinion_schemas::{
     AgentId, Channel, CredentialRef, Version,
     agent::{self, AgentStatus, Endpoint, Protocol},
-    deployment::{Percent, State, Transition, TransitionRequest},
-    json,
+    deployment::{Percent, Record, State, Transition, TransitionRequest},
+    governance::{Remarks, Review},
 };
 
 use super::status::channels;
@@ -41,6 +41,21 @@ pub struct Publish {
     /// An OpenWOP agent manifest, in JSON
     #[arg(long, value_name = "FILE")]
     manifest: Option<PathBuf>,
+    /// A JSON Schema of what it takes
+    #[arg(long, value_name = "FILE")]
+    input_schema: Option<PathBuf>,
+    /// A JSON Schema of what it answers
+    #[arg(long, value_name = "FILE")]
+    output_schema: Option<PathBuf>,
+    /// An agent that it hands work to; may be repeated
+    #[arg(long = "delegate", value_name = "AGENT")]
+    delegates: Vec<AgentId>,
+    /// How callers move to this version
+    #[arg(long, value_name = "TEXT")]
+    migration_note: Option<String>,
+    /// What it gains on purpose: tool:NAME, credential:REF or delegate:AGENT; may be repeated
+    #[arg(long = "grant", value_name = "WHAT")]
+    grants: Vec<String>,
 }
 
 impl Publish {
@@ -55,10 +70,11 @@ impl Publish {
             credential_ref: self.credential,
             timeout_ms: self.timeout.map(|time| time.0),
         });
-        if let Some(path) = &self.manifest {
-            published.manifest =
-                Some(json::from_value("", &files::json(path)?).with_context(|| path.display().to_string())?);
-        }
+        published.manifest = self.manifest.as_deref().map(files::read).transpose()?;
+        published.input_schema = self.input_schema.as_deref().map(files::read).transpose()?;
+        published.output_schema = self.output_schema.as_deref().map(files::read).transpose()?;
+        (published.delegates, published.migration_note, published.grants) =
+            (self.delegates, self.migration_note, self.grants);
         at.show(&at.client()?.publish(&self.agent, &published).await?, |record| match record.state {
             State::Draft => format!("{} {} is published, as a draft.", record.agent_id, record.version),
             state => format!("{} {} was already published, and is {state}.", record.agent_id, record.version),
@@ -228,34 +244,42 @@ fn only<'a>(
 pub struct Deprecate {
     agent: AgentId,
     version: Version,
+    /// Named to callers who still ask for the old one [default: the version that serves stable]
+    #[arg(long, value_name = "VERSION")]
+    successor: Option<Version>,
     #[command(flatten)]
     why: Why,
 }
 
 impl Deprecate {
     pub async fn run(self, at: &Connection) -> Result<()> {
-        let request = TransitionRequest {
-            reason: self.why.reason,
-            ..TransitionRequest::new(self.version, Transition::Deprecate)
-        };
-        transition(at, &at.client()?, &self.agent, request).await
+        let (client, remarks) = (at.client()?, Remarks { reason: self.why.reason, successor: self.successor });
+        show_transition(at, &client, &client.review(&self.agent, &self.version, Review::Deprecate, &remarks).await?)
+            .await;
+        Ok(())
     }
 }
 
 async fn transition(at: &Connection, client: &Client, agent: &AgentId, request: TransitionRequest) -> Result<()> {
-    let record = client.transition(agent, &request).await?;
-    at.show(&record, |record| format!("{} {} is {}.", record.agent_id, record.version, record.state));
+    show_transition(at, client, &client.transition(agent, &request).await?).await;
+    Ok(())
+}
+
+pub async fn show_transition(at: &Connection, client: &Client, record: &Record) {
+    let Record { agent_id: agent, version, state, .. } = record;
+    if record.awaits_approval {
+        return at.show(record, |_| {
+            format!("{agent} {version} is {state}, and waits for approval: pinion approve {agent} {version}")
+        });
+    }
+    at.show(record, |_| format!("{agent} {version} is {state}."));
     // The change is made, so a failure to show the channels is not the command's failure.
     if !at.json
         && let Ok(status) = client.agent(agent).await
     {
         channels(&status).iter().for_each(|line| output::say(&format!("  {line}")));
-        if record.channels.is_empty() && record.state <= State::Active {
-            output::say(&format!(
-                "To send it runs: pinion promote {agent} {} --channel stable [--percent 10]",
-                record.version
-            ));
+        if record.channels.is_empty() && *state <= State::Active {
+            output::say(&format!("To send it runs: pinion promote {agent} {version} --channel stable [--percent 10]"));
         }
     }
-    Ok(())
 }

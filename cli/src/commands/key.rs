@@ -6,9 +6,11 @@ use pinion_schemas::{
 };
 use serde_json::json;
 
+use super::review::from_now;
 use crate::{
     connection::Connection,
     output::{self, or_dash, table},
+    serve::Millis,
 };
 
 #[derive(Subcommand)]
@@ -24,6 +26,9 @@ pub enum Command {
         /// A new name makes a new tenant [default: your own]
         #[arg(long)]
         tenant: Option<Tenant>,
+        /// How long it works [default: until it is revoked]
+        #[arg(long, value_name = "TIME")]
+        expires: Option<Millis>,
     },
     /// List keys, without their secrets
     List,
@@ -35,8 +40,10 @@ impl Command {
     pub async fn run(self, at: &Connection) -> Result<()> {
         let client = at.client()?;
         match self {
-            Self::Create { principal, roles, tenant } => {
-                let created = client.create_key(&CreateKey { tenant, principal, roles }).await?;
+            Self::Create { principal, roles, tenant, expires } => {
+                let created = client
+                    .create_key(&CreateKey { tenant, principal, roles, expires_at: expires.map(from_now) })
+                    .await?;
                 let Some(secret) = &created.key else {
                     bail!(
                         "the key {} was made, but its secret was lost on the way; revoke it and make another",
@@ -49,7 +56,10 @@ impl Command {
                 at.show(&created, |_| secret.clone());
             }
             Self::List => at.show(&KeyList { keys: client.keys().await? }, |list| {
-                table(["ID", "TENANT", "PRINCIPAL", "ROLES", "CREATED", "REVOKED"], list.keys.iter().map(row))
+                table(
+                    ["ID", "TENANT", "PRINCIPAL", "ROLES", "CREATED", "EXPIRES", "REVOKED"],
+                    list.keys.iter().map(row),
+                )
             }),
             Self::Revoke { key_id } => {
                 client.revoke_key(&key_id).await?;
@@ -60,7 +70,20 @@ impl Command {
     }
 }
 
-fn row(key: &KeyInfo) -> [String; 6] {
+pub async fn who_am_i(at: &Connection) -> Result<()> {
+    at.show(&at.client()?.identity().await?, |me| {
+        let roles = me.roles.iter().map(|role| role.as_str()).collect::<Vec<_>>().join(", ");
+        format!(
+            "{} of the tenant {}, as {roles}{}",
+            me.principal,
+            me.tenant,
+            me.expires_at.map(|at| format!(", until {at}")).unwrap_or_default()
+        )
+    });
+    Ok(())
+}
+
+fn row(key: &KeyInfo) -> [String; 7] {
     let roles = key.roles.iter().map(|role| role.as_str()).collect::<Vec<_>>().join(",");
     [
         key.key_id.to_string(),
@@ -68,6 +91,7 @@ fn row(key: &KeyInfo) -> [String; 6] {
         key.principal.to_string(),
         roles,
         key.created_at.to_string(),
+        or_dash(key.expires_at),
         or_dash(key.revoked_at),
     ]
 }

@@ -1,12 +1,16 @@
+pub mod audit;
 pub mod backup;
 pub mod cluster;
 pub mod deploy;
+pub mod eval;
 pub mod federation;
 pub mod incident;
 pub mod invoke;
 pub mod key;
 pub mod load;
+pub mod policy;
 mod retry;
+pub mod review;
 pub mod rollout;
 pub mod run;
 pub mod status;

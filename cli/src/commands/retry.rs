@@ -77,7 +77,11 @@ impl Retry {
         } else {
             String::new()
         };
-        let done = if self.dry_run { "would be started again" } else { "have been started again" };
+        let done = if self.dry_run {
+            "failed; any that has had no second run would get one"
+        } else {
+            "have been started again, now or earlier"
+        };
         at.show(&json!({"runs": retried, "barePins": bare_pins}), |_| format!("{} runs {done}.{pins}", seen.len()));
         Ok(())
     }

@@ -4,6 +4,7 @@ use pinion_schemas::{
     AgentId, Version,
     agent::{AgentList, AgentStatus, VersionStatus},
     deployment::State,
+    governance::{ReviewStatus, Stage},
 };
 
 use crate::{
@@ -32,6 +33,7 @@ impl Status {
                     .iter()
                     .rev()
                     .filter_map(|version| drain(&status, version))
+                    .chain(status.versions.iter().rev().flat_map(notices))
                     .chain(live.map(|rollout| format!("Rollout: {}", rollout.summary)))
                     .collect();
                 at.show(&status, |status| {
@@ -59,8 +61,14 @@ fn one(agent: &AgentStatus) -> String {
     let rows = agent.versions.iter().rev().map(|version| {
         let record = &version.record;
         let channels = Some(record.channels.iter().map(ToString::to_string).collect::<Vec<_>>().join(", "));
-        let state =
-            record.rollback_pointer.as_ref().map_or(record.state.to_string(), |to| format!("{} to {to}", record.state));
+        let state = match (&record.rollback_pointer, version.status) {
+            (Some(to), _) => format!("{} to {to}", record.state),
+            _ if version.stage == Stage::Retired => version.stage.to_string(),
+            (_, ReviewStatus::Rejected | ReviewStatus::Archived) if record.state < State::Active => {
+                version.status.to_string()
+            }
+            _ => record.state.to_string(),
+        };
         [
             record.version.to_string(),
             state,
@@ -80,9 +88,27 @@ fn one(agent: &AgentStatus) -> String {
     )
 }
 
+fn notices(status: &VersionStatus) -> impl Iterator<Item = String> {
+    let (agent, version) = (&status.record.agent_id, &status.record.version);
+    let deprecated = status.deprecation.as_ref().filter(|_| status.stage != Stage::Retired).map(|notice| {
+        let next = notice.successor.as_ref().map(|next| format!("; its successor is {next}")).unwrap_or_default();
+        format!("{version} is deprecated, and supported until {}{next}.", notice.supported_until)
+    });
+    let waits = status
+        .record
+        .awaits_approval
+        .then(|| format!("{version} waits for approval: pinion approve {agent} {version}"));
+    let drift = (!status.drift.is_empty())
+        .then(|| format!("{version} serves without what the policy asks for: pinion lifecycle {agent} {version}"));
+    [deprecated, waits, drift].into_iter().flatten()
+}
+
 /// When the workers of a version that has left its channels can be switched off.
 fn drain(agent: &AgentStatus, status: &VersionStatus) -> Option<String> {
     let (record, version) = (&status.record, &status.record.version);
+    if status.standby {
+        return Some(format!("{version} is on standby: keep its workers while its successor is watched."));
+    }
     if status.drained {
         let caveat =
             if record.state == State::Active { ", unless you may roll back to it or name it exactly" } else { "" };

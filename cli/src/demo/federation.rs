@@ -56,7 +56,12 @@ pub async fn play(stages: &mut Vec<Stage>) -> Result<()> {
         deploy(&client, &parsed(agent)?, &parsed(&format!("{}.0.0", hosts.len() + 1))?, endpoint, Percent::ALL).await?;
 
         key = client
-            .create_key(&CreateKey { tenant: None, principal: parsed("peer")?, roles: vec![Role::Runner] })
+            .create_key(&CreateKey {
+                expires_at: None,
+                tenant: None,
+                principal: parsed("peer")?,
+                roles: vec![Role::Runner],
+            })
             .await?
             .key;
         let named = |wanted| (protocol == wanted).then(|| agent.to_owned());

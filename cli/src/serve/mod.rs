@@ -8,7 +8,9 @@ use std::{io::IsTerminal, net::SocketAddr, path::PathBuf, sync::Arc, time::Durat
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Args;
 use pinion_actors::{KeyDigest, Lifetimes, NewKey, Node, NodeConfig, RetryPolicy};
-use pinion_gateway::{Egress, Gateway, GatewayConfig, Host, HttpOutbound, Metrics, RateLimits, Spans, tls_acceptor};
+use pinion_gateway::{
+    Egress, Gateway, GatewayConfig, Host, HttpOutbound, Metrics, OidcConfig, RateLimits, Spans, tls_acceptor,
+};
 use pinion_raft::{DataDirectory, GroupConfig, Member, PeerConfig};
 use pinion_schemas::{Code, Principal, Tenant, key::Role};
 use tokio::net::{TcpListener, TcpSocket};
@@ -61,6 +63,7 @@ async fn serve(settings: Settings) -> Result<()> {
         _ => bail!("give both --tls-cert and --tls-key, or neither"),
     };
     check(&settings)?;
+    let oidc = oidc_config(&settings)?;
     let (listener, address) = bind(settings.listen.as_deref().unwrap_or(DEFAULT_LISTEN), "--listen").await?;
     let local_url = format!("{}://{address}", if tls.is_some() { "https" } else { "http" });
     let (peers, peer_address) = listen_for_peers(&settings).await?.unzip();
@@ -69,8 +72,13 @@ async fn serve(settings: Settings) -> Result<()> {
 
     let metrics = Metrics::install()?;
     let url = settings.public_url.as_deref().unwrap_or(&local_url).trim_end_matches('/').to_owned();
-    let host = Host { id: settings.host_id.clone(), url: url.clone(), is_url_given: settings.public_url.is_some() };
-    let config = gateway_config(&settings, address, host);
+    let host = Host {
+        id: settings.host_id.clone(),
+        url: url.clone(),
+        is_url_given: settings.public_url.is_some(),
+        oidc_issuer: settings.oidc_issuer.clone(),
+    };
+    let config = gateway_config(&settings, address, host, oidc);
     let spans = config.spans.clone();
     let node_config = NodeConfig {
         group: GroupConfig {
@@ -162,6 +170,21 @@ fn check(settings: &Settings) -> Result<()> {
     Ok(())
 }
 
+fn oidc_config(settings: &Settings) -> Result<Option<OidcConfig>> {
+    match (&settings.oidc_issuer, &settings.oidc_audience, &settings.oidc_roles) {
+        (None, None, None) => Ok(None),
+        (Some(issuer), ..) if !OidcConfig::is_safe(issuer) => bail!("--oidc-issuer: expected an https:// URL"),
+        (Some(issuer), Some(audience), Some(roles)) => Ok(Some(OidcConfig {
+            issuer: issuer.clone(),
+            audience: audience.clone(),
+            tenant: settings.oidc_tenant.clone().unwrap_or(Tenant::DEFAULT),
+            claim: settings.oidc_claim.clone().unwrap_or("groups".to_owned()),
+            roles: roles.0.clone(),
+        })),
+        _ => bail!("give all of --oidc-issuer, --oidc-audience and --oidc-roles, or none"),
+    }
+}
+
 async fn bind(address: &str, flag: &str) -> Result<(TcpListener, SocketAddr)> {
     let resolved = tokio::net::lookup_host(address).await.ok().and_then(|mut found| found.next());
     let resolved = resolved.ok_or_else(|| anyhow!("{flag}: {address:?} is not an address such as {DEFAULT_LISTEN}"))?;
@@ -211,10 +234,11 @@ fn secrets_of(settings: &Settings, directory: &DataDirectory) -> Result<(String,
     Ok((secret, admin_key))
 }
 
-fn gateway_config(settings: &Settings, address: SocketAddr, host: Host) -> GatewayConfig {
+fn gateway_config(settings: &Settings, address: SocketAddr, host: Host, oidc: Option<OidcConfig>) -> GatewayConfig {
     let tenants = settings.tenant_rates.iter().flatten().map(|(tenant, rate)| (tenant.clone(), rate.get())).collect();
     GatewayConfig {
         host,
+        oidc,
         spans: Spans::from_environment(),
         rate_limits: RateLimits { default: settings.tenant_rate.map(Into::into), tenants },
         egress: Egress {

@@ -11,7 +11,7 @@ use std::{
 use anyhow::{Result, anyhow};
 use clap::{Args, builder::BoolishValueParser};
 use ipnet::IpNet;
-use pinion_schemas::Tenant;
+use pinion_schemas::{Tenant, key::Role};
 use serde::{Deserialize, Deserializer, de::Error as _};
 
 use crate::files;
@@ -97,6 +97,21 @@ settings! {
     /// The wait after a delivery's first failure, which then doubles [default: 1s]
     #[arg(long, env = "PINION_WEBHOOK_RETRY_DELAY", value_name = "TIME")]
     webhook_retry_delay: Millis,
+    /// Also take bearer tokens from this OpenID Connect issuer; the same on every node
+    #[arg(long, env = "PINION_OIDC_ISSUER", value_name = "URL")]
+    oidc_issuer: String,
+    /// The audience that those tokens must name
+    #[arg(long, env = "PINION_OIDC_AUDIENCE", value_name = "TEXT")]
+    oidc_audience: String,
+    /// Which group gives which role, as GROUP=ROLE separated by commas
+    #[arg(long, env = "PINION_OIDC_ROLES", value_name = "PAIRS")]
+    oidc_roles: GroupRoles,
+    /// The claim that lists a person's groups [default: groups]
+    #[arg(long, env = "PINION_OIDC_CLAIM", value_name = "NAME")]
+    oidc_claim: String,
+    /// The tenant that those people work in [default: default]
+    #[arg(long, env = "PINION_OIDC_TENANT", value_name = "TENANT")]
+    oidc_tenant: Tenant,
 }
 
 impl Settings {
@@ -153,6 +168,22 @@ impl FromStr for Networks {
     }
 }
 
+#[derive(Clone)]
+pub struct GroupRoles(pub Vec<(String, Role)>);
+
+impl FromStr for GroupRoles {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let pair = |pair: &str| {
+            let (group, role) =
+                pair.rsplit_once('=').ok_or("expected GROUP=ROLE, such as \"release-managers=approver\"")?;
+            Ok((group.trim().to_owned(), role.trim().parse()?))
+        };
+        text.split(',').map(pair).collect::<Result<_, _>>().map(Self)
+    }
+}
+
 /// Reads the file's value as the flag's text would be read. A list stands for its items joined by commas.
 fn as_flag<'de, D: Deserializer<'de>, T: FromStr<Err: Display>>(input: D) -> Result<T, D::Error> {
     #[derive(Deserialize)]
@@ -180,4 +211,4 @@ macro_rules! read_as_flag {
     )*};
 }
 
-read_as_flag!(Millis, Size, Networks);
+read_as_flag!(Millis, Size, Networks, GroupRoles);

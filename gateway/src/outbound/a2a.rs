@@ -9,7 +9,7 @@ use pinion_schemas::{
 use serde_json::{Value, json};
 
 use super::{
-    agent::memory_key,
+    agent::vendor_context,
     attempt::{Attempt, final_failure, garbage, passing_failure, refused, within_limit},
 };
 use crate::{
@@ -32,12 +32,8 @@ pub(super) async fn call(
     let message = |dialect: Dialect, id: &str, content: &Value| {
         let mut message = dialect.message("user", id, content);
         message["metadata"] = json!({"openwop": attempt.carrier, PARENT: attempt.parent});
-        let named =
-            [("skillId", skill.map(str::to_owned)), ("pinion/memoryKey", call.agent.as_ref().and_then(memory_key))];
-        named
-            .into_iter()
-            .filter_map(|(key, value)| Some((key, value?)))
-            .for_each(|(key, value)| message["metadata"][key] = value.into());
+        let skill = skill.map(|skill| ("skillId".to_owned(), skill.into()));
+        vendor_context(call).chain(skill).for_each(|(key, value)| message["metadata"][key] = value);
         message
     };
     let Some(task) = &call.task else {
@@ -185,7 +181,12 @@ impl<'a> Peer<'a> {
         let result = result.and_then(within_limit);
         Ok(Report::Ended(
             result,
-            Provenance { cause: HostRun::read(&found["metadata"][RUN], own_id), negotiation, task_ended: true },
+            Provenance {
+                cause: HostRun::read(&found["metadata"][RUN], own_id),
+                negotiation,
+                task_ended: true,
+                ..Provenance::default()
+            },
         ))
     }
 }

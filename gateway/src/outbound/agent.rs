@@ -1,12 +1,12 @@
 //! One attempt to call an agent over HTTP.
 
-use hyper::Method;
-use pinion_actors::{AgentCall, CallFailure, CalledAgent};
+use hyper::{HeaderMap, Method};
+use pinion_actors::{AgentCall, Breach, CallFailure, CalledAgent, Provenance, Report};
 use pinion_schemas::{AgentId, Channel, RunId, Version, agent::Manifest, limits};
 use serde::Serialize;
-use serde_json::Value;
+use serde_json::{Map, Value};
 
-use super::attempt::{Attempt, refused};
+use super::attempt::{Attempt, final_failure, refused};
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -19,16 +19,34 @@ struct Body<'a> {
     channel: Option<&'a Channel>,
     #[serde(skip_serializing_if = "Option::is_none")]
     manifest: Option<&'a Manifest>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    memory_key: Option<String>,
+    #[serde(flatten)]
+    context: &'a Map<String, Value>,
     input: &'a Value,
 }
 
-pub(super) fn memory_key(agent: &CalledAgent) -> Option<String> {
-    agent.user.as_ref().map(|user| format!("agent:{}:{}:u:{user}", agent.key.owner, agent.key.name))
+/// For a protocol's metadata, where our keys have a prefix.
+pub(super) fn vendor_context(call: &AgentCall) -> impl Iterator<Item = (String, Value)> {
+    call.agent.iter().flat_map(|agent| &agent.context).map(|(key, value)| (format!("pinion/{key}"), value.clone()))
 }
 
-pub(super) async fn call(attempt: &Attempt<'_>, call: &AgentCall, agent: &CalledAgent) -> Result<Value, CallFailure> {
+fn other_version(headers: &HeaderMap, pinned: &Version) -> Option<String> {
+    let named = String::from_utf8_lossy(headers.get("pinion-agent-version")?.as_bytes());
+    (named.trim().trim_start_matches('v') != pinned.as_str()).then(|| named.chars().take(64).collect())
+}
+
+/// A GET, which starts no work. An agent that takes only POST still shows that it is there.
+pub(super) async fn probe(attempt: &Attempt<'_>, version: &Version) -> Result<(), CallFailure> {
+    let response = attempt.request(Method::GET, &attempt.to.url)?.send().await.map_err(|error| attempt.lost(&error))?;
+    match (response.status(), other_version(response.headers(), version)) {
+        (status, _) if matches!(status.as_u16(), 401 | 403 | 500 | 502..) => Err(refused(status)),
+        (_, Some(other)) => {
+            Err(final_failure("invalid_agent_answer", format!("the endpoint says that it is {other:?}")))
+        }
+        _ => Ok(()),
+    }
+}
+
+pub(super) async fn call(attempt: &Attempt<'_>, call: &AgentCall, agent: &CalledAgent) -> Result<Report, CallFailure> {
     let body = Body {
         run_id: call.run_id,
         invocation_id: &call.invocation_id,
@@ -36,10 +54,14 @@ pub(super) async fn call(attempt: &Attempt<'_>, call: &AgentCall, agent: &Called
         version: &agent.published.version,
         channel: agent.channel.as_ref(),
         manifest: agent.published.manifest.as_ref(),
-        memory_key: memory_key(agent),
+        context: &agent.context,
         input: &call.input,
     };
     let request = attempt.request(Method::POST, &call.to.url)?.json(&body);
-    let (status, answer) = attempt.exchange(request, limits::AGENT_ANSWER_BYTES).await?;
-    if status.is_success() { Ok(answer) } else { Err(refused(status)) }
+    let response = request.send().await.map_err(|error| attempt.lost(&error))?;
+    let breach = other_version(response.headers(), &agent.published.version).map(Breach::Version);
+    let cost = response.headers().get("pinion-cost-usd").and_then(|cost| cost.to_str().ok()?.trim().parse().ok());
+    let told = Provenance { breach, cost_usd: cost.filter(|cost| (0.0..1e9).contains(cost)), ..Provenance::default() };
+    let (status, answer) = attempt.read(response, limits::AGENT_ANSWER_BYTES).await?;
+    Ok(Report::Ended(if status.is_success() { Ok(answer) } else { Err(refused(status)) }, told))
 }

@@ -147,7 +147,10 @@ impl<'a> Attempt<'a> {
 
     /// The status, and a body of at most `most` bytes as JSON. An empty one is null, and so is a refusal's that is not JSON.
     pub async fn exchange(&self, request: RequestBuilder, most: usize) -> Result<(StatusCode, Value), CallFailure> {
-        let mut response = request.send().await.map_err(|error| self.lost(&error))?;
+        self.read(request.send().await.map_err(|error| self.lost(&error))?, most).await
+    }
+
+    pub async fn read(&self, mut response: reqwest::Response, most: usize) -> Result<(StatusCode, Value), CallFailure> {
         let (status, mut body) = (response.status(), Vec::new());
         let unless_refused = |failure| if status.is_success() { failure } else { refused(status) };
         while let Some(chunk) = response.chunk().await.map_err(|error| unless_refused(self.lost(&error)))? {

@@ -20,7 +20,7 @@ use rmcp::{
 use serde_json::{Map, Value, json};
 
 use super::{
-    agent::memory_key,
+    agent::vendor_context,
     attempt::{Attempt, final_failure, garbage, passing_failure, refused, too_much, within_limit},
 };
 use crate::host::{self, IDEMPOTENCY_KEY, PARENT, RUN};
@@ -71,6 +71,7 @@ pub(super) async fn call(
             [&preferred, &preferred, &revision],
         )),
         task_ended: true,
+        ..Provenance::default()
     };
     Ok(Report::Ended(output(attempt, &mut result), provenance))
 }
@@ -83,7 +84,7 @@ fn parameters(attempt: &Attempt, call: &AgentCall, tool: &str) -> CallToolReques
     };
     let mut meta = attempt.carrier.clone();
     meta.extend([(PARENT.to_owned(), json!(attempt.parent)), (IDEMPOTENCY_KEY.to_owned(), json!(call.invocation_id))]);
-    meta.extend(call.agent.as_ref().and_then(memory_key).map(|key| ("pinion/memoryKey".to_owned(), key.into())));
+    meta.extend(vendor_context(call));
     let mut parameters = CallToolRequestParams::new(tool.to_owned()).with_arguments(arguments);
     parameters.meta = Some(meta.into());
     parameters

@@ -13,8 +13,10 @@ mod webhook;
 use std::{io, time::Duration};
 
 use futures_util::{FutureExt, future::BoxFuture};
-use pinion_actors::{AgentCall, CallFailure, Destination, EndedRun, Outbound, Provenance, Report, Task, WebhookCall};
-use pinion_schemas::{trace::TraceContext, workflow::Service};
+use pinion_actors::{
+    AgentCall, Breach, CallFailure, Destination, EndedRun, Outbound, Provenance, Report, Task, WebhookCall,
+};
+use pinion_schemas::{Version, trace::TraceContext, workflow::Service};
 
 pub use self::egress::Egress;
 use self::{
@@ -22,8 +24,9 @@ use self::{
     guarded::Guarded,
     span::CallSpan,
 };
-use crate::{Host, Spans};
+use crate::{Host, Spans, contract::check_output};
 
+const PROBE_LIMIT_MS: u64 = 5_000;
 const CANCEL_ATTEMPTS: u32 = 6;
 const CANCEL_LIMIT: Duration = Duration::from_secs(10);
 
@@ -61,10 +64,16 @@ impl HttpOutbound {
             (Some(Service::Tool(tool)), _) => mcp::call(&attempt, &call, tool, &own_id).await,
             (Some(Service::Skill(skill)), _) => a2a::call(&attempt, &call, skill.as_deref(), &own_id).await,
             (Some(Service::Workflow(workflow)), _) => openwop::call(&attempt, &call, workflow, &own_id).await,
-            (None, Some(agent)) => Ok(Report::Ended(agent::call(&attempt, &call, agent).await, Provenance::default())),
+            (None, Some(agent)) => agent::call(&attempt, &call, agent).await,
             (None, None) => Err(final_failure("node_config_invalid", "the call names no agent")),
         };
         let mut report = report.unwrap_or_else(|failure| Report::Ended(Err(failure), Provenance::default()));
+        if let (Report::Ended(result, told), Some(agent)) = (&mut report, &call.agent)
+            && let Some(place) = result.as_ref().ok().and_then(|output| check_output(agent, output))
+        {
+            *result = Err(attempt::garbage(format_args!("what its outputSchema says at {place}")));
+            told.breach = Some(Breach::Schema(place));
+        }
         span.end(&mut report);
         if let (Report::Ended(Err(failure), _), Some(_), None) = (&report, &call.to.service, &call.task) {
             attempt.await_return(failure).await;
@@ -103,7 +112,17 @@ impl Outbound for HttpOutbound {
     }
 
     fn post_webhook(&self, call: WebhookCall) -> BoxFuture<'_, Result<(), Option<u16>>> {
-        webhook::post(&self.webhooks, call).boxed()
+        webhook::post(&self.webhooks, self.host.oidc_issuer.clone(), call).boxed()
+    }
+
+    fn probe(&self, mut to: Destination, version: Version) -> BoxFuture<'_, Result<(), String>> {
+        to.timeout_ms = to.timeout_ms.min(PROBE_LIMIT_MS);
+        async move {
+            agent::probe(&Attempt::new(&self.agents, &to, None, 0), &version)
+                .await
+                .map_err(|failed| failed.failure.message)
+        }
+        .boxed()
     }
 
     fn exports_spans(&self) -> bool {

@@ -85,7 +85,12 @@ pub(super) async fn call(
     let claim = json!({"runId": task.id, "eventId": last["eventId"], "hostId": host["hostId"], "wellKnownUrl": format!("{}{WELL_KNOWN}", base(attempt))});
     Ok(Report::Ended(
         within_limit(child),
-        Provenance { cause: HostRun::read(&claim, own_id), negotiation: None, task_ended: true },
+        Provenance {
+            cause: HostRun::read(&claim, own_id),
+            negotiation: None,
+            task_ended: true,
+            ..Provenance::default()
+        },
     ))
 }
 

@@ -13,8 +13,13 @@ use crate::spelling::{Major, Speller};
 
 const TIME_LIMIT: Duration = Duration::from_secs(10);
 
-pub(super) async fn post(clients: &[Guarded; 2], call: WebhookCall) -> Result<(), Option<u16>> {
-    let speller = Speller { major: if call.major == 1 { Major::V1 } else { Major::V2 }, tenant: call.tenant };
+pub(super) async fn post(
+    clients: &[Guarded; 2],
+    oidc_issuer: Option<String>,
+    call: WebhookCall,
+) -> Result<(), Option<u16>> {
+    let speller =
+        Speller { major: if call.major == 1 { Major::V1 } else { Major::V2 }, tenant: call.tenant, oidc_issuer };
     let kind = speller.type_name(&call.event.kind).to_owned();
     let body = json!({"runId": speller.id(call.event.run_id), "event": speller.event(call.event)}).to_string();
     let timestamp = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();

@@ -197,6 +197,11 @@ fn context_of(run: RunId, outcome: &RunOutcome) -> String {
 fn question(interrupt: &OpenInterrupt) -> String {
     let questions = interrupt.data["questions"].as_array().into_iter().flatten();
     match interrupt.kind {
+        InterruptKind::Clarification if questions.clone().count() > 1 => {
+            let lines = questions
+                .filter_map(|each| Some(format!("\n{}: {}", each["id"].as_str()?, each["question"].as_str()?)));
+            lines.fold("Answer with an object that has each of these keys.".to_owned(), |text, line| text + &line)
+        }
         InterruptKind::Clarification => {
             questions.filter_map(|each| each["question"].as_str()).collect::<Vec<_>>().join("\n")
         }

@@ -8,8 +8,8 @@ use super::{
     Route,
 };
 use crate::{
+    auth::{bearer, identify},
     call::Call,
-    pipeline::{admit, bearer},
     response::{Response, ok, with_header},
     spelling::a2a::Dialect,
 };
@@ -24,7 +24,7 @@ pub(super) fn routes() -> Vec<Route> {
 
 async fn serve(mut call: Call) -> Result<Response, Error> {
     if bearer(&call.head.headers).is_some() {
-        call.caller = admit(&call.app, Read(Scope::Read), &call.head.headers).await?;
+        call.caller = identify(&call.app, Read(Scope::Read), &call.head.headers).await?;
     }
     Ok(with_header(ok(&card(&call).await?), "cache-control", "private, no-cache"))
 }

@@ -15,6 +15,7 @@ use super::{
 };
 use crate::{
     call::Call,
+    contract::validate_version,
     response::{Response, ok, with_header},
 };
 
@@ -84,8 +85,8 @@ async fn published(call: Call) -> Result<Response, Error> {
 }
 
 async fn publish(mut call: Call) -> Result<Response, Error> {
-    let (agent, published): (AgentId, Publish) = (call.new_name(0, "agentId")?, call.json()?);
-    published.validate(&agent.name)?;
+    let (agent, published): (AgentId, Publish) = (call.new_agent()?, call.json()?);
+    validate_version(&agent.name, &published)?;
     match call.change(Action::Publish { agent, published: Box::new(published) }).await? {
         Reply::Record { record, created } => {
             Ok(call.answer(if created { StatusCode::CREATED } else { StatusCode::OK }, &record))
@@ -98,17 +99,24 @@ async fn transition(mut call: Call, stride: Stride) -> Result<Response, Error> {
     // The scope depends on the transition. Every role that may make any may pause.
     let request: Result<TransitionRequest, _> = call.json();
     call.caller()?.require(request.as_ref().map_or(Scope::Pause, |request| request.transition.scope()))?;
-    let request = request?;
+    let mut request = request?;
     request.validate()?;
+    if let Some(Ok(eval)) = request.eval_run_id.as_ref().map(|id| call.speller()?.read_id(id)) {
+        request.eval_run_id = Some(eval.to_string());
+    }
     let record = match call.change(Action::Transition { agent: call.agent()?, request, stride }).await? {
         Reply::Record { record, .. } => record,
         other => return Err(other.unexpected()),
     };
-    let speller = call.speller()?;
+    match stride {
+        Stride::OneStep => transitioned(&call, &record, &call.speller()?.record(record.clone())),
+        Stride::Through => transitioned(&call, &record, &record),
+    }
+}
+
+pub(super) fn transitioned(call: &Call, record: &Record, body: &impl serde::Serialize) -> Result<Response, Error> {
+    let (speller, status) =
+        (call.speller()?, if record.awaits_approval { StatusCode::ACCEPTED } else { StatusCode::OK });
     let run = record.transition_run_id.map(|run| speller.id(run)).unwrap_or_default();
-    let response = match stride {
-        Stride::OneStep => call.answer(StatusCode::OK, &speller.record(record)),
-        Stride::Through => call.answer(StatusCode::OK, &record),
-    };
-    Ok(with_header(response, "pinion-transition-run", run))
+    Ok(with_header(call.answer(status, body), "pinion-transition-run", run))
 }

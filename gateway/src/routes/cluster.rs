@@ -4,7 +4,7 @@ use std::{io::Read as _, time::Duration};
 
 use bytes::Bytes;
 use hyper::StatusCode;
-use pinion_actors::{ChangeError, NodeId};
+use pinion_actors::{ChangeError, NodeId, Note};
 use pinion_schemas::{
     Code, Error,
     cluster::{ClusterStatus, NodeRole, NodeStatus, Transfer},
@@ -17,8 +17,8 @@ use super::{
     Route,
 };
 use crate::{
+    auth::{bearer, identify},
     call::Call,
-    pipeline::bearer,
     response::{self, Response, ok},
 };
 
@@ -68,7 +68,11 @@ async fn readiness(call: Call) -> Result<Response, Error> {
 }
 
 async fn metrics(call: Call) -> Result<Response, Error> {
-    let reader = bearer(&call.head.headers).map(|key| call.app.node.authenticate(&key)).transpose()?;
+    // Metrics matter most when there is no leader to ask whether the key still stands.
+    if bearer(&call.head.headers).is_some() {
+        let _ = tokio::time::timeout(READINESS_LIMIT, call.app.node.sync()).await;
+    }
+    let reader = identify(&call.app, bearer(&call.head.headers).map_or(Open, |_| Local), &call.head.headers).await?;
     Ok(response::bytes(
         StatusCode::OK,
         "text/plain; version=0.0.4; charset=utf-8",
@@ -117,10 +121,16 @@ fn refusal(error: ChangeError) -> Error {
     }
 }
 
+/// Before the act, so that none goes unrecorded.
+async fn record(call: &Call, note: Note) -> Result<(), Error> {
+    call.app.node.audit(call.caller()?.clone(), note).await
+}
+
 async fn remove(call: Call) -> Result<Response, Error> {
     let (caller, node) = (call.caller()?, call.parameter(0));
     caller.require_cluster_admin("manage the cluster")?;
     let node = node_id(node)?;
+    record(&call, Note::new("cluster.remove", format!("node:{node}"))).await?;
     call.app.node.group().remove(node).await.map_err(refusal)?;
     tracing::info!("{} removed the node {node}", caller.principal);
     Ok(response::empty(StatusCode::NO_CONTENT))
@@ -129,13 +139,17 @@ async fn remove(call: Call) -> Result<Response, Error> {
 async fn transfer(call: Call) -> Result<Response, Error> {
     call.caller()?.require_cluster_admin("manage the cluster")?;
     let Transfer { to } = call.json_or_default()?;
-    call.app.node.group().transfer(to.as_deref().map(node_id).transpose()?).await.map_err(refusal)?;
+    let to = to.as_deref().map(node_id).transpose()?;
+    record(&call, Note::new("cluster.transfer", "cluster").maybe("to", to)).await?;
+    call.app.node.group().transfer(to).await.map_err(refusal)?;
     tracing::info!("{} moved leadership", call.caller()?.principal);
     status(call).await
 }
 
 async fn backup(call: Call) -> Result<Response, Error> {
     call.caller()?.require_cluster_admin("take a backup")?;
+    record(&call, Note::new("cluster.backup", "cluster")).await?;
+    call.app.node.sync().await?;
     let source = call.app.node.backup().map_err(|error| Error::new(Code::InternalError, error.to_string()))?;
     tracing::info!("{} is taking a backup", call.caller()?.principal);
     let chunks = futures_util::stream::try_unfold(source, |mut source| async move {

@@ -5,9 +5,11 @@ use std::sync::LazyLock;
 use aws_lc_rs::digest::{SHA256, digest};
 use data_encoding::HEXLOWER;
 use hyper::StatusCode;
+use pinion_actors::audit::{CHECKPOINT_ENTRIES, CHECKPOINT_SECONDS};
 use pinion_schemas::{
     Error,
     deployment::State,
+    eval::Mode,
     key::{Role, Scope},
     limits,
 };
@@ -21,7 +23,7 @@ use super::{
 use crate::{
     app::App,
     call::Call,
-    openapi,
+    oidc, openapi,
     response::{self, Response, ok, with_header},
     spelling::{ISSUER, Major, a2a::Dialect},
 };
@@ -57,8 +59,8 @@ async fn discover(call: Call) -> Result<Response, Error> {
         call.app.node.sync().await?;
     }
     let (host_id, url) = (call.app.host_id()?, call.own_url());
-    let document =
-        if call.major == Major::V1 { v1(&call.app, &host_id, &url) } else { v2(&call.app, &host_id, &url) }.to_string();
+    let document = if call.major == Major::V1 { v1(&call.app, &host_id, &url)? } else { v2(&call.app, &host_id, &url) }
+        .to_string();
     let tag = format!("\"{}\"", HEXLOWER.encode(&digest(&SHA256, document.as_bytes()).as_ref()[..12]));
     let is_known = call.header("if-none-match").is_some_and(|tags| {
         tags.trim() == "*" || tags.split(',').any(|known| known.trim().trim_start_matches("W/") == tag)
@@ -81,8 +83,23 @@ fn retry_policy(app: &App) -> Value {
     json!({"maxAttempts": app.config.webhook_retries.max_attempts, "backoff": "exponential"})
 }
 
-fn v1(app: &App, host_id: &str, url: &str) -> Value {
-    json!({
+fn audit_integrity(app: &App) -> Result<Value, Error> {
+    Ok(json!({
+        "hashChain": true,
+        "checkpointSignatureAlgorithm": "ed25519",
+        "checkpointPublicKey": app.node.audit_key()?,
+        "checkpointIntervalEntries": CHECKPOINT_ENTRIES,
+        "checkpointIntervalSeconds": CHECKPOINT_SECONDS,
+    }))
+}
+
+fn v1(app: &App, host_id: &str, url: &str) -> Result<Value, Error> {
+    let mut auth = json!({"profiles": ["openwop-audit-log-integrity"], "auditLogIntegrity": audit_integrity(app)?});
+    if let Some(oidc) = &app.config.oidc {
+        auth["oidc"] = json!({"supported": true, "issuers": [oidc.issuer], "audience": oidc.audience, "supportedScopeMapping": "group-claim"});
+    }
+    Ok(json!({
+        "auth": auth,
         "protocolVersion": Major::V1.version(),
         "protocolVersions": Major::VERSIONS,
         "preferredVersion": Major::V1.version(),
@@ -104,6 +121,7 @@ fn v1(app: &App, host_id: &str, url: &str) -> Value {
             "supported": true,
             "manifestRuntime": {"supported": true, "handoffValidation": false, "installScope": "tenant"},
             "deployment": {"supported": true, "channels": CHANNELS, "canary": true, "rollback": true, "states": State::ALL},
+            "evalSuite": {"supported": true, "modes": Mode::SERVED, "maxTasksPerSuite": limits::EVAL_TASKS},
             "orchestrator": true, "dispatch": true, "dispatchMapping": true,
         },
         "subWorkflow": {"inputMapping": true},
@@ -114,7 +132,7 @@ fn v1(app: &App, host_id: &str, url: &str) -> Value {
         "mcp": {"supported": true, "serverMount": {"supported": true, "transports": ["streamable-http"], "samplingBridge": false, "elicitationBridge": false}},
         "a2a": {"supported": true, "agentCardUrl": format!("{url}/.well-known/agent-card.json"), "streaming": false, "pushNotifications": false},
         "extensions": {"pinion.api": {"root": "/host/pinion"}},
-    })
+    }))
 }
 
 fn v2(app: &App, host_id: &str, url: &str) -> Value {
@@ -126,6 +144,10 @@ fn v2(app: &App, host_id: &str, url: &str) -> Value {
     let gated = |facets| family("witnessable-gated", facets);
     let lane =
         json!({"lane": "api-key", "issuers": [ISSUER], "revocation": "next-request", "minimumAssurance": "bearer"});
+    let signed_in = app.config.oidc.iter().map(|oidc| {
+ json!({"lane": "oidc", "issuers": [oidc.issuer], "revocation": "exp-only", "revocationWindowSeconds": oidc::LIFE_SECONDS, "minimumAssurance": "bearer"})
+});
+    let lanes: Vec<_> = [lane].into_iter().chain(signed_in).collect();
     let mut replay = json!({"modes": ["replay", "branch"], "effectSeamsManifest": "/host/effect-seams"});
     if let days @ 1.. = app.config.retention_ms / 86_400_000 {
         replay["retention"] = json!({"days": days});
@@ -136,10 +158,11 @@ fn v2(app: &App, host_id: &str, url: &str) -> Value {
         "implementation": {"name": "pinion", "version": env!("CARGO_PKG_VERSION")},
         "engineVersion": 1,
         "eventLogSchemaVersion": 3,
-        "auth": family("seam-gated", json!({"lanes": [lane]})),
+        "auth": family("seam-gated", json!({"lanes": lanes})),
         "authorization": gated(json!({"failClosed": true})),
         "agents": gated(json!({
             "manifestRuntime": {"installScope": "tenant"},
+            "evalSuite": {"modes": Mode::SERVED},
             "deployment": {"channels": CHANNELS, "canary": true, "rollback": true},
         })),
         "multiAgent": family("claims-check", json!({"executionModel": {

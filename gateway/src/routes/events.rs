@@ -2,8 +2,13 @@
 
 use std::{sync::Arc, time::Duration};
 
-use pinion_actors::{Events, Fault, KeyDigest, RunWatch, View};
-use pinion_schemas::{Code, Error, RunId, key::Scope, limits, run::EventPage};
+use pinion_actors::{Events, Fault, RunWatch, View};
+use pinion_schemas::{
+    Code, Error, RunId,
+    key::{Caller, Scope},
+    limits,
+    run::EventPage,
+};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::json;
@@ -13,7 +18,6 @@ use super::{Access::Read, Route, stream};
 use crate::{
     app::App,
     call::Call,
-    pipeline::bearer,
     response::{Response, ok},
     spelling::Major,
 };
@@ -44,15 +48,15 @@ pub(super) fn routes() -> Vec<Route> {
 pub(super) struct Follower {
     app: Arc<App>,
     watch: RunWatch,
-    key: Option<KeyDigest>,
+    caller: Option<Arc<Caller>>,
     next_check: Instant,
     give_up: Option<Instant>,
 }
 
 impl Follower {
     pub fn new(call: &Call, run: RunId) -> Self {
-        let (app, key) = (Arc::clone(&call.app), bearer(&call.head.headers));
-        Self { watch: app.node.watch(run), app, key, next_check: Instant::now() + CHECK_EVERY, give_up: None }
+        let (app, caller) = (Arc::clone(&call.app), call.caller.clone());
+        Self { watch: app.node.watch(run), app, caller, next_check: Instant::now() + CHECK_EVERY, give_up: None }
     }
 
     /// Returns when the run may have changed. A `patient` caller gets a little time after the node
@@ -65,7 +69,7 @@ impl Follower {
                     return Err(Error::unavailable("this node is stopping"));
                 }
                 self.app.node.sync().await?;
-                self.key.iter().try_for_each(|key| self.app.node.authenticate(key).map(drop))?;
+                self.caller.iter().try_for_each(|caller| self.app.node.check(caller, Scope::Read))?;
                 self.next_check = Instant::now() + CHECK_EVERY;
             }
             () = self.watch.changed() => {}

@@ -24,6 +24,7 @@ use super::{
 };
 use crate::{
     call::Call,
+    contract::{broken_place, compile},
     response::{Response, ok},
 };
 
@@ -57,6 +58,7 @@ struct Claims {
     tenant: Tenant,
     principal: Principal,
     key_id: Option<KeyId>,
+    roles: Vec<Role>,
     run_id: RunId,
     node_id: String,
     interrupt_id: String,
@@ -103,21 +105,26 @@ async fn list(call: Call) -> Result<Response, Error> {
             tenant: caller.tenant.clone(),
             principal: caller.principal.clone(),
             key_id: caller.key.clone(),
+            roles: caller.roles.clone(),
             run_id: interrupt.run_id,
             node_id: interrupt.node_id.clone(),
             interrupt_id: interrupt.interrupt_id.clone(),
-            expires_at: interrupt.expires_at.into_iter().fold(Timestamp(now().0 + TOKEN_LIFE_MS), Ord::min),
+            expires_at: interrupt
+                .expires_at
+                .into_iter()
+                .chain(caller.expires_at)
+                .fold(Timestamp(now().0 + TOKEN_LIFE_MS), Ord::min),
         };
         interrupt.token = Some(claims.sign(&key));
     }
     Ok(ok(&OpenInterrupts { interrupts }))
 }
 
-/// Makes the call the token's issuer's, with the right to respond and no other.
+/// Makes the call the token's issuer's. These routes can only respond.
 fn assume(call: &mut Call) -> Result<Claims, Error> {
     let claims = Claims::verify(call.parameter(0), &signing_key(call), now())?;
     let (tenant, principal, key) = (claims.tenant.clone(), claims.principal.clone(), claims.key_id.clone());
-    call.caller = Some(Arc::new(Caller { tenant, principal, roles: vec![Role::Approver], key }));
+    call.caller = Some(Arc::new(Caller { tenant, principal, roles: claims.roles.clone(), key, expires_at: None }));
     Ok(claims)
 }
 
@@ -155,6 +162,16 @@ async fn answer(
     interrupt: Option<String>,
     value: Value,
 ) -> Result<Response, Error> {
+    call.app.node.sync().await?;
+    let open = call.read(|view| view.interrupts(run))?.into_iter().find(|open| open.node_id == node);
+    if let Some(schema) = open.and_then(|open| open.resume_schema)
+        && let Some(place) = broken_place(&compile("resumeSchema", &schema)?, &value)
+    {
+        return Err(Error::new(
+            Code::InvalidResumeValue,
+            format!("resumeValue: it breaks the gate's resumeSchema at {place}"),
+        ));
+    }
     let command = RunCommand::Resolve { node: node.clone(), interrupt, value };
     let (run_id, status, _) = changed_run(call.change(Action::Steer { run, command }).await?)?;
     let resolved = Controlled { run_id, status, node_id: Some(node), paused_at: None, resumed_at: None };
@@ -172,6 +189,7 @@ mod tests {
             tenant: Tenant::DEFAULT,
             principal: Principal::ADMIN,
             key_id: None,
+            roles: Vec::new(),
             run_id: RunId::new(1, 2),
             node_id: "gate".to_owned(),
             interrupt_id: "ask".to_owned(),

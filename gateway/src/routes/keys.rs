@@ -2,7 +2,7 @@ use hyper::StatusCode;
 use pinion_actors::{Action, NewKey, Reply};
 use pinion_schemas::{
     Error,
-    key::{CreateKey, CreatedKey, KeyList, Scope},
+    key::{Caller, CreateKey, CreatedKey, Identity, KeyList, Scope},
 };
 
 use super::{
@@ -16,6 +16,9 @@ use crate::{
 
 pub(super) fn routes() -> Vec<Route> {
     vec![
+        Route::new("GET /host/pinion/whoami", "whoAmI", Read(Scope::Read), identity)
+            .about("Who this key or token stands for, and what it may do")
+            .gives::<Identity>(200),
         Route::new("POST /host/pinion/keys", "createKey", Write(Scope::Administer), create)
             .about("Make a key, and with a tenant's first key the tenant")
             .takes::<CreateKey>()
@@ -30,9 +33,9 @@ pub(super) fn routes() -> Vec<Route> {
 }
 
 async fn create(mut call: Call) -> Result<Response, Error> {
-    let CreateKey { tenant, principal, roles } = call.json()?;
+    let CreateKey { tenant, principal, roles, expires_at } = call.json()?;
     let secret = NewKey::random_secret();
-    let key = NewKey::new(&secret, tenant.unwrap_or(call.tenant()?.clone()), principal, roles);
+    let key = NewKey { expires_at, ..NewKey::new(&secret, tenant.unwrap_or(call.tenant()?.clone()), principal, roles) };
     let proposed = key.id.clone();
     match call.change(Action::CreateKey(key)).await? {
         // A replay names the key of an earlier request, whose secret is not this one.
@@ -42,6 +45,12 @@ async fn create(mut call: Call) -> Result<Response, Error> {
         }
         other => Err(other.unexpected()),
     }
+}
+
+async fn identity(call: Call) -> Result<Response, Error> {
+    let Caller { tenant, principal, roles, expires_at, .. } = Caller::clone(call.caller()?);
+    let scopes = Scope::ALL.iter().copied().filter(|scope| roles.iter().any(|role| role.grants(*scope))).collect();
+    Ok(ok(&Identity { tenant, principal, roles, scopes, expires_at }))
 }
 
 async fn list(call: Call) -> Result<Response, Error> {

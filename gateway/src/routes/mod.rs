@@ -3,10 +3,13 @@
 mod a2a;
 mod agent_card;
 mod agents;
+mod audit;
 mod cluster;
 mod discovery;
+mod evals;
 mod events;
 mod federation;
+mod governance;
 mod interrupts;
 mod keys;
 mod mcp;
@@ -33,6 +36,9 @@ pub(crate) static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
         discovery::routes,
         agents::routes,
         rollouts::routes,
+        governance::routes,
+        evals::routes,
+        audit::routes,
         pins::routes,
         workflows::routes,
         runs::routes,
@@ -117,6 +123,13 @@ impl Route {
             response: None,
             content_type: "application/json",
         }
+    }
+
+    /// Whether it changes what runs get, or who may do what, as opposed to reading or being a run's own business.
+    pub fn is_control(&self) -> bool {
+        let is_work = self.path.contains("/runs")
+            || matches!(self.operation, "pin" | "report" | "invoke" | "mcp" | "a2a" | "startEval");
+        self.operation == "backup" || self.operation == "resolveInterrupt" || (self.method != Method::GET && !is_work)
     }
 
     fn about(self, summary: &'static str) -> Self {

@@ -82,9 +82,10 @@ async fn report(call: Call) -> Result<Response, Error> {
 }
 
 async fn invoke(mut call: Call) -> Result<Response, Error> {
-    let Invoke { agent, input, routing_key, user } = call.json()?;
+    let Invoke { agent, input, routing_key, user, delegated_by } = call.json()?;
     let start = Start {
         routing_key,
+        delegated_by,
         trace: Some(call.trace()),
         origin: call.origin()?,
         ..Start::new(Subject::Agent { agent, user }, [("input".to_owned(), input)].into_iter().collect())

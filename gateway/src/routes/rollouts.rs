@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     call::Call,
-    response::{Response, ok},
+    response::{Response, ok, with_header},
 };
 
 pub(super) fn routes() -> Vec<Route> {
@@ -107,7 +107,10 @@ async fn change(mut call: Call, action: Action, status: StatusCode) -> Result<Re
     match call.change(action).await? {
         Reply::Rollout(id) => {
             call.app.node.sync().await?;
-            Ok(call.answer(status, &call.read(|view| view.rollout(&call.agent()?, Some(id), None))?))
+            let rollout = call.read(|view| view.rollout(&call.agent()?, Some(id), None))?;
+            Ok(rollout.approval_run_id.iter().fold(call.answer(status, &rollout), |response, run| {
+                with_header(response, "pinion-transition-run", run.to_string())
+            }))
         }
         Reply::Incident(incident) => Ok(call.answer(status, &incident)),
         other => Err(other.unexpected()),

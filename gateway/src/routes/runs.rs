@@ -68,7 +68,7 @@ pub(super) fn routes() -> Vec<Route> {
 async fn create(call: Call) -> Result<Response, Error> {
     let body = Value::Object(call.json()?);
     if body["mode"] == "eval" {
-        return Err(Error::new(Code::CapabilityNotProvided, "this host does not run evals"));
+        return super::evals::create(call, &body).await;
     }
     let request: CreateRun = json::from_value("", &body)?;
     if request.tenant_id.is_some_and(|named| call.tenant().is_ok_and(|own| own.as_str() != named)) {
@@ -97,7 +97,7 @@ async fn retry(call: Call) -> Result<Response, Error> {
     started(call, action).await
 }
 
-async fn started(mut call: Call, action: Action) -> Result<Response, Error> {
+pub(super) async fn started(mut call: Call, action: Action) -> Result<Response, Error> {
     let (run_id, status, _) = changed_run(call.change(action).await?)?;
     let speller = call.speller()?;
     // OpenWOP forbids a terminal status here, even for a run that needed nothing and has ended.
@@ -112,7 +112,7 @@ async fn started(mut call: Call, action: Action) -> Result<Response, Error> {
 }
 
 /// Drops the nulls that the SDKs send for unset keys, and holds v2 to its closed form.
-fn read_options(options: &mut RunOptions, major: Major) -> Result<(), Error> {
+pub(super) fn read_options(options: &mut RunOptions, major: Major) -> Result<(), Error> {
     fn drop_nulls(object: &mut Map<String, Value>) {
         object.retain(|_, value| !value.is_null());
     }
@@ -270,7 +270,7 @@ async fn ancestry(call: Call) -> Result<Response, Error> {
             Transport::Mcp => Cause::McpToolCall,
             Transport::A2a => Cause::A2aMessage,
         };
-        let run_id = tenant.map(|tenant| Speller { major: call.major, tenant }.id(&run_id)).unwrap_or(run_id);
+        let run_id = tenant.map(|tenant| Speller::new(call.major, tenant).id(&run_id)).unwrap_or(run_id);
         Some(Ancestor { run_id, host_id, cause, well_known_url })
     });
     let parent = parent.or(claimed);

@@ -3,7 +3,7 @@ use pinion_actors::{Action, Reply};
 use pinion_schemas::{
     Error,
     key::Scope,
-    workflow::{Graph, WorkflowList, WorkflowSummary},
+    workflow::{WorkflowList, WorkflowSummary},
 };
 use serde_json::{Map, Value};
 
@@ -13,6 +13,7 @@ use super::{
 };
 use crate::{
     call::Call,
+    contract::validate_workflow,
     response::{Response, ok},
 };
 
@@ -48,7 +49,7 @@ async fn list(call: Call) -> Result<Response, Error> {
 async fn put(mut call: Call) -> Result<Response, Error> {
     let (id, mut definition) = (call.new_name(0, "workflowId")?, Value::Object(call.json()?));
     // Checked here too, so that a bad one costs the cluster nothing.
-    Graph::accept(&id, &mut definition)?;
+    validate_workflow(&id, &mut definition)?;
     match call.change(Action::PutWorkflow { id, definition }).await? {
         Reply::Workflow { summary, created } => {
             Ok(call.answer(if created { StatusCode::CREATED } else { StatusCode::OK }, &summary))

@@ -27,6 +27,8 @@ pub(crate) fn error(error: Error, major: Major, tenant: Option<&Tenant>) -> Valu
     }
     let renamed = match error.code {
         Code::KeyRevoked => Some("credential_revoked"),
+        Code::KeyExpired => Some("identity_unverified"),
+        Code::InvalidResumeValue => Some("validation_error"),
         Code::InvalidFromSeq => Some("fork_point_invalid"),
         Code::InterruptCancelled => Some("interrupt_already_resolved"),
         Code::InterruptNotFound => Some("not_found"),
@@ -42,7 +44,7 @@ pub(crate) fn error(error: Error, major: Major, tenant: Option<&Tenant>) -> Valu
         if let Some(Value::String(reason)) = details.get_mut("reason") {
             *reason = reason.replace('_', "-");
         }
-        tenant.into_iter().for_each(|tenant| Speller { major, tenant: tenant.clone() }.bind(details));
+        tenant.into_iter().for_each(|tenant| Speller::new(major, tenant.clone()).bind(details));
     }
     value
 }

@@ -23,6 +23,12 @@ const TYPES: &[(&str, Option<&str>)] = &[
     ("interrupt.requested", None),
     ("interrupt.resolved", None),
     ("approval.received", None),
+    ("approval.granted", None),
+    ("approval.rejected", None),
+    ("approval.overridden", None),
+    ("eval.started", None),
+    ("eval.scored", None),
+    ("eval.completed", None),
     ("authorization.decided", None),
     ("cap.breached", None),
     ("replay.diverged", None),
@@ -73,6 +79,15 @@ impl Speller {
         if kind == "run.started" {
             payload["owner"] = self.owner(&payload["owner"]["principal"]);
         }
+        if kind == "interrupt.requested"
+            && payload["kind"] == "approval"
+            && let Some(data) = payload["data"].as_object_mut()
+        {
+            data.remove("requiredRole")
+                .into_iter()
+                .for_each(|role| drop(data.insert("approverRoleRefs".to_owned(), json!([role]))));
+            data.retain(|key, _| !matches!(key.as_str(), "gateId" | "quorum" | "requiredScope"));
+        }
         payload.get_mut("resolvedBy").into_iter().for_each(|by| *by = self.subject(by));
         for field in ["error", "lastError"] {
             payload.get_mut(field).into_iter().for_each(|failure| self.failure(failure));
@@ -89,6 +104,16 @@ impl Speller {
 }
 
 fn v1_payload(event: &Event, payload: &mut Value) {
+    if let "approval.granted" | "approval.rejected" | "approval.overridden" = event.kind.as_str() {
+        let mut older = json!({"gateId": payload["nodeId"], "principal": payload["resolvedBy"]});
+        let (ours, theirs) = if event.kind == "approval.granted" {
+            ("x-quorumProgress", "quorumProgress")
+        } else {
+            ("reason", "reason")
+        };
+        payload.get(ours).into_iter().for_each(|value| older[theirs] = value.clone());
+        *payload = older;
+    }
     if event.kind == "approval.received" {
         let mut older = json!({"nodeId": payload["nodeId"], "action": payload["action"], "decidedBy": payload["resolvedBy"], "decidedAt": event.timestamp});
         payload.get("reason").into_iter().for_each(|feedback| older["feedback"] = feedback.clone());
@@ -105,7 +130,7 @@ mod tests {
     #[test]
     fn names_map_one_to_one() {
         for major in [Major::V1, Major::V2] {
-            let speller = Speller { major, tenant: Tenant::DEFAULT };
+            let speller = Speller::new(major, Tenant::DEFAULT);
             for &(stored, _) in TYPES {
                 assert_eq!(stored_name(speller.type_name(stored), major), Some(stored));
             }

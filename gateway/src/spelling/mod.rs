@@ -11,11 +11,12 @@ use serde_json::{Value, json};
 
 pub(crate) use self::{errors::error, events::stored_name};
 
-/// The realm of every principal: all come from API keys.
+/// The realm of the principals that come from API keys.
 pub(crate) const ISSUER: &str = "urn:pinion:api-key";
 
 /// The fields that hold a tenant-bound id, wherever Pinion itself writes them.
-const ID_FIELDS: [&str; 12] = [
+const ID_FIELDS: [&str; 13] = [
+    "baselineRunId",
     "runId",
     "sourceRunId",
     "parentRunId",
@@ -73,9 +74,13 @@ impl Major {
 pub(crate) struct Speller {
     pub major: Major,
     pub tenant: Tenant,
+    pub oidc_issuer: Option<String>,
 }
 
 impl Speller {
+    pub fn new(major: Major, tenant: Tenant) -> Self {
+        Self { major, tenant, oidc_issuer: None }
+    }
     /// Takes an id bare or bound, and for the slash also v2's `~2F`.
     pub fn read_id(&self, text: &str) -> Result<RunId, Error> {
         match text.split_once('/').or_else(|| text.split_once("~2F")) {
@@ -114,6 +119,7 @@ impl Speller {
     }
 
     pub fn record(&self, mut record: Record) -> Value {
+        record.awaits_approval = false;
         record.transition_run_id.take_if(|_| self.major == Major::V1);
         self.flat(&record)
     }
@@ -145,7 +151,10 @@ impl Speller {
 
     fn subject(&self, principal: &Value) -> Value {
         let kind = if principal.as_str().is_some_and(|name| name.starts_with("pinion.")) { "workload" } else { "user" };
-        json!({"issuer": ISSUER, "subjectId": principal, "tenant": self.tenant, "lane": "api-key", "kind": kind})
+        let issuer =
+            self.oidc_issuer.as_deref().filter(|_| principal.as_str().is_some_and(|name| name.starts_with("oidc-")));
+        let (issuer, lane) = issuer.map_or((ISSUER, "api-key"), |issuer| (issuer, "oidc"));
+        json!({"issuer": issuer, "subjectId": principal, "tenant": self.tenant, "lane": lane, "kind": kind})
     }
 }
 

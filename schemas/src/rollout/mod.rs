@@ -76,6 +76,9 @@ pub struct Rollout {
     pub watched_until: Option<Timestamp>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub incident_id: Option<RunId>,
+    /// While its next step waits for approval.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub approval_run_id: Option<RunId>,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize, JsonSchema)]

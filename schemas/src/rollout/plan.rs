@@ -238,6 +238,7 @@ impl Plan {
         if let Some((field, _)) = fractions.find(|(_, value)| !(*value > 0.0 && *value < 1.0)) {
             return Err(Error::invalid(field, "expected a number strictly between 0 and 1"));
         }
+        check_range("minCanary", Some(self.min_canary.max(1)), u32::MAX.into())?;
         check_range("deadlineMs", Some(self.deadline_ms), limits::WAIT_MS)?;
         check_range("latency.thresholdMs", self.latency.map(|metric| metric.threshold_ms), self.deadline_ms)?;
         check_range("score.deadlineMs", self.score.and_then(|metric| metric.deadline_ms), limits::WAIT_MS)?;

@@ -88,6 +88,8 @@ pub struct OpenInterrupt {
     pub kind: InterruptKind,
     pub key: String,
     pub data: Value,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub resume_schema: Option<serde_json::Map<String, Value>>,
     pub requested_at: Timestamp,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub expires_at: Option<Timestamp>,

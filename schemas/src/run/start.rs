@@ -17,11 +17,15 @@ pub struct Invoke {
     /// The end user, for the memory key that the agent is sent.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub user: Option<UserKey>,
+    /// The open run of an agent that names this one among its `delegates`. The reference then resolves in the
+    /// namespace of that agent's owner.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub delegated_by: Option<RunId>,
 }
 
 impl Invoke {
     pub fn new(agent: Reference, input: Value) -> Self {
-        Self { agent, input, routing_key: None, user: None }
+        Self { agent, input, routing_key: None, user: None, delegated_by: None }
     }
 }
 

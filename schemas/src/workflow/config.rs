@@ -11,7 +11,8 @@ use crate::{
 };
 
 const TYPES: &str = "core.noop, core.identity, core.delay, core.fail, core.approvalGate, core.clarificationGate, \
-    core.interrupt, core.subWorkflow, core.orchestrator.supervisor, core.dispatch, core.ai.callPrompt and core.a2a.invoke";
+    core.interrupt, core.subWorkflow, core.orchestrator.supervisor, core.dispatch, core.ai.callPrompt, core.a2a.invoke and \
+    core.openwop.governance.approvalGate";
 
 #[derive(Debug, Clone)]
 pub enum Kind {
@@ -69,6 +70,7 @@ impl Kind {
                 Self::Fail(Failure::new(given(code).as_deref().unwrap_or("deterministic_fail"), message))
             }
             "core.approvalGate" => Self::Gate(Gate::flat(node, InterruptKind::Approval, config)?),
+            "core.openwop.governance.approvalGate" => Self::Gate(super::Governance::gate(node, config)?),
             "core.clarificationGate" => Self::Gate(Gate::flat(node, InterruptKind::Clarification, config)?),
             "core.interrupt" => {
                 let Interrupt { kind, data, timeout_ms } = from_value("config", config)?;
@@ -192,9 +194,15 @@ pub struct Gate {
     /// Complete, in the shape that OpenWOP gives the kind.
     pub data: Value,
     pub timeout_ms: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub governance: Option<Box<super::Governance>>,
 }
 
 impl Gate {
+    /// `data` is already complete.
+    pub fn plain(kind: InterruptKind, data: Value) -> Self {
+        Self { kind, data, timeout_ms: None, governance: None }
+    }
     /// For the node types whose configuration is the data itself.
     fn flat(node: &str, kind: InterruptKind, config: &Value) -> Result<Self, Error> {
         let mut data = config.clone();
@@ -230,7 +238,7 @@ impl Gate {
             InterruptKind::Custom if data["customKind"].is_string() => data.clone(),
             InterruptKind::Custom => json!({"customKind": node, "payload": data}),
         };
-        Ok(Self { kind, data, timeout_ms: timeout_ms.filter(|ms| *ms > 0) })
+        Ok(Self { timeout_ms: timeout_ms.filter(|ms| *ms > 0), ..Self::plain(kind, data) })
     }
 }
 

@@ -8,9 +8,16 @@ use super::{
     Expression, Kind, Rule, Variable,
     definition::{Definition, EdgeDefinition, NodeDefinition, Port, Settings, fill_in},
 };
-use crate::{Code, Error, Reference, Selector, WorkflowId, error::quoted, json::from_value, limits};
+use crate::{
+    Code, Error, Reference, Selector, WorkflowId,
+    error::quoted,
+    eval::{Eval, Mode},
+    json::from_value,
+    limits,
+};
 
 const FIRST_RETRY_MS: u64 = 200;
+const EVAL_TASKS_AT_ONCE: usize = 4;
 
 #[derive(Debug)]
 pub struct Graph {
@@ -22,6 +29,8 @@ pub struct Graph {
     pub variables: Vec<Variable>,
     pub timeout_ms: Option<u64>,
     pub loop_limit: Option<u32>,
+    /// Present when the nodes are the tasks of an eval.
+    pub eval: Option<Eval>,
 }
 
 #[derive(Debug)]
@@ -112,6 +121,7 @@ impl Graph {
             variables,
             timeout_ms: settings.timeout.filter(|ms| *ms > 0),
             loop_limit: settings.max_loopback_iterations,
+            eval: None,
         };
         graph.connect(edges)?;
         graph.sort()?;
@@ -121,20 +131,31 @@ impl Graph {
 
     /// The workflow behind `/invoke`: one node, which is sent the variable `input`.
     pub fn invocation(agent: Reference) -> Self {
-        let node = Node {
-            retries: limits::AGENT_RETRIES_DEFAULT,
-            ..Node::plain("agent".to_owned(), "core.identity".to_owned(), Kind::Agent, Some(agent))
-        };
-        let (name, version) = (String::new(), String::new());
-        Self {
-            name,
-            version,
-            nodes: vec![node],
-            order: vec![0],
-            variables: Vec::new(),
-            timeout_ms: None,
-            loop_limit: None,
+        Self::of(vec![Node::calling("agent".to_owned(), agent)], None)
+    }
+
+    /// A node for each task, and one more for each that is graded.
+    pub fn of_eval(eval: Eval) -> Self {
+        let (mut nodes, mut tasks) = (Vec::new(), Vec::new());
+        let after = |source: usize| Edge { source, condition: None };
+        for task in &eval.suite.tasks {
+            let earlier = tasks.len().checked_sub(EVAL_TASKS_AT_ONCE).map(|place| after(tasks[place]));
+            tasks.push(nodes.len());
+            let node = Node::calling(task.task_id.clone(), eval.setup.agent.clone());
+            nodes.push(Node { incoming: earlier.into_iter().collect(), rule: Rule::AllComplete, ..node });
+            if let Some(grader) = eval.setup.grader.clone().filter(|_| task.expected.kind == Mode::Rubric) {
+                nodes.push(Node {
+                    incoming: vec![after(nodes.len() - 1)],
+                    ..Node::calling(Eval::grading_node(task), grader)
+                });
+            }
         }
+        Self::of(nodes, Some(eval))
+    }
+
+    fn of(nodes: Vec<Node>, eval: Option<Eval>) -> Self {
+        let (name, version, order) = (String::new(), String::new(), (0..nodes.len()).collect());
+        Self { name, version, nodes, order, variables: Vec::new(), timeout_ms: None, loop_limit: None, eval }
     }
 
     /// The defaults, overlaid by `inputs`.
@@ -310,6 +331,13 @@ fn check_variables(variables: &[Variable]) -> Result<(), Error> {
 }
 
 impl Node {
+    fn calling(id: String, agent: Reference) -> Self {
+        Self {
+            retries: limits::AGENT_RETRIES_DEFAULT,
+            ..Self::plain(id, "core.identity".to_owned(), Kind::Agent, Some(agent))
+        }
+    }
+
     fn plain(id: String, type_id: String, kind: Kind, agent: Option<Reference>) -> Self {
         Self {
             id,

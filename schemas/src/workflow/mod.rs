@@ -3,6 +3,7 @@
 mod config;
 mod definition;
 mod expression;
+mod governance;
 mod graph;
 
 pub use config::{
@@ -11,4 +12,5 @@ pub use config::{
 };
 pub use definition::{Rule, Variable, WorkflowList, WorkflowSummary};
 pub use expression::{Expression, Scope, is_truthy};
+pub use governance::{Governance, read_vote, reason_of_vote};
 pub use graph::{Edge, Graph, Input, Node};

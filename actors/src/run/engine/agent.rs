@@ -18,9 +18,11 @@ use crate::{
 
 impl<'a> Engine<'a> {
     pub(super) fn invoke(&mut self, node: &'a Node, inputs: Map<String, Value>) {
+        let task_input = self.eval_input(node);
         let variables = &self.run.progress.variables;
         let (input, unanswered) = match self.run.plan {
             Plan::Invoke { .. } => (variables.get("input").cloned().unwrap_or_default(), Value::Null),
+            Plan::Eval(_) => (task_input.unwrap_or_default(), Value::Null),
             _ if node.inputs.is_empty() => (variables.clone().into(), json!({})),
             _ => (inputs.clone().into(), inputs.into()),
         };
@@ -41,7 +43,7 @@ impl<'a> Engine<'a> {
         let binding = &self.run.bindings[index];
         let (id, callable) = (events::invocation_id(self.label(), self.run.progress.events), binding.callable);
         let (source, by_channel) = match self.run.plan {
-            Plan::Invoke { .. } => ("run-api", true),
+            Plan::Invoke { .. } | Plan::Eval(_) => ("run-api", true),
             _ => ("workflow-node", binding.reference.selector != Selector::Default),
         };
         let event = self.emit(events::invocation_started(
@@ -78,7 +80,7 @@ impl<'a> Engine<'a> {
         let index = self.run.bindings.iter().position(|binding| Some(&binding.reference) == node.agent.as_ref())?;
         let to = self.run.bindings[index].agent_id();
         let from = self.run.progress.last_agent.replace(index).map(|last| self.run.bindings[last].agent_id());
-        if let Some(from) = from.filter(|from| *from != to) {
+        if let Some(from) = from.filter(|from| *from != to && self.graph.eval.is_none()) {
             self.emit(Logged::new("agent.handoff", json!({"fromAgentId": from, "toAgentId": to})).on(&node.id));
         }
         Some(index)
@@ -92,6 +94,7 @@ impl<'a> Engine<'a> {
     ) {
         self.negotiated(Some(node), provenance.and_then(|told| told.negotiation.as_ref()));
         self.stop_following(node);
+        self.measure_task(node, provenance);
         if result.is_ok() || provenance.is_some_and(|told| told.task_ended) {
             self.state(node).invocation.iter_mut().for_each(|call| call.task = None);
         }

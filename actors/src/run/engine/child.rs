@@ -7,7 +7,7 @@ use pinion_schemas::{
 };
 use serde_json::{Map, Value, json};
 
-use super::Engine;
+use super::{Engine, data::MASK};
 use crate::run::record::{Awaited, Wait};
 
 pub(super) struct Ended<'a> {
@@ -19,6 +19,10 @@ pub(super) struct Ended<'a> {
 }
 
 impl Ended<'_> {
+    fn is_masked(&self, name: &str) -> bool {
+        self.outputs.get(name).or_else(|| self.variables.get(name)).is_some_and(|value| value == MASK)
+    }
+
     pub fn failure(&self) -> Option<Failure> {
         let cancelled = || Failure::new("child_cancelled", "the child run was cancelled");
         (self.status != Status::Completed).then(|| self.error.cloned().unwrap_or_else(cancelled))
@@ -73,6 +77,17 @@ impl<'a> Engine<'a> {
                     }
                     None => self.retry_or_fail(node, failure.with("childRunId", child.id.as_str())),
                 }
+            }
+            (Kind::SubWorkflow(config), _)
+                if config.host.is_some() && config.output_mapping.values().any(|name| child.is_masked(name)) =>
+            {
+                self.fail(
+                    node,
+                    Failure::new(
+                        "node_config_invalid",
+                        "outputMapping reads a value that the remote host masks as sensitive",
+                    ),
+                );
             }
             (Kind::SubWorkflow(config), _) => match self.harvest(&config.output_mapping, child) {
                 Ok(_) => {

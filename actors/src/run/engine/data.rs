@@ -12,7 +12,7 @@ use serde_json::{Map, Value};
 use super::Engine;
 use crate::run::record::{Plan, Run};
 
-const MASK: &str = "[REDACTED]";
+pub(super) const MASK: &str = "[REDACTED]";
 /// Nodes wrap what they pass on, so data may nest somewhat deeper than a request can.
 const DATA_DEPTH: usize = limits::JSON_DEPTH + 16;
 

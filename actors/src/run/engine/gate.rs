@@ -1,7 +1,9 @@
 //! Interrupts: nodes that wait for an approval, an answer or an outside event.
 
 use pinion_schemas::{
-    Code, Error, Principal, json, limits,
+    Code, Error, Principal, json,
+    key::Role,
+    limits,
     run::{Failure, NodeStatus, Status},
     workflow::{Action, ApprovalData, Gate, InterruptKind, Kind, Node, RejectionPolicy},
 };
@@ -41,9 +43,12 @@ impl<'a> Engine<'a> {
         node_id: &str,
         wanted: Option<&str>,
         value: &Value,
-        by: &Principal,
+        (by, roles): (&Principal, &[Role]),
     ) -> Result<Option<()>, Error> {
         let (node, mut interrupt) = self.open_interrupt(node_id, wanted)?;
+        if let Some(rules) = interrupt.gate.governance.clone() {
+            return self.govern(node, &rules, &mut interrupt, value, (by, roles)).map(Some);
+        }
         let output = match interrupt.gate.kind {
             InterruptKind::Approval => return self.vote(node, &mut interrupt, value, by),
             InterruptKind::Clarification => json!({"answers": answers(&interrupt.gate, value)?}),
@@ -135,6 +140,14 @@ impl<'a> Engine<'a> {
             }
             _ => (json!({"reason": "timeout"}), "interrupt_expired"),
         };
+        if interrupt.gate.governance.is_some() {
+            return self.settle_gate(
+                node,
+                interrupt,
+                resolved,
+                json!({"approved": false, "decision": "rejected", "reason": "timeout"}),
+            );
+        }
         self.resume_node(node, interrupt, resolved, Err(Failure::new(code, "no answer came in time")));
     }
 

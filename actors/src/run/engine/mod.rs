@@ -6,7 +6,9 @@
 mod agent;
 mod child;
 mod data;
+mod eval;
 mod gate;
+mod governance;
 mod node;
 mod remote;
 mod schedule;
@@ -70,8 +72,8 @@ pub(super) fn step(
 impl<'a> Engine<'a> {
     fn take(&mut self, stimulus: &Stimulus) -> Result<Option<()>, Error> {
         match stimulus {
-            Stimulus::Resolve { node, interrupt, value, by } => {
-                return self.resolve(node, interrupt.as_deref(), value, by);
+            Stimulus::Resolve { node, interrupt, value, by, roles } => {
+                return self.resolve(node, interrupt.as_deref(), value, (by, roles));
             }
             Stimulus::Pause { reason, policy } => self.pause(reason.as_deref(), *policy)?,
             Stimulus::Resume => self.resume()?,
@@ -124,6 +126,7 @@ impl<'a> Engine<'a> {
         }
         self.emit(started);
         self.negotiated(None, origin.and_then(|origin| origin.negotiation).as_ref());
+        self.open_eval();
         Ok(())
     }
 

@@ -118,6 +118,7 @@ impl<'a> Engine<'a> {
         self.emit(events::node_completed(&node.id, data::as_outputs(self.run, node, &output, true)));
         let state = self.state(node);
         (state.status, state.wait, state.output) = (Some(NodeStatus::Completed), None, output);
+        self.score_task(node, true);
     }
 
     pub(super) fn retry_or_fail(&mut self, node: &'a Node, failure: Failure) {
@@ -138,7 +139,7 @@ impl<'a> Engine<'a> {
     /// Fails the run too, unless a node after this one may handle the failure.
     pub(super) fn fail(&mut self, node: &'a Node, failure: Failure) {
         self.mark_failed(node, &failure);
-        if self.handlers(node).next().is_none() {
+        if !self.score_task(node, false) && self.handlers(node).next().is_none() {
             self.fail_run(failure, Some(&node.id));
         }
     }

@@ -62,7 +62,7 @@ impl<'a> Engine<'a> {
             }
             Some(prompt) => {
                 let data = json!({"questions": [{"id": "answer", "question": prompt}]});
-                self.ask(node, Gate { kind: InterruptKind::Clarification, data, timeout_ms: None });
+                self.ask(node, Gate::plain(InterruptKind::Clarification, data));
             }
             None => {
                 self.wait(node, Awaited::Call, node.timeout_ms);

@@ -6,7 +6,7 @@ use pinion_schemas::{
 };
 use serde_json::json;
 
-use super::{Engine, data};
+use super::{Engine, data, governance::was_rejected};
 use crate::run::{Logged, events};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -71,6 +71,9 @@ impl<'a> Engine<'a> {
             NodeStatus::Running | NodeStatus::Suspended => None,
             _ if is_in_loop => None,
             NodeStatus::Failed => Some(Settled::Failed),
+            NodeStatus::Completed if edge.condition.is_none() && was_rejected(source, &state.output) => {
+                Some(Settled::NotTaken)
+            }
             NodeStatus::Completed if holds() => Some(Settled::Taken),
             NodeStatus::Skipped if state.visits > 0 && holds() => Some(Settled::Taken),
             _ => Some(Settled::NotTaken),
@@ -94,6 +97,9 @@ impl<'a> Engine<'a> {
     }
 
     fn finish(&mut self) {
+        if let Some(eval) = &self.graph.eval {
+            return self.close_eval(eval);
+        }
         let unhandled = self.graph.nodes.iter().find_map(|node| {
             let failure = self.run.progress.nodes.get(&node.id)?.error.clone()?;
             self.handlers(node)

@@ -97,7 +97,7 @@ impl<'a> Engine<'a> {
             "artifactId": node.id, "artifactType": "orchestrator-decision", "artifactData": decision, "actions": ["accept", "reject"],
             "title": format!("Act on a decision made with confidence {confidence}?"),
         });
-        self.ask(node, Gate { kind: InterruptKind::Approval, data, timeout_ms: None });
+        self.ask(node, Gate::plain(InterruptKind::Approval, data));
     }
 
     pub(super) fn act_on_decision(&mut self, node: &'a Node) {
@@ -111,7 +111,7 @@ impl<'a> Engine<'a> {
         match self.turn(node).map(|turn| turn.decision.clone()) {
             Some(Decision::AskUser { prompt }) => {
                 let data = json!({"questions": [{"id": "answer", "question": prompt}]});
-                self.ask(node, Gate { kind: InterruptKind::Clarification, data, timeout_ms: None });
+                self.ask(node, Gate::plain(InterruptKind::Clarification, data));
             }
             Some(Decision::NextWorker { next_worker_ids, .. })
                 if next_worker_ids.len() > 1 && config.rejects_fan_out() =>

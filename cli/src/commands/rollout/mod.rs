@@ -95,9 +95,9 @@ impl Command {
                 return watch(at, &client, start(&client, &agent, &flags.plan(version)).await?).await;
             }
             Self::Watch(Which { agent, channel }) => {
-                return watch(at, &client, client.current_rollout(&agent, channel.as_ref()).await?).await;
+                return watch(at, &client, current(&client, &agent, channel).await?).await;
             }
-            Self::Status(Which { agent, channel }) => client.current_rollout(&agent, channel.as_ref()).await?,
+            Self::Status(Which { agent, channel }) => current(&client, &agent, channel).await?,
             Self::List { agent } => {
                 at.show(&client.rollouts(&agent).await?, |list| match list.rollouts.is_empty() {
                     true => format!("{agent} has had no rollout. Start one: pinion rollout start {agent} VERSION"),
@@ -116,6 +116,17 @@ impl Command {
         at.show(&rollout, describe);
         Ok(ExitCode::SUCCESS)
     }
+}
+
+/// Never guesses, since a pipeline acts on the answer.
+async fn current(client: &Client, agent: &AgentId, channel: Option<Channel>) -> Result<Rollout> {
+    let mut open = if channel.is_none() { client.rollouts(agent).await?.rollouts } else { Vec::new() };
+    open.retain(|rollout| !rollout.status.has_ended());
+    anyhow::ensure!(open.len() < 2, "{agent} has several rollouts; name one, as in --channel {}", open[0].channel);
+    Ok(match open.pop() {
+        Some(only) => only,
+        None => client.current_rollout(agent, channel.as_ref()).await?,
+    })
 }
 
 fn row(Rollout { version, channel, status, percent, started_by, started_at, .. }: &Rollout) -> [String; 6] {

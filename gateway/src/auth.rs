@@ -1,0 +1,66 @@
+//! Who a request is from.
+
+use std::sync::Arc;
+
+use hyper::{HeaderMap, header};
+use pinion_actors::KeyDigest;
+use pinion_schemas::{
+    Code, Error,
+    key::{Caller, Scope},
+};
+
+use crate::{app::App, routes::Access};
+
+pub(crate) fn bearer(headers: &HeaderMap) -> Option<&[u8]> {
+    let (scheme, key) = headers.get(header::AUTHORIZATION)?.as_bytes().split_at_checked(7)?;
+    scheme.eq_ignore_ascii_case(b"bearer ").then(|| key.trim_ascii())
+}
+
+/// Nothing on an open route. The caller's scope is still to be checked.
+pub(crate) async fn identify(app: &App, access: Access, headers: &HeaderMap) -> Result<Option<Arc<Caller>>, Error> {
+    let fresh = match access {
+        Access::Open => return Ok(None),
+        Access::Read(_) => true,
+        Access::Write(_) | Access::Local => false,
+    };
+    let secret = bearer(headers)
+        .ok_or_else(|| Error::new(Code::Unauthenticated, "send a key, as \"Authorization: Bearer KEY\""))?;
+    // Apply checks a writer's key again, so this node's knowledge is enough.
+    let is_current = !fresh && (app.node.has_caught_up() || access == Access::Local);
+    if let Some(oidc) = app.oidc.as_ref().filter(|_| secret.starts_with(b"eyJ") && secret.contains(&b'.')) {
+        let caller = oidc.authenticate(secret).await?;
+        if !is_current {
+            app.node.sync().await?;
+        }
+        if !app.node.has_tenant(&caller.tenant) {
+            return Err(Error::new(
+                Code::Forbidden,
+                format!("the tenant {} does not exist until it has a key", caller.tenant),
+            ));
+        } else if caller.roles.is_empty() {
+            return Err(Error::new(
+                Code::Forbidden,
+                format!("no group in this token's claim {:?} is mapped to a role", oidc.config.claim),
+            ));
+        }
+        return app.node.check(&caller, Scope::Read).map(|()| Some(caller));
+    }
+    let key = KeyDigest::of(secret);
+    match app.node.authenticate(&key) {
+        Ok(caller) if is_current => Ok(Some(caller)),
+        Err(error) if error.code != Code::Unauthenticated => Err(error),
+        _ => {
+            app.node.sync().await?;
+            app.node.authenticate(&key).map(Some)
+        }
+    }
+}
+
+impl Access {
+    pub fn admit(self, caller: Option<&Arc<Caller>>) -> Result<(), Error> {
+        match (self, caller) {
+            (Self::Read(scope) | Self::Write(scope), Some(caller)) => caller.require(scope),
+            _ => Ok(()),
+        }
+    }
+}

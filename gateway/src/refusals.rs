@@ -1,0 +1,127 @@
+//! Puts denials, and refused control requests, into the audit log. A flood is counted and not written out.
+
+use std::{
+    collections::HashMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+use pinion_actors::Note;
+use pinion_schemas::{Code, Error, Principal, Tenant, audit::Outcome, key::Caller};
+
+use crate::{app::App, call::REPLAYED, routes::Route};
+
+/// Each principal's refusals are written one by one up to this many, and then one for each [`REFILL`].
+const BURST: f64 = 200.0;
+const REFILL: Duration = Duration::from_secs(60);
+const PRINCIPALS: usize = 10_000;
+/// The caller has been refused either way, and is not kept waiting for a leader.
+const WAIT_LIMIT: Duration = Duration::from_secs(1);
+
+struct Bucket {
+    level: f64,
+    at: Instant,
+    unwritten: u64,
+}
+
+#[derive(Default)]
+pub(crate) struct Refusals(Mutex<HashMap<(Tenant, Principal), Bucket>>);
+
+#[derive(Debug, PartialEq)]
+enum Fate {
+    Written,
+    /// It is the first to be counted since the count was last written.
+    StartsCount,
+    Counted,
+}
+
+impl Refusals {
+    fn take(&self, caller: &Caller, now: Instant) -> Fate {
+        let mut buckets = self.0.lock();
+        let level = |bucket: &Bucket| {
+            (bucket.level + now.saturating_duration_since(bucket.at).div_duration_f64(REFILL)).min(BURST)
+        };
+        if buckets.len() >= PRINCIPALS {
+            buckets.retain(|_, bucket| bucket.unwritten > 0 || level(bucket) < BURST / 2.0);
+        }
+        let bucket = buckets.entry((caller.tenant.clone(), caller.principal.clone())).or_insert(Bucket {
+            level: BURST,
+            at: now,
+            unwritten: 0,
+        });
+        (bucket.level, bucket.at) = (level(bucket), now);
+        if bucket.level >= 1.0 {
+            bucket.level -= 1.0;
+            return Fate::Written;
+        }
+        bucket.unwritten += 1;
+        if bucket.unwritten == 1 { Fate::StartsCount } else { Fate::Counted }
+    }
+
+    fn take_count(&self, caller: &Caller) -> u64 {
+        let mut buckets = self.0.lock();
+        buckets
+            .get_mut(&(caller.tenant.clone(), caller.principal.clone()))
+            .map_or(0, |bucket| std::mem::take(&mut bucket.unwritten))
+    }
+}
+
+fn outcome_of(route: &Route, error: &Error) -> Option<Outcome> {
+    use Code::*;
+    match error.code {
+        Unauthenticated | KeyRevoked | KeyExpired | Forbidden | IdTenantMismatch | InterruptTokenInvalid => {
+            Some(Outcome::Denied)
+        }
+        _ if error.is_transient() || error.details.contains_key(REPLAYED) => None,
+        _ => route.is_control().then_some(Outcome::Refused),
+    }
+}
+
+/// The entry holds the error's code and never its message, which may quote the request.
+pub(crate) async fn record(app: &Arc<App>, route: &Route, path: &str, caller: Option<Arc<Caller>>, error: &Error) {
+    let Some(outcome) = outcome_of(route, error) else { return };
+    let caller = caller.unwrap_or_else(|| Arc::new(Caller::system(&Tenant::DEFAULT, "pinion.anonymous")));
+    let (app, fate) = (Arc::clone(app), app.refusals.take(&caller, Instant::now()));
+    if fate == Fate::Written {
+        let path = if route.path.contains("{token}") { route.path } else { path };
+        let rules = error
+            .details
+            .get("unmet")
+            .and_then(|unmet| unmet.as_array())
+            .into_iter()
+            .flatten()
+            .filter_map(|each| each["rule"].as_str());
+        let mut note = Note::new(route.operation, path.chars().take(300).collect::<String>())
+            .maybe("error", serde_json::json!(error.code).as_str())
+            .maybe("scopeRequired", error.details.get("scopeRequired").and_then(|scope| scope.as_str()))
+            .listing("unmet", rules);
+        note.outcome = outcome;
+        let _ = tokio::time::timeout(WAIT_LIMIT, tokio::spawn(async move { app.node.audit(caller, note).await })).await;
+    } else if fate == Fate::StartsCount {
+        tokio::spawn(async move {
+            tokio::time::sleep(REFILL).await;
+            let mut note = Note::new("refusals.counted", "audit").with("count", app.refusals.take_count(&caller));
+            note.outcome = Outcome::Denied;
+            app.node.audit(caller, note).await
+        });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flood_is_counted_and_hides_nobody_else() {
+        let (refusals, start) = (Refusals::default(), Instant::now());
+        let [flooder, other] = ["pinion.a", "pinion.b"].map(|name| Caller::system(&Tenant::DEFAULT, name));
+        let written = (0..100_000).filter(|_| refusals.take(&flooder, start) == Fate::Written).count();
+        assert_eq!((written, refusals.take_count(&flooder)), (200, 99_800));
+        assert_eq!(refusals.take(&other, start), Fate::Written);
+        assert_eq!(
+            [(); 3].map(|()| refusals.take(&flooder, start + REFILL)),
+            [Fate::Written, Fate::StartsCount, Fate::Counted]
+        );
+    }
+}

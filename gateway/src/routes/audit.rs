@@ -1,0 +1,73 @@
+//! The audit log.
+
+use std::{io, sync::Arc};
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use pinion_schemas::{
+    Error,
+    audit::{AuditFilter, AuditPage, Verification},
+    key::Scope,
+};
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::{Access::Read, Route};
+use crate::{
+    call::Call,
+    response::{self, Response, ok},
+};
+
+pub(super) fn routes() -> Vec<Route> {
+    vec![
+        Route::new("GET /audit/verify", "verifyAudit", Read(Scope::Read), verify)
+            .about("Check the audit log's chain and checkpoints")
+            .asks::<Span>()
+            .gives::<Verification>(200),
+        Route::new("GET /host/pinion/audit", "listAudit", Read(Scope::Read), list)
+            .about("Audit entries, newest first")
+            .asks::<AuditFilter>()
+            .gives::<AuditPage>(200),
+        Route::new("GET /host/pinion/audit/export", "exportAudit", Read(Scope::Read), export)
+            .about("The whole audit log, signed to its end, as JSON lines")
+            .gives_raw("application/jsonl"),
+    ]
+}
+
+/// Inclusive. The whole log when absent.
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct Span {
+    from_seq: Option<u64>,
+    to_seq: Option<u64>,
+}
+
+async fn verify(call: Call) -> Result<Response, Error> {
+    let Span { from_seq, to_seq } = call.query()?;
+    let key = call.app.node.sign_audit(call.tenant()?).await?;
+    Ok(ok(&call.scan(move |view| view.verify_audit(from_seq.unwrap_or(0), to_seq, &key)).await?))
+}
+
+async fn list(call: Call) -> Result<Response, Error> {
+    let filter = call.query()?;
+    Ok(ok(&call.scan(move |view| view.audit_entries(&filter)).await?))
+}
+
+async fn export(call: Call) -> Result<Response, Error> {
+    let (node, caller) = (call.app.node.clone(), Arc::clone(call.caller()?));
+    let key = node.sign_audit(&caller.tenant).await?;
+    let header = call.read(|view| view.audit_header(key))?;
+    let (first, last) = (Bytes::from(format!("{}\n", serde_json::json!(header))), header.entries);
+    let rest = stream::try_unfold(0, move |after| {
+        let (node, caller) = (node.clone(), Arc::clone(&caller));
+        async move {
+            if after >= last {
+                return Ok(None);
+            }
+            let (lines, reached) =
+                node.scan(&caller, move |view| view.audit_lines(after)).await.map_err(io::Error::other)?;
+            Ok(Some((Bytes::from(lines), reached)))
+        }
+    });
+    Ok(response::stream("application/jsonl", stream::once(async { Ok(first) }).chain(rest)))
+}
