@@ -2,6 +2,7 @@
 #![cfg(unix)]
 
 mod cluster;
+mod estate;
 mod federation;
 mod governance;
 mod node;

@@ -195,7 +195,7 @@ impl Apply<'_> {
             .get(id)
             .filter(|key| sees(caller, key))
             .cloned()
-            .ok_or_else(|| Error::not_found(format!("there is no key {id}; `pinion key list` shows their ids")))?;
+            .ok_or_else(|| Error::not_found("there is no key with that id; `pinion key list` shows their ids"))?;
         if key.runs_the_cluster() && keys.values().filter(|key| key.runs_the_cluster()).count() == 1 {
             return Err(Error::new(
                 Code::Conflict,

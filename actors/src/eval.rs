@@ -113,6 +113,10 @@ impl<R: Rows> Case<'_, R> {
             .is_some_and(|pin| pin.agent_key(&key.tenant) == *key && pin.choice.version == *version);
         let is_self_graded =
             key.owner != Principal::SYSTEM && run.bindings.get(1).is_some_and(|grader| grader.owner == key.owner);
+        let shelf = self.rows.read::<Shelf>(&Key::suites(&key.tenant).name(&setup.suite.id))?;
+        let is_self_set = policy.eval_suite_ref.is_none()
+            && key.owner != Principal::SYSTEM
+            && shelf.is_some_and(|shelf| shelf.owner == key.owner);
         let is_other = |wanted: &SuiteRef| {
             wanted.id != setup.suite.id || (wanted.version.is_some() && wanted.version != setup.suite.version)
         };
@@ -122,7 +126,8 @@ impl<R: Rows> Case<'_, R> {
                 format!("the eval {id} is of the suite {}", setup.suite)
             }
             None => format!("the eval {id} is {}", run.status()),
-            _ if !setup.is_whole => format!("the eval {id} left out a part of its suite"),
+            _ if !setup.is_whole => format!("the eval {id} left out a part of its suite, or took a lower baseline"),
+            _ if is_self_set => format!("the eval {id} is of the owner's own suite, which the policy does not name"),
             _ if is_self_graded => format!("the eval {id} was graded by an agent of the same owner"),
             Some(Summary { passed: false, aggregate_score, .. }) => {
                 format!("the eval {id} did not pass, with a score of {aggregate_score:.3}")
@@ -143,7 +148,7 @@ impl Apply<'_> {
             Key::suites(&caller.tenant).name(&suite.suite_id),
             Key::suite(&caller.tenant, &suite.suite_id, &suite.version),
         );
-        let owner = if caller.holds_everywhere(Scope::Publish) { Principal::SYSTEM } else { caller.principal.clone() };
+        let owner = crate::estate::new_owner(caller);
         let mut shelf =
             self.rows.read(&row)?.unwrap_or(Shelf { id: suite.suite_id.clone(), owner, versions: Default::default() });
         caller.require_for(Scope::Publish, &shelf.owner)?;
@@ -268,7 +273,9 @@ impl Apply<'_> {
         if !suite.tasks.iter().any(|task| setup.runs(task)) {
             return Err(Error::invalid("evalModes", "the suite has no task that can be run in these modes").into());
         }
-        setup.is_whole = suite.tasks.iter().all(|task| setup.runs(task))
+        let lowers_the_bar = named.zip(by_default).is_some_and(|((_, named), (_, serving))| named < serving);
+        setup.is_whole = !lowers_the_bar
+            && suite.tasks.iter().all(|task| setup.runs(task))
             && (baseline.is_some() || !possible.contains(&Mode::Regression));
         Ok(setup)
     }
@@ -286,6 +293,7 @@ impl Apply<'_> {
 
     /// Makes a completed eval the newest of its version and suite.
     pub fn index_eval(&mut self, agent: &AgentKey, version: &Version, setup: &Setup, id: RunId) -> io::Result<()> {
+        self.effects.push(crate::machine::Effect::Recheck);
         self.rows.write(Key::evals(agent).name(version.as_str()).name(&setup.suite.id), &id)
     }
 }

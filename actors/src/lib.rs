@@ -6,6 +6,7 @@ mod access;
 pub mod audit;
 pub mod backup;
 mod deployment;
+mod estate;
 mod eval;
 mod federation;
 mod governance;
@@ -26,11 +27,12 @@ mod workflow;
 pub use access::{KeyDigest, NewKey};
 pub use audit::Note;
 pub use deployment::Stride;
+pub use estate::{Exported, validate_schedule};
 pub use eval::EvalOrder;
 pub use federation::NewCredential;
 pub use governance::Change;
 pub use machine::{Action, Fault, Idempotency, Lifetimes, Reply};
-pub use node::{Answer, Node, NodeConfig, RunWatch};
+pub use node::{Answer, Node, NodeConfig, RunWatch, now};
 pub use offer::Offer;
 pub use outbound::{
     AgentCall, Breach, CallFailure, CalledAgent, Credential, Destination, EndedRun, Outbound, Provenance, Report, Task,

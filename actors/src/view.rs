@@ -17,7 +17,7 @@ use crate::{
     machine::{Fault, Live, Meta},
     rollout::watched_fallbacks,
     store::{Key, Rows, Snapshot},
-    workflow::{Workflow, unknown_workflow},
+    workflow::{Workflow, definition_of, unknown_workflow},
 };
 
 /// Every read goes through the caller's tenant, so there is no way to name another's rows.
@@ -108,8 +108,6 @@ impl<'a> View<'a> {
     }
 
     pub fn definition(&self, id: &WorkflowId) -> Result<Value, Fault> {
-        let workflow: Workflow =
-            self.rows.read(&Key::workflow(self.tenant(), id))?.ok_or_else(|| unknown_workflow(id))?;
-        Ok(self.rows.read(&Key::definition(self.tenant(), workflow.digest))?.ok_or_else(|| unknown_workflow(id))?)
+        Ok(definition_of(&self.rows, self.tenant(), id)?.ok_or_else(|| unknown_workflow(id))?)
     }
 }

@@ -31,6 +31,11 @@ pub(crate) fn unknown_workflow(id: &WorkflowId) -> Error {
     Error::not_found(format!("there is no workflow \"{id}\"; store it with `pinion workflow put`"))
 }
 
+pub(crate) fn definition_of(rows: &impl Rows, tenant: &Tenant, id: &WorkflowId) -> io::Result<Option<Value>> {
+    let workflow = rows.read::<Workflow>(&Key::workflow(tenant, id))?;
+    Ok(workflow.map(|workflow| rows.read(&Key::definition(tenant, workflow.digest))).transpose()?.flatten())
+}
+
 #[derive(Default)]
 pub(crate) struct Graphs(Mutex<(HashMap<u128, Arc<Graph>>, usize)>);
 
@@ -67,9 +72,8 @@ impl Apply<'_> {
         }
         let row = Key::workflow(&caller.tenant, &id);
         let existing = self.rows.read::<Workflow>(&row)?.map(|workflow| workflow.summary.owner);
-        let by_role =
-            if caller.holds_everywhere(Scope::Publish) { Principal::SYSTEM } else { caller.principal.clone() };
-        let (created, owner) = (existing.is_none(), existing.unwrap_or(by_role));
+
+        let (created, owner) = (existing.is_none(), existing.unwrap_or_else(|| crate::estate::new_owner(caller)));
         caller.require_for(Scope::Publish, &owner)?;
         let Graph { name, version, nodes, .. } = Graph::accept(&id, &mut definition)?;
         let stored = encode(&definition)?;

@@ -14,8 +14,8 @@ use pinion_schemas::governance::Review;
 
 use crate::{
     commands::{
-        audit, backup, cluster, deploy, eval, federation, incident, invoke, key, load, policy, review, rollout, run,
-        status, trace, workflow,
+        apply, audit, backup, bundle, cluster, deploy, eval, federation, incident, invoke, key, load, policy, review,
+        rollout, run, status, trace, workflow,
     },
     connection::Connection,
 };
@@ -56,6 +56,21 @@ enum Command {
     Rollback(deploy::Withdraw),
     /// Retire a version; its open runs go on
     Deprecate(deploy::Deprecate),
+    /// Make the server match files, and show the diff
+    Apply(apply::Apply),
+    /// Write the server's state in the form that apply reads
+    Get(apply::Get),
+    /// Write the tenant's agents, workflows and more as a bundle
+    Export(bundle::Export),
+    /// Bring a bundle in, all or none, moving no traffic
+    Import(bundle::Import),
+    /// List packs, prompt templates or another kind that a bundle brings
+    List(bundle::List),
+    /// Delete a connection, a schedule, a roster entry or the org chart
+    Delete(bundle::Delete),
+    /// List schedules, and switch them on and off
+    #[command(subcommand)]
+    Schedule(bundle::Schedule),
     /// Submit a draft for review
     Propose(review::Decide),
     /// Vote for a version, or for the transition that it waits on
@@ -137,6 +152,13 @@ async fn dispatch(Cli { command, connection }: Cli) -> anyhow::Result<ExitCode> 
         Command::Run(command) => return command.run(at).await,
         Command::Load(command) => return command.run(at).await,
         Command::Rollout(command) => return command.run(at).await,
+        Command::Apply(command) => return command.run(at).await,
+        Command::Import(command) => return command.run(at).await,
+        Command::Get(command) => command.run(at).await,
+        Command::Export(command) => command.run(at).await,
+        Command::List(command) => command.run(at).await,
+        Command::Delete(command) => command.run(at).await,
+        Command::Schedule(command) => command.run(at).await,
         Command::Verify(command) => return command.verify(at).await,
         Command::Eval(command) => return command.run(at).await,
         Command::Audit(command) => return command.run(at).await,

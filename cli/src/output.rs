@@ -1,6 +1,9 @@
 //! All printing. Text from a server or an agent reaches the terminal as text, never as commands.
 
-use std::io::{self, Write};
+use std::{
+    io::{self, IsTerminal, Write},
+    path::Path,
+};
 
 use comfy_table::{Table, presets::NOTHING};
 use serde::Serialize;
@@ -12,9 +15,13 @@ pub fn plain(text: &str, keep: &[char]) -> String {
     text.chars().map(|c| if is_safe(c) { c.to_string() } else { format!("\\u{:04x}", u32::from(c)) }).collect()
 }
 
-/// A reader that has gone, such as `head`, ends the program quietly.
 pub fn say(text: &str) {
-    match writeln!(io::stdout(), "{}", plain(text, &['\n'])) {
+    check(writeln!(io::stdout(), "{}", plain(text, &['\n'])));
+}
+
+/// A reader that has gone, such as `head`, ends the program quietly.
+fn check(written: io::Result<()>) {
+    match written {
         Ok(()) => {}
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => std::process::exit(141),
         Err(error) => {
@@ -22,6 +29,21 @@ pub fn say(text: &str) {
             std::process::exit(1);
         }
     }
+}
+
+/// A document for a file or a program, unchanged. Only a terminal is shielded from what is in it.
+pub fn data(text: &str, path: Option<&Path>) -> anyhow::Result<()> {
+    let end = if text.ends_with('\n') { "" } else { "\n" };
+    match path {
+        Some(path) => {
+            let partial = crate::files::Partial::beside(path)?;
+            write!(partial.reopen()?, "{text}{end}")?;
+            return partial.finish();
+        }
+        None if io::stdout().is_terminal() => say(text.trim_end()),
+        None => check(write!(io::stdout(), "{text}{end}")),
+    }
+    Ok(())
 }
 
 /// One line on standard error, so that it stays out of pipes.

@@ -16,6 +16,7 @@
 
 mod admin;
 mod agents;
+mod estate;
 mod federation;
 mod governance;
 mod pins;

@@ -15,11 +15,18 @@ const SMALL_BYTES: usize = 4 << 10;
 const READ_LIMIT: Duration = Duration::from_secs(20);
 const DISCARD_LIMIT: Duration = Duration::from_secs(2);
 
-pub(crate) struct Budget(Arc<Semaphore>);
+pub(crate) struct Budget {
+    ordinary: Arc<Semaphore>,
+    /// Room for one whole bundle, apart, so that an import takes none from pins.
+    bulk: Arc<Semaphore>,
+}
 
 impl Default for Budget {
     fn default() -> Self {
-        Self(Arc::new(Semaphore::new(HELD_KIB)))
+        Self {
+            ordinary: Arc::new(Semaphore::new(HELD_KIB)),
+            bulk: Arc::new(Semaphore::new(limits::BUNDLE_BYTES >> 10)),
+        }
     }
 }
 
@@ -30,34 +37,34 @@ pub(crate) struct Held {
     share: Option<OwnedSemaphorePermit>,
 }
 
-fn too_large() -> Error {
-    let message = format!("a request body may have at most {} bytes; send less at once", limits::BODY_BYTES);
-    Error::new(Code::PayloadTooLarge, message).with("limit", limits::BODY_BYTES)
+fn too_large(most: usize) -> Error {
+    let message = format!("a request body may have at most {most} bytes; send less at once");
+    Error::new(Code::PayloadTooLarge, message).with("limit", most)
 }
 
 impl Budget {
-    pub async fn read(&self, body: &mut Incoming) -> Result<Held, Error> {
-        if body.size_hint().lower() > limits::BODY_BYTES as u64 {
-            return Err(too_large());
+    pub async fn read(&self, body: &mut Incoming, most: usize) -> Result<Held, Error> {
+        if body.size_hint().lower() > most as u64 {
+            return Err(too_large(most));
         }
         let late = |_| {
             Error::new(Code::RequestTimeout, format!("the body did not arrive within {} seconds", READ_LIMIT.as_secs()))
         };
-        tokio::time::timeout(READ_LIMIT, self.collect(body)).await.map_err(late)?
+        tokio::time::timeout(READ_LIMIT, self.collect(body, most)).await.map_err(late)?
     }
 
     /// Takes the budget as bytes arrive, so that announcing a large body and sending none costs nothing.
-    async fn collect(&self, body: &mut Incoming) -> Result<Held, Error> {
+    async fn collect(&self, body: &mut Incoming, most: usize) -> Result<Held, Error> {
         let (mut held, mut joined) = (Held::default(), Vec::new());
         while let Some(frame) = body.frame().await {
             let cut = |_| Error::new(Code::ValidationError, "the request body was cut short or is badly framed");
             let Ok(chunk) = frame.map_err(cut)?.into_data() else { continue };
             let length = joined.len() + chunk.len();
-            if length > limits::BODY_BYTES {
-                return Err(too_large());
+            if length > most {
+                return Err(too_large(most));
             }
             if length > SMALL_BYTES {
-                self.grow(&mut held, length)?;
+                Self::grow(if most > limits::BODY_BYTES { &self.bulk } else { &self.ordinary }, &mut held, length)?;
             }
             if joined.is_empty() && body.is_end_stream() {
                 return Ok(Held { bytes: chunk, ..held });
@@ -67,13 +74,13 @@ impl Budget {
         Ok(Held { bytes: joined.into(), ..held })
     }
 
-    fn grow(&self, held: &mut Held, length: usize) -> Result<(), Error> {
+    fn grow(room: &Arc<Semaphore>, held: &mut Held, length: usize) -> Result<(), Error> {
         let wanted = length.div_ceil(1024) - held.share.as_ref().map_or(0, OwnedSemaphorePermit::num_permits);
         let full = |_| {
             Error::new(Code::RateLimited, "this node is reading too many large requests; try again shortly")
                 .with("scope", "global")
         };
-        let more = Arc::clone(&self.0).try_acquire_many_owned(wanted as u32).map_err(full)?;
+        let more = Arc::clone(room).try_acquire_many_owned(wanted as u32).map_err(full)?;
         match &mut held.share {
             Some(share) => share.merge(more),
             None => held.share = Some(more),

@@ -216,15 +216,18 @@ impl Call {
         if !(1..=limits::KEY_BYTES).contains(&key.len()) {
             return Err(Error::invalid("Idempotency-Key", format!("expected 1 to {} bytes", limits::KEY_BYTES)));
         }
-        // The same request with its keys in another order is the same request.
-        let mut body = json::parse_value(&self.body.bytes).unwrap_or_default();
-        body.sort_all_objects();
-        let (body, path) = (body.to_string(), self.parameters.join("\n") + self.head.uri.query().unwrap_or_default());
+        // The same request with its keys in another order is the same request. A large one is not read again for that.
+        let body = (self.body.bytes.len() <= limits::BODY_BYTES / 4).then(|| {
+            let mut body = json::parse_value(&self.body.bytes).unwrap_or_default();
+            body.sort_all_objects();
+            body.to_string()
+        });
+        let path = self.parameters.join("\n") + self.head.uri.query().unwrap_or_default();
         let routing_key = self.header("pinion-routing-key").unwrap_or_default();
         Ok(Some(Idempotency::new(
             self.route.operation,
             key,
-            &[path.as_bytes(), body.as_bytes(), routing_key.as_bytes()],
+            &[path.as_bytes(), body.as_ref().map_or(&self.body.bytes[..], String::as_bytes), routing_key.as_bytes()],
         )))
     }
 

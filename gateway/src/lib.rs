@@ -7,6 +7,7 @@ mod auth;
 mod body;
 mod call;
 mod contract;
+mod expansion;
 mod host;
 mod oidc;
 mod openapi;
@@ -21,7 +22,7 @@ mod spelling;
 mod telemetry;
 
 pub use app::{Gateway, GatewayConfig};
-pub use contract::validate_version;
+pub use contract::validate_desired;
 pub use host::Host;
 pub use oidc::OidcConfig;
 pub use outbound::{Egress, HttpOutbound};

@@ -52,7 +52,7 @@ pub(crate) async fn handle(app: Arc<App>, request: Request<Incoming>) -> Respons
                 app.metrics.count_refusal(&error);
             }
             if let Some(route) = known.route {
-                refusals::record(&app, route, uri.path(), known.caller.clone().or(known.former.take()), &error).await;
+                refusals::record(&app, route, &uri, known.caller.clone().or(known.former.take()), &error).await;
             }
             if !awaits_leave {
                 body::discard(body).await;
@@ -100,7 +100,8 @@ async fn serve(
     if route.operation == "pin" {
         app.node.check_room(body.size_hint().lower() as usize / BYTES_PER_PIN + 1)?;
     }
-    let body = if route.request.is_some() { app.bodies.read(body).await? } else { body::Held::default() };
+    let body =
+        if route.request.is_some() { app.bodies.read(body, route.body_bytes).await? } else { body::Held::default() };
     let call = Call {
         app: Arc::clone(app),
         route,

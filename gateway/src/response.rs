@@ -18,6 +18,9 @@ use crate::{
     spelling::{self, Major},
 };
 
+/// A detail that makes a validation error a 422, as OpenWOP wants for a bundle.
+pub(crate) const UNPROCESSABLE: &str = "unprocessable";
+
 pub(crate) type Response = hyper::Response<Either<Full<Bytes>, UnsyncBoxBody<Bytes, io::Error>>>;
 
 pub(crate) fn bytes(status: StatusCode, content_type: &'static str, body: impl Into<Bytes>) -> Response {
@@ -64,7 +67,8 @@ pub(crate) fn with_header(mut response: Response, name: &'static str, value: imp
 }
 
 pub(crate) fn error(mut error: Error, major: Major, tenant: Option<&Tenant>) -> Response {
-    let status = status_of(error.code, major);
+    let is_unprocessable = error.details.remove(UNPROCESSABLE).is_some() && error.code == Code::ValidationError;
+    let status = if is_unprocessable { StatusCode::UNPROCESSABLE_ENTITY } else { status_of(error.code, major) };
     let wait_ms = error.details.get("retryAfterMs").and_then(|ms| ms.as_u64()).unwrap_or(1_000);
     let may_retry = error.is_transient() || error.code == Code::RunAlreadyActive;
     match error.code {

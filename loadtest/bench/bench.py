@@ -177,6 +177,30 @@ def rollout() -> None:
         fleet(judged, BATCH, blocked=judged, seconds=10 * SECONDS)
 
 
+def imports() -> None:
+    def once(count: int) -> tuple[float, Load]:
+        manifest = {"persona": "Helper", "modelClass": "general", "systemPrompt": "Be brief."}
+        items = [{"kind": "agent", "ref": str(n), "payload": {"agentId": f"a-{n}", **manifest}} for n in range(count)]
+        bundle = {"bundleVersion": "1", "source": {"origin": "bench"}, "items": items}
+        with pinion(1) as [server], ThreadPoolExecutor() as pool:
+            canary(server.url)
+            load = pool.submit(wrk, server.url, "pin", 4)
+            until(lambda: new_pins(server) > 1000)
+            started = time.monotonic()
+            if call(f"{server.url}/import", {"bundle": bundle})["counts"]["created"] != count:
+                raise RuntimeError("an item was not imported")
+            return time.monotonic() - started, load.result()
+
+    times = []
+    for count in (1_000, 10_000):
+        seconds, load = sorted((once(count) for _ in range(ROUNDS)), key=lambda each: each[0])[ROUNDS // 2]
+        times.append(seconds)
+        print(
+            f"{count:,} items: {seconds:.2f} s, {seconds / times[0]:.1f}x; meanwhile {load.rate:,.0f} pins/s,", end=""
+        )
+        print(f" p99 {load.p99_ms:.0f} ms, {load.refused} refused")
+
+
 def failover() -> None:
     def once() -> float:
         with pinion(3) as [leader, follower, _], ThreadPoolExecutor() as pool:
@@ -238,7 +262,8 @@ def waiting() -> None:
 if __name__ == "__main__":
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     sections = {
-        each.__name__: each for each in (one_node, three_nodes, tracing, rollout, failover, overload, growth, waiting)
+        each.__name__: each
+        for each in (one_node, three_nodes, tracing, rollout, imports, failover, overload, growth, waiting)
     }
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"unknown section {unknown.pop()}; expected any of {', '.join(sections)}")

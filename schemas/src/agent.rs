@@ -241,7 +241,29 @@ pub struct Handoff {
 }
 
 impl Manifest {
-    fn validate(&self, agent: &AgentName) -> Result<(), Error> {
+    /// It still needs a prompt.
+    #[doc(hidden)]
+    pub fn bare(agent_id: AgentName, persona: String, model_class: ModelClass) -> Self {
+        Self {
+            agent_id,
+            persona,
+            model_class,
+            system_prompt: None,
+            system_prompt_ref: None,
+            tool_allowlist: None,
+            label: None,
+            description: None,
+            eval_suite_ref: None,
+            memory_shape: None,
+            confidence: None,
+            handoff: None,
+            requires_capabilities: None,
+            prompt_library_ref: None,
+            prompt_overrides: None,
+        }
+    }
+
+    pub(crate) fn validate(&self, agent: &AgentName) -> Result<(), Error> {
         if self.agent_id != *agent {
             return Err(Error::invalid("manifest.agentId", format!("expected {agent:?}, the agent being published")));
         }
@@ -349,6 +371,7 @@ pub struct ChannelStatus {
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
 pub struct Canary {
     pub version: Version,
     pub percent: Percent,

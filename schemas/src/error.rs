@@ -82,6 +82,18 @@ impl Error {
         self
     }
 
+    /// For an error in a part that was checked alone, and stands at `place` in the whole.
+    #[doc(hidden)]
+    pub fn within(self, place: &str) -> Self {
+        let (path, message) = match self.details.get("field").and_then(Value::as_str) {
+            Some(field) if self.message.starts_with(field) => {
+                (format!("{place}.{field}"), format!("{place}.{}", self.message))
+            }
+            _ => (place.to_owned(), format!("{place}: {}", self.message)),
+        };
+        Self { message, ..self }.with("field", path)
+    }
+
     /// Whether the same request may succeed later.
     pub fn is_transient(&self) -> bool {
         matches!(self.code, Code::RateLimited | Code::ServiceUnavailable)

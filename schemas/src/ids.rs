@@ -150,6 +150,12 @@ checked_text!(
     |text| text.len() <= 64 && is_word(text, 1, b"")
 );
 checked_text!(
+    #[derive(PartialOrd, Ord)]
+    ScheduleId,
+    "a schedule's id: 1 to 128 letters, digits, '.', '_' or '-'",
+    |text| is_word(text, 1, b"")
+);
+checked_text!(
     /// A run key or routing key: any text that the caller chooses.
     #[derive(PartialOrd, Ord)]
     UserKey,
@@ -163,6 +169,16 @@ checked_text!(
     "a version: a string of three numbers, such as \"1.10.0\" or \"2.0.0-rc.1\", of at most 64 characters",
     |text| text.len() <= 64 && semver::Version::parse(text).is_ok()
 );
+
+#[doc(hidden)]
+impl Version {
+    pub const FIRST: Self = Self(SmolStr::new_static("1.0.0"));
+
+    pub fn next_minor(&self) -> Result<Self, String> {
+        let parsed = semver::Version::parse(&self.0).map_err(|error| error.to_string())?;
+        format!("{}.{}.0", parsed.major, u128::from(parsed.minor) + 1).parse()
+    }
+}
 
 impl Ord for Version {
     fn cmp(&self, other: &Self) -> Ordering {

@@ -48,6 +48,28 @@ pub fn from_value<'a, T: Deserialize<'a>>(place: &str, value: &'a serde_json::Va
     })
 }
 
+/// Refuses a document that would take too much memory once read, by its punctuation alone.
+pub fn count_values(bytes: &[u8], most: usize) -> Result<(), Error> {
+    let (mut count, mut is_in_text, mut is_escaped) = (0, false, false);
+    for byte in bytes {
+        match byte {
+            _ if is_escaped => is_escaped = false,
+            b'\\' => is_escaped = true,
+            b'"' => is_in_text = !is_in_text,
+            // An object costs far more than a number does.
+            b'{' if !is_in_text => count += 5,
+            b',' | b'[' if !is_in_text => count += 1,
+            _ => {}
+        }
+    }
+    if count > most {
+        Err(Error::new(Code::PayloadTooLarge, format!("the document holds over {most} values; split it"))
+            .with("limit", most))
+    } else {
+        Ok(())
+    }
+}
+
 fn check(bytes: &[u8]) -> Result<(), Error> {
     Shape { depth: 0 }
         .deserialize(&mut serde_json::Deserializer::from_slice(without_mark(bytes)))
@@ -59,6 +81,11 @@ fn without_mark(bytes: &[u8]) -> &[u8] {
 }
 
 fn explain(path: &str, error: &serde_json::Error) -> Error {
+    let explained = in_words(path, error);
+    if error.line() > 0 && path.is_empty() { explained.with("line", error.line()) } else { explained }
+}
+
+fn in_words(path: &str, error: &serde_json::Error) -> Error {
     const SHOWN: usize = 400;
     if !error.is_data() {
         return Error::new(Code::ValidationError, format!("malformed JSON: {error}"));

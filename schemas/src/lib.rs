@@ -5,6 +5,7 @@ pub mod audit;
 pub mod cluster;
 pub mod deployment;
 mod error;
+pub mod estate;
 pub mod eval;
 pub mod federation;
 pub mod governance;
@@ -27,7 +28,9 @@ pub mod webhook;
 pub mod workflow;
 
 pub use error::{Code, Error};
-pub use ids::{AgentName, Channel, CredentialRef, KeyId, Principal, RemoteName, Tenant, UserKey, Version, WorkflowId};
+pub use ids::{
+    AgentName, Channel, CredentialRef, KeyId, Principal, RemoteName, ScheduleId, Tenant, UserKey, Version, WorkflowId,
+};
 pub use reference::{AgentId, AgentKey, Reference, Selector};
 pub use run_id::RunId;
 pub use time::Timestamp;

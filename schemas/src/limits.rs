@@ -88,3 +88,11 @@ pub const EVIDENCE: u64 = 500;
 pub const OVERRIDE_MS: u64 = 30 * 24 * 3_600_000;
 /// Audit entries that one request verifies.
 pub const VERIFIED_ENTRIES: u64 = 1_000_000;
+/// Bytes in a bundle, or in all that one `pinion apply` sends.
+pub const BUNDLE_BYTES: usize = 64 << 20;
+/// Items in a bundle.
+pub const BUNDLE_ITEMS: usize = 100_000;
+/// Values of any kind in a bundle, which bounds the memory that reading it takes.
+pub const BUNDLE_VALUES: usize = 4_000_000;
+/// Bytes in a prompt template, and in a prompt made from one.
+pub const PROMPT_BYTES: (usize, usize) = (64 << 10, 1 << 20);

@@ -4,6 +4,7 @@ mod evals;
 mod gate_node;
 mod identity;
 mod lifecycle;
+mod loopholes;
 mod ownership;
 
 use crate::support::*;

@@ -22,6 +22,11 @@ fn allowed(operation: &str) -> &'static str {
         | "listCredentials" | "listRemotes" | "listRollouts" | "getRollout" | "listIncidents" | "whoAmI"
         | "getTenantPolicy" | "getPolicy" | "getLifecycle" | "listApprovals" | "getReport" | "getEvalSuite"
         | "listEvalSuites" | "getEvalSummary" | "verifyAudit" | "listAudit" | "exportAudit" => READERS,
+        "export" | "exportSample" | "exportBundle" | "getState" | "listHoldings" | "listRoster" | "getOrgChart"
+        | "listSchedules" => READERS,
+        // Anyone may rehearse one. tests/estate checks who may carry it out.
+        "import" | "importSample" | "importBundle" => READERS,
+        "apply" | "deleteHolding" | "putSchedule" | "enableSchedule" | "disableSchedule" => "admin deployer author",
         "startEval" => "admin deployer author runner",
         "putAgent" | "forkAgent" | "shareAgent" | "proposeVersion" | "deployVersion" | "deprecateVersion"
         | "verifyVersion" | "postEvidence" | "putEvalSuite" | "startRollout" | "resumeRollout" | "promoteRollout"
@@ -60,9 +65,11 @@ async fn things_of(api: &Api) -> Value {
         .await
         .expect(204);
     api.send("PUT", "/host/pinion/remotes/ours", json!({"url": "https://example.org"})).await.expect(204);
+    api.send("PUT", "/host/pinion/schedules/ours", json!({"cron": "@yearly", "workflow": "ours"})).await.expect(201);
     let made = async |path, body| api.post(path, body).await.expect(201);
     json!({
         "agentId": "ours", "workflowId": "ours", "ref": "ours", "name": "ours", "suiteId": "ours.evals.a",
+        "kind": "schedule", "id": "ours", "scheduleId": "ours",
         "version": "1.0.0", "rolloutId": "current", "nodeId": "gate", "runId": api.start("ours", json!({})).await,
         "incidentId": made("/host/pinion/agents/ours/incidents", json!({"title": "ours"})).await["incidentId"],
         "keyId": made("/host/pinion/keys", json!({"principal": "ours", "roles": ["viewer"]})).await["keyId"],
@@ -73,7 +80,7 @@ async fn things_of(api: &Api) -> Value {
 /// The path with real names in it, if it names anything of a tenant's.
 fn naming(template: &str, things: &Value) -> Option<String> {
     let part = |(index, part): (usize, &str)| if index % 2 == 0 { part.to_owned() } else { text(&things[part]) };
-    (template.contains('{') && !template.contains("{token}"))
+    (template.contains('{') && !template.contains("{token}") && !template.ends_with("{kind}"))
         .then(|| template.split(['{', '}']).enumerate().map(part).collect())
 }
 
@@ -107,7 +114,7 @@ async fn every_route_admits_exactly_its_roles() {
                     assert!((400..500).contains(&answer.status), "another tenant: {method} {real}: {}", answer.text);
                 } else if method == "GET" && !template.ends_with("openapi.json") {
                     // Their own audit log has the paths that they asked for, and nothing else of ours.
-                    let seen = outsider.get(&path).await.text.replace("/ours", "");
+                    let seen = outsider.get(&template.replace("{kind}", "schedule")).await.text.replace("/ours", "");
                     assert!(!seen.contains("ours"), "another tenant: {path}: {seen}");
                 }
                 for (role, api) in &keys {

@@ -387,3 +387,13 @@ async fn round_trips_by_mcp_and_a2a() {
         assert_eq!(peer.checked(&served, "completed").await.1[0]["payload"]["transport"], protocol);
     }
 }
+
+#[tokio::test]
+#[ignore = "needs OPENWOP_DIR"]
+async fn export_bundles() {
+    let host = Host::start().await;
+    host.api.import(&crate::estate::foreign()).await;
+    for query in ["", "?portable=true"] {
+        assert_valid("export-bundle", &host.api.get(&format!("/v1/host/sample/export{query}")).await.expect(200));
+    }
+}

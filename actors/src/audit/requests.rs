@@ -102,8 +102,17 @@ impl Apply<'_> {
             Action::SteerRollout { agent: id, verb, steer, .. } => {
                 Note::new(format!("rollout.{verb}"), agent(id)).maybe("reason", steer.reason.as_ref())
             }
-            // Incidents write their own entries, since Pinion opens them too.
-            Action::OpenIncident { .. } | Action::ResolveIncident(_) => return None,
+            Action::PutSchedule(schedule) => Note::new("schedule.put", format!("schedule:{}", schedule.id))
+                .with("enabled", schedule.enabled)
+                .with("sha256", digest_of(schedule)),
+            Action::SwitchSchedule(id, enabled) => {
+                Note::new("schedule.switch", format!("schedule:{id}")).with("enabled", enabled)
+            }
+            Action::DeleteHolding(kind, id) => Note::new(format!("{kind}.delete"), format!("{kind}:{id}")),
+            // These write their own entries.
+            Action::Import { .. } | Action::Apply(_) | Action::OpenIncident { .. } | Action::ResolveIncident(_) => {
+                return None;
+            }
             Action::PutCredential(credential) => Note::new("credential.put", format!("credential:{}", credential.name)),
             Action::DeleteCredential(name) => Note::new("credential.delete", format!("credential:{name}")),
             Action::SetRemote(name, remote) => {

@@ -15,6 +15,7 @@ use serde_json::Value;
 use super::agent::{Agent, Deployment};
 use crate::{
     Reply,
+    estate::new_owner,
     governance::Measure,
     machine::{Apply, Effect, Fault},
     run::Logged,
@@ -22,8 +23,11 @@ use crate::{
 };
 
 fn new_key(caller: &Caller, id: &AgentId) -> AgentKey {
-    let by_role = || if caller.holds_everywhere(Scope::Publish) { Principal::SYSTEM } else { caller.principal.clone() };
-    AgentKey { tenant: caller.tenant.clone(), owner: id.owner.clone().unwrap_or_else(by_role), name: id.name.clone() }
+    AgentKey {
+        tenant: caller.tenant.clone(),
+        owner: id.owner.clone().unwrap_or_else(|| new_owner(caller)),
+        name: id.name.clone(),
+    }
 }
 
 /// The agent that publishing under `id` adds to, or creates.
@@ -79,6 +83,22 @@ impl Apply<'_> {
         published: &Publish,
         is_deployed_next: bool,
     ) -> Result<bool, Fault> {
+        let is_new = self.add_draft(caller, agent, published, is_deployed_next)?;
+        if is_new {
+            self.pin_prompts(&agent.key, published, Default::default())?;
+            self.cap_versions(agent)?;
+        }
+        Ok(is_new)
+    }
+
+    /// Touches no other version.
+    pub fn add_draft(
+        &mut self,
+        caller: &Caller,
+        agent: &mut Agent,
+        published: &Publish,
+        is_deployed_next: bool,
+    ) -> Result<bool, Fault> {
         let (version, document) = (&published.version, Key::published(&agent.key, &published.version));
         match self.rows.read::<Publish>(&document)? {
             Some(existing) if existing == *published => return Ok(false),
@@ -111,7 +131,6 @@ impl Apply<'_> {
         self.rows.write(document, published)?;
         self.enter_stage(caller, agent, version, None)?;
         self.measure(Measure::version_created(Measure::namespace_kind(&agent.key.owner), is_deployed_next));
-        self.cap_versions(agent)?;
         Ok(true)
     }
 

@@ -12,7 +12,7 @@ mod transition;
 pub use self::transition::Stride;
 pub(crate) use self::{
     actor::Doors,
-    agent::{Agent, leading},
+    agent::{Agent, Lane, SEEDER, leading},
     apply::publish_target,
     census::{Census, open_runs},
     transition::Grounds,

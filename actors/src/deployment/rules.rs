@@ -125,14 +125,12 @@ impl Agent {
             return Err(format!("cannot open a new channel: an agent has at most {}", limits::CHANNELS_PER_AGENT));
         }
         let mut lane = self.channels.get(&channel).cloned().unwrap_or_default();
-        lane.canary.take_if(|canary| canary.version == *version);
+        let gives_way = |canary: &Canary| {
+            canary.percent == Percent::NONE && self.standing(&canary.version).is_ok_and(|standing| standing.gives_way)
+        };
+        lane.canary.take_if(|canary| canary.version == *version || gives_way(canary));
         let is_primary = lane.primary.as_ref() == Some(version);
         if percent < Percent::ALL {
-            // A canary that a rollout has left at 0% gives way to the next.
-            lane.canary.take_if(|canary| {
-                canary.percent == Percent::NONE
-                    && self.versions.get(&canary.version).is_some_and(|each| each.standing.is_withdrawn)
-            });
             if let Some(Canary { version: other, .. }) = &lane.canary {
                 return Err(format!(
                     "cannot be a second canary on {channel}; first promote {other} to 100% or roll it back"

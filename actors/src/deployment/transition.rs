@@ -191,6 +191,7 @@ impl Apply<'_> {
             (state == State::Deprecated).then(|| self.deprecation(agent, request, grounds)).transpose()?;
         let standing = agent.standing_mut(version)?;
         (standing.baseline, standing.deprecation) = (baseline, deprecation);
+        standing.gives_way &= request.canary_percent.is_none_or(|share| share == Percent::NONE);
         if kind == "deployment.promoted" {
             (payload["evalRunId"], payload["approvalGateId"]) =
                 (json!(standing.eval), json!(waited.map(|_| crate::run::APPROVAL_NODE)));

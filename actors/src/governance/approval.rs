@@ -68,6 +68,10 @@ impl Apply<'_> {
         Ok(self.rows.write(Key::approvals(&pending.agent.tenant).number(pending.run.serial()), pending)?)
     }
 
+    pub fn waits_elsewhere(&self, agent: &Agent, request: &TransitionRequest) -> Result<bool, Fault> {
+        Ok(self.pending(agent, &request.version)?.is_some_and(|pending| pending.request.channel != request.channel))
+    }
+
     /// Says whether a request has the votes that it needs, and if not, has it wait for them.
     pub fn seek_consent(
         &mut self,

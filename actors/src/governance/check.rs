@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     Fault,
-    deployment::{Agent, Grounds},
+    deployment::{Agent, Grounds, Lane},
     incident::open_incidents,
     machine::{Live, Meta},
     run::Stored,
@@ -144,7 +144,7 @@ impl<'a, R: Rows> Case<'a, R> {
             self.run_blockers(&mut findings)?;
         }
         let is_first = !before.versions.iter().any(|(other, each)| other != version && each.state >= State::Active);
-        let mut replaces_primary = false;
+        let (mut replaces_primary, mut is_judged) = (false, false);
         for (channel, share) in &gains {
             let primary = before.channels.get(channel).and_then(|lane| lane.primary.as_ref());
             if policy.blockers.contains(&Blocker::RollbackTarget)
@@ -157,22 +157,26 @@ impl<'a, R: Rows> Case<'a, R> {
                     "first put a proven version on it",
                 );
             }
-            if primary.is_some() {
+            // Taking a channel's primary away first is no way round the policy.
+            if primary.is_some() || (!is_first && before.channels.contains_key(channel)) {
+                is_judged = true;
                 replaces_primary |= *share == Percent::ALL;
                 self.judge_gain(channel, *share, grounds, &mut findings)?;
             }
         }
-        if activates && gains.is_empty() && policy.require_rollout && !is_first {
+        if activates && !is_judged && policy.require_rollout && !is_first {
             findings.add("requireRollout", "it would serve \"latest\" with no rollout", self.rollout_remedy());
         }
         if to == State::Deprecated && policy.require_successor {
             self.judge_deprecation(after, request, grounds, &mut findings)?;
         }
-        let was_primary = before.places(version).iter().any(|(_, share)| *share == Percent::ALL);
+        let has_lost_primary = |(name, lane): (&Channel, &Lane)| {
+            lane.primary.is_some()
+                && after.channels.get(name).and_then(|lane| lane.primary.as_ref()) != lane.primary.as_ref()
+        };
+        let goes_back = grounds.rollout.is_none() && !replaces_primary && before.channels.iter().any(has_lost_primary);
         findings.needs_approval = policy.approvals > 0
-            && (activates
-                || (policy.approve_stable && replaces_primary)
-                || (policy.approve_rollback && to == State::RolledBack && was_primary));
+            && (activates || (policy.approve_stable && replaces_primary) || (policy.approve_rollback && goes_back));
         Ok(findings)
     }
 

@@ -62,7 +62,7 @@ impl Change {
     }
 }
 
-fn tenant_policy(rows: &impl Rows, tenant: &Tenant) -> io::Result<Policy> {
+pub(crate) fn tenant_policy(rows: &impl Rows, tenant: &Tenant) -> io::Result<Policy> {
     Ok(rows.read(&Key::policy(tenant))?.unwrap_or_default())
 }
 

@@ -49,7 +49,7 @@ impl Apply<'_> {
         if self.rows.get(&Key::agent(&key))?.is_some() {
             return Err(Error::new(Code::Conflict, format!("{} exists; give the fork another name", key.id())).into());
         }
-        published.version = "1.0.0".parse().map_err(std::io::Error::other)?;
+        published.version = Version::FIRST;
         published.manifest.iter_mut().for_each(|manifest| manifest.agent_id = key.name.clone());
         for endpoint in published.endpoint.iter_mut().filter(|endpoint| endpoint.protocol == Protocol::Mcp) {
             endpoint.tool.get_or_insert_with(|| source.key.name.to_string());

@@ -7,10 +7,10 @@ use std::{
 };
 
 use pinion_schemas::{
-    AgentKey, Version,
+    AgentKey, RunId, Version,
     audit::Outcome,
     deployment::{Percent, State, Transition, TransitionRequest},
-    governance::Demotion,
+    governance::{Demotion, Gate},
     incident::{OpenIncident, Severity},
     key::Caller,
 };
@@ -34,6 +34,8 @@ const REST: u32 = 50;
 enum Due {
     OverrideExpired,
     Retirement,
+    /// A passing eval that the version now rests on, and that must not expire.
+    Citation(RunId),
     /// The rules that it now lacks, and whether the policy demotes for that.
     Drift(Vec<String>, bool),
 }
@@ -54,6 +56,12 @@ fn examine<R: Rows>(case: &Case<R>) -> Result<(Vec<Due>, u64), Fault> {
         None => {}
     }
     let is_bound = agent.is_active(version) && !agent.places(version).is_empty() && !standing.is_waived(now);
+    if let Some(eval) =
+        case.eval.filter(|_| is_bound && case.eval != standing.eval && case.gates(true).contains(&Gate::Behavioural))
+        && case.eval_verdict(Some(eval))?.is_ok()
+    {
+        due.push(Due::Citation(eval));
+    }
     let drift: Vec<_> =
         if is_bound { case.lacking()?.into_iter().map(|unmet| unmet.rule).collect() } else { Vec::new() };
     // A policy may come to demote for drift that was on record already.
@@ -83,7 +91,7 @@ fn look(live: &Live) -> Result<(Vec<AgentKey>, u64), Fault> {
     for row in live.keys.tenants().iter().flat_map(|tenant| rows.under(&Key::agents(tenant)).collect::<Vec<_>>()) {
         let (agent, mut is_due): (Agent, _) = (decode(&row?.1)?, false);
         for version in may_have_something_due(&agent) {
-            let (due, at) = examine(&Case::new(&rows, &meta, live, now, &agent, &version)?)?;
+            let (due, at) = examine(&Case::new(&rows, &meta, live, now, &agent, &version)?.citing_newest()?)?;
             (is_due, next) = (is_due || !due.is_empty(), next.min(at));
         }
         found.extend(is_due.then_some(agent.key));
@@ -111,11 +119,19 @@ impl Apply<'_> {
         let us = Caller::system(&key.tenant, "pinion.policy");
         for version in may_have_something_due(&agent).iter().rev() {
             let resource = format!("agent:{}@{version}", key.id());
-            for due in examine(&Case::new(&self.rows, &self.meta, self.live, self.meta.clock, &agent, version)?)?.0 {
+            for due in examine(
+                &Case::new(&self.rows, &self.meta, self.live, self.meta.clock, &agent, version)?.citing_newest()?,
+            )?
+            .0
+            {
                 match due {
                     Due::OverrideExpired => {
                         agent.standing_mut(version)?.waiver = None;
                         self.audit(&us, Note::new("override.expired", &resource))?;
+                    }
+                    Due::Citation(eval) => {
+                        agent.standing_mut(version)?.eval = Some(eval);
+                        self.keep_eval(&key.tenant, eval)?;
                     }
                     Due::Retirement => {
                         agent.standing_mut(version)?.retired = true;
@@ -195,7 +211,10 @@ impl Apply<'_> {
         let is_primary = agent.places(version).iter().any(|(_, share)| *share == Percent::ALL);
         let is_target_sound = match agent.rollback_target(version) {
             Some(target) if is_primary => {
-                Case::new(&self.rows, &self.meta, self.live, self.meta.clock, agent, &target)?.lacking()?.is_empty()
+                Case::new(&self.rows, &self.meta, self.live, self.meta.clock, agent, &target)?
+                    .citing_newest()?
+                    .lacking()?
+                    .is_empty()
             }
             _ => true,
         };

@@ -35,6 +35,8 @@ pub(crate) struct Standing {
     pub shelved: bool,
     /// A rollout could not roll it back, and set its share to 0% instead.
     pub is_withdrawn: bool,
+    /// As a canary at 0%, it leaves its channel when another version needs the place.
+    pub gives_way: bool,
     pub eval: Option<RunId>,
     pub waiver: Option<Override>,
     /// The length of its chain of evidence, and the last hash.
@@ -98,7 +100,11 @@ impl Agent {
         if deployment.state >= State::Active {
             deployment.standing.baseline.as_ref()
         } else {
-            self.serving(Some(version))
+            // Pausing or deprecating what served must not leave the next version with nothing to be compared with.
+            let primary = self.channels.get(&pinion_schemas::Channel::STABLE).and_then(|lane| lane.primary.as_ref());
+            let mut newest_first = self.versions.iter().rev();
+            let has_served = newest_first.find(|(_, each)| matches!(each.state, State::Paused | State::Deprecated));
+            primary.or(self.serving(Some(version))).or(has_served.map(|(version, _)| version))
         }
     }
 

@@ -5,9 +5,11 @@ use std::sync::Arc;
 use aws_lc_rs::digest::{Context, SHA256};
 use pinion_router::{Batch, Verdict};
 use pinion_schemas::{
-    AgentId, AgentKey, CredentialRef, Error, KeyId, RemoteName, RunId, Tenant, Timestamp, Version, WorkflowId,
+    AgentId, AgentKey, CredentialRef, Error, KeyId, RemoteName, RunId, ScheduleId, Tenant, Timestamp, Version,
+    WorkflowId,
     agent::Publish,
     deployment::{Record, TransitionRequest},
+    estate::{Changes, Desired, Entry, Imported, Kind, Schedule},
     eval::Suite,
     federation::{Negotiation, Remote},
     governance::{ForkedAgent, Policy},
@@ -23,7 +25,7 @@ use serde_json::Value;
 
 use crate::{
     CallFailure, Change, EvalOrder, NewCredential, NewKey, NewWebhook, Note, Provenance, RunCommand, Start, Stride,
-    Task, audit::Signed, federation::Target, rollout::Finding, store::Hash, webhook::Round,
+    Task, audit::Signed, estate::Tick, federation::Target, rollout::Finding, store::Hash, webhook::Round,
 };
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -32,6 +34,8 @@ pub(crate) enum Command {
     Found {
         constants: Constants,
         admin: NewKey,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        agents: Option<Box<Desired>>,
     },
     /// Moves the clock and the retention watermark.
     Tick(Lifetimes),
@@ -77,6 +81,7 @@ pub(crate) enum Command {
     Delivered(Round),
     Judged(Finding),
     Recheck(AgentKey),
+    Fire(Tick),
     /// For what happened outside the state machine: a refusal, or a change to the cluster.
     Audit(Arc<Caller>, Note),
     Checkpoint(Signed),
@@ -160,6 +165,14 @@ pub enum Action {
     SetPolicy(Box<Policy>),
     PutSuite(Box<Suite>),
     StartEval(Box<EvalOrder>),
+    Import {
+        origin: String,
+        entries: Vec<Entry>,
+    },
+    Apply(Box<Desired>),
+    PutSchedule(Box<Schedule>),
+    SwitchSchedule(ScheduleId, bool),
+    DeleteHolding(Kind, String),
 }
 
 impl Action {
@@ -172,7 +185,12 @@ impl Action {
             Self::Publish { .. } | Self::PutWorkflow { .. } | Self::DeleteWorkflow(_) => Scope::Publish,
             Self::Govern { change, .. } => change.scope(),
             Self::SetPolicy(_) => Scope::Administer,
-            Self::PutSuite(_) => Scope::Publish,
+            Self::PutSuite(_)
+            | Self::Import { .. }
+            | Self::Apply(_)
+            | Self::PutSchedule(_)
+            | Self::SwitchSchedule(..)
+            | Self::DeleteHolding(..) => Scope::Publish,
             // Whoever may start runs, or may promote the agent.
             Self::StartEval(_) => Scope::Read,
             Self::Transition { request, .. } => request.transition.scope(),
@@ -208,6 +226,8 @@ pub enum Reply {
     Statuses(Vec<Result<Status, Error>>),
     Paused(Vec<(AgentKey, Version)>),
     Forked(Box<ForkedAgent>),
+    Imported(Box<Imported>),
+    Changes(Changes),
     Stored { created: bool },
 }
 

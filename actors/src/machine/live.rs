@@ -35,6 +35,8 @@ pub(crate) enum Effect {
     /// A sampled run has ended.
     Traced(Tenant, RunId),
     Measured(Measure),
+    /// One was switched on or off.
+    Schedules,
     /// Something has changed that may make a version drift, or that will be due in time.
     Recheck,
     /// An audit log has a whole checkpoint's worth of entries unsigned.
@@ -83,6 +85,7 @@ impl Live {
         match effect {
             Effect::Routes(routes) => self.routes.set(*routes),
             Effect::Measured(measure) => self.duties.read().iter().for_each(|_| measure.record()),
+            Effect::Schedules => self.duties.read().iter().for_each(|duties| duties.schedules.notify_one()),
             Effect::Recheck => self.duties.read().iter().for_each(|duties| duties.recheck.notify_one()),
             Effect::Unsigned => self.duties.read().iter().for_each(|duties| duties.unsigned.notify_one()),
             Effect::Key(key) => self.keys.set(key),

@@ -10,7 +10,10 @@ use std::{io, sync::Arc};
 
 use bytes::Bytes;
 use pinion_raft::{Entry, Machine, Position};
-use pinion_schemas::{Error, RunId, key::Caller};
+use pinion_schemas::{
+    Error, RunId,
+    key::{Caller, Role},
+};
 use serde::{Deserialize, Serialize};
 
 pub use self::command::{Action, Idempotency, Lifetimes, Reply};
@@ -20,7 +23,7 @@ pub(crate) use self::{
 };
 use crate::{
     ClusterSecret, Note,
-    deployment::Census,
+    deployment::{Census, SEEDER},
     store::{Export, Key, Rows, Transaction, decode, encode},
 };
 
@@ -100,16 +103,31 @@ impl Apply<'_> {
     }
 
     /// Undoes all that `work` did if it is refused. It must be the entry's first work.
-    fn atomically(&mut self, work: impl FnOnce(&mut Self) -> Result<Reply, Fault>) -> io::Result<Result<Reply, Error>> {
+    pub fn atomically(
+        &mut self,
+        work: impl FnOnce(&mut Self) -> Result<Reply, Fault>,
+    ) -> io::Result<Result<Reply, Error>> {
         let meta = self.meta;
         let result = Fault::caught(work(self))?;
         if result.is_err() {
-            self.rows.discard();
-            self.effects.clear();
-            self.census = Census::default();
-            self.meta = meta;
+            self.undo(meta);
         }
         Ok(result)
+    }
+
+    /// Forgets all that the entry has done so far.
+    pub fn undo(&mut self, meta: Meta) {
+        self.rows.discard();
+        self.effects.clear();
+        (self.census, self.meta) = (Census::default(), meta);
+    }
+
+    /// What a request would be answered now, by the very code that would carry it out. Nothing is written.
+    pub fn rehearse(live: &Live, caller: &Caller, action: Action) -> Result<Reply, Fault> {
+        let rows = Transaction::rehearsal(live.store.db());
+        let mut meta = Meta::read(&rows)?;
+        meta.clock = meta.clock.max(crate::node::now());
+        Apply { rows, meta, live, effects: Vec::new(), steps: 0, census: Census::default() }.action(caller, action)
     }
 
     fn command(&mut self, command: Command) -> io::Result<Applied> {
@@ -121,8 +139,14 @@ impl Apply<'_> {
                 result = self.atomically(|apply| apply.outcomes(&caller, outcomes))?
             }
             Command::Found { .. } if self.meta.founded => {}
-            Command::Found { constants, admin } => {
+            Command::Found { constants, admin, agents } => {
                 (self.meta.founded, self.meta.constants) = (true, constants);
+                let seeder = Caller { roles: vec![Role::Admin], ..Caller::system(&admin.tenant, SEEDER) };
+                if let Some(Err(error)) =
+                    agents.map(|agents| self.atomically(|apply| apply.apply_desired(&seeder, *agents))).transpose()?
+                {
+                    tracing::error!("nothing was seeded: {error}");
+                }
                 let note = Note::new("cluster.found", format!("key:{}", admin.id)).with("principal", &admin.principal);
                 self.audit(&Caller::system(&admin.tenant, "pinion.cluster"), note)?;
                 self.add_key(admin, None)?;
@@ -147,6 +171,7 @@ impl Apply<'_> {
             Command::Delivered(round) => self.close_round(round)?,
             Command::Judged(finding) => result = self.atomically(|apply| apply.take_finding(finding))?,
             Command::Recheck(agent) => result = self.atomically(|apply| apply.recheck(&agent))?,
+            Command::Fire(tick) => self.fire(tick)?,
             Command::Audit(caller, note) => self.audit(&caller, note)?,
             Command::Checkpoint(signed) => self.add_checkpoint(signed)?,
             Command::Restored => result = self.atomically(Self::pause_every_canary)?,
@@ -154,9 +179,14 @@ impl Apply<'_> {
         Ok(Applied { result, replayed: false })
     }
 
-    fn action(&mut self, caller: &Caller, action: Action) -> Result<Reply, Fault> {
+    pub fn action(&mut self, caller: &Caller, action: Action) -> Result<Reply, Fault> {
         self.audit_request(caller, &action)?;
         match action {
+            Action::Import { origin, entries } => self.import(caller, &origin, entries),
+            Action::Apply(desired) => self.apply_desired(caller, *desired),
+            Action::PutSchedule(schedule) => self.put_schedule(caller, *schedule),
+            Action::SwitchSchedule(id, enabled) => self.switch_schedule(caller, &id, enabled),
+            Action::DeleteHolding(kind, id) => self.delete_holding(caller, kind, &id),
             Action::Govern { agent, change } => self.govern(caller, &agent, *change),
             Action::SetPolicy(policy) => self.set_tenant_policy(caller, &policy),
             Action::PutSuite(suite) => self.put_suite(caller, &suite),

@@ -65,7 +65,11 @@ impl Replica {
         };
         replica.apply(&Command::Tick(LIFETIMES)).unwrap();
         replica
-            .apply(&Command::Found { constants: Constants { seed: 42, origin: 0xab, hash_key: (1, 2) }, admin })
+            .apply(&Command::Found {
+                constants: Constants { seed: 42, origin: 0xab, hash_key: (1, 2) },
+                admin,
+                agents: None,
+            })
             .unwrap();
         for (version, percent) in [("1.0.0", 100), ("2.0.0", 50)] {
             let published =

@@ -29,7 +29,8 @@ pub(crate) struct Alarms {
     changed: Notify,
 }
 
-pub(crate) fn now() -> u64 {
+/// Milliseconds since 1970.
+pub fn now() -> u64 {
     SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64
 }
 

@@ -121,6 +121,11 @@ impl Core {
         Ok((decode(&reply).map_err(internal)?, applied))
     }
 
+    /// For runs that the leader starts by itself.
+    pub fn takes_new_runs(&self) -> bool {
+        self.disk.check().is_ok() && self.live.duties.read().as_ref().is_some_and(|duties| !duties.runners.is_behind())
+    }
+
     /// For the leader's own commands, which are never forwarded.
     pub async fn propose(&self, command: &Command) -> Result<(), Unavailable> {
         let command = encode(command).map_err(|error| Unavailable::Failed(error.to_string()))?;

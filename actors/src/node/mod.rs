@@ -20,6 +20,7 @@ use pinion_raft::{DataDirectory, Group, GroupConfig, Machine};
 use pinion_router::Router;
 use pinion_schemas::{
     AgentId, Code, Error, Tenant, Version, audit,
+    estate::Desired,
     governance::{Gate, GateResult},
     key::{Caller, Scope},
     pin::{Outcome, PinRequest, Pinned, Recorded},
@@ -27,8 +28,8 @@ use pinion_schemas::{
 };
 use tokio_util::sync::CancellationToken;
 
-pub use self::watch::RunWatch;
-pub(crate) use self::{alarms::now, leader::Duties};
+pub(crate) use self::leader::Duties;
+pub use self::{alarms::now, watch::RunWatch};
 use self::{
     disk::DiskGuard,
     lanes::{Front, Lane, PinLog},
@@ -39,7 +40,7 @@ use crate::{
     audit::Signed,
     deployment::Doors,
     federation::Target,
-    machine::{Command, Constants, Live, Meta, StateMachine},
+    machine::{Apply, Command, Constants, Live, Meta, StateMachine},
 };
 
 pub struct NodeConfig {
@@ -47,6 +48,8 @@ pub struct NodeConfig {
     /// Used only when this node founds the cluster, as is `first_key`.
     pub seed: Option<u64>,
     pub first_key: Option<NewKey>,
+    /// Applied at the founding, past every policy.
+    pub first_agents: Option<Desired>,
     pub lifetimes: Lifetimes,
     /// With less disk than this free, new runs are refused.
     pub min_free_bytes: u64,
@@ -109,7 +112,11 @@ impl Node {
             origin: rand::random(),
             hash_key: rand::random(),
         };
-        let founding = config.first_key.map(|admin| Command::Found { constants, admin });
+        let founding = config.first_key.map(|admin| Command::Found {
+            constants,
+            admin,
+            agents: config.first_agents.map(Box::new),
+        });
         let stopping = CancellationToken::new();
         let (for_duties, for_disk) = (Arc::clone(&core), Arc::clone(&core));
         tokio::spawn(stopping.clone().run_until_cancelled_owned(leader::run(
@@ -276,6 +283,13 @@ impl Node {
         let (node, caller, place) = (self.clone(), Arc::clone(caller), self.0.core.lanes.scan().await?);
         let scan = tokio::task::spawn_blocking(move || (node.read(&caller, read), place).0);
         scan.await.map_err(|error| internal(&error.into()))?
+    }
+
+    /// What `action` would be answered, with nothing written.
+    pub async fn rehearse(&self, caller: &Arc<Caller>, action: Action) -> Result<Reply, Error> {
+        self.sync().await?;
+        let who = Arc::clone(caller);
+        self.scan(caller, move |view| Apply::rehearse(view.live, &who, action)).await
     }
 
     /// The whole state as it is now. Reading it blocks.

@@ -11,7 +11,7 @@ mod verdict;
 mod view;
 
 pub(crate) use self::{
-    record::{Starts, watched_fallbacks},
+    record::{Rollout, Starts, rollouts_on, watched_fallbacks},
     review::review,
     verdict::Finding,
 };

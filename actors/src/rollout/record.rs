@@ -4,7 +4,7 @@ use std::io;
 
 use pinion_router::judge::{Ledger, Tally};
 use pinion_schemas::{
-    AgentKey, Principal, RunId, Version,
+    AgentKey, Channel, Principal, RunId, Version,
     deployment::Percent,
     rollout::{Plan, Status},
 };
@@ -93,4 +93,13 @@ pub(crate) fn watched_fallbacks(rows: &impl Rows, agent: &Agent) -> io::Result<V
     let all =
         agent.rollouts.keys().map(|serial| Rollout::read(rows, &agent.key, *serial)).collect::<io::Result<Vec<_>>>()?;
     Ok(all.into_iter().filter(|rollout| rollout.watched_until.is_some()).map(|rollout| rollout.primary).collect())
+}
+
+/// The version and status of each rollout that a channel has had, newest first.
+pub(crate) fn rollouts_on(rows: &impl Rows, agent: &AgentKey, channel: &Channel) -> io::Result<Vec<(Version, Status)>> {
+    let all = rows.read_all::<Rollout>(&Key::rollouts(agent))?.into_iter().rev();
+    Ok(all
+        .filter(|rollout| rollout.plan.channel == *channel)
+        .map(|rollout| (rollout.plan.version, rollout.status))
+        .collect())
 }

@@ -139,7 +139,8 @@ impl Apply<'_> {
             &why,
             None,
         )?;
-        agent.standing_mut(version)?.is_withdrawn = true;
+        let standing = agent.standing_mut(version)?;
+        (standing.is_withdrawn, standing.gives_way) = (true, true);
         Ok(why)
     }
 

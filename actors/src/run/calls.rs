@@ -15,8 +15,8 @@ use serde_json::{Map, json};
 
 use super::record::{Binding, Farewell, Invocation, NodeRun, Plan, Run};
 use crate::{
-    AgentCall, CallFailure, CalledAgent, Destination, Provenance, Report, Task, federation::Target,
-    governance::effective_policy, machine::Command, node::Core, store::Rows,
+    AgentCall, CallFailure, CalledAgent, Destination, Provenance, Report, Task, estate::compose_prompts,
+    federation::Target, governance::effective_policy, machine::Command, node::Core, store::Rows,
 };
 
 const RETRY_AFTER: Duration = Duration::from_millis(200);
@@ -32,7 +32,7 @@ pub(super) struct Errand {
 enum Work {
     Call(Box<AgentCall>),
     Cancel(Box<(Destination, Task, Option<TraceContext>)>),
-    /// Its address or credential is missing.
+    /// Its address, credential or prompt is missing.
     Refuse(CallFailure),
 }
 
@@ -51,7 +51,13 @@ impl<R: Rows> Context<'_, R> {
     pub fn call(&self, token: u32, node: &str, state: &NodeRun, call: &Invocation) -> io::Result<Errand> {
         let Self { tenant, id, run, .. } = *self;
         let target = run.target(tenant, call).ok_or_else(|| io::Error::other("a call has no target"))?;
-        self.errand(token, target, |to, published| {
+        self.errand(token, target, |to, mut published| {
+            if let Some((index, published)) = call.binding.zip(published.as_mut())
+                && let Err(failure) =
+                    compose_prompts(self.rows, &run.bindings[index].agent_key(tenant), published, &call.input)?
+            {
+                return Ok(Work::Refuse(CallFailure { failure, retryable: false }));
+            }
             let agent = call
                 .binding
                 .zip(published)

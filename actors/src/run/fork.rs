@@ -1,7 +1,8 @@
 //! Replays and branches. Both reuse the source's pins, and never draw again.
 
+use pinion_router::unknown_agent;
 use pinion_schemas::{
-    AgentKey, Code, Error, RunId, Tenant, Timestamp, Version,
+    AgentId, AgentKey, Code, Error, RunId, Tenant, Timestamp, Version,
     deployment::State,
     key::Caller,
     limits,
@@ -36,9 +37,26 @@ impl Apply<'_> {
         let from = u32::try_from(fork.from_seq.unwrap_or(0)).ok().filter(|from| *from <= length).ok_or_else(|| {
             Error::new(Code::InvalidFromSeq, format!("fromSeq: the run has {length} events, so expected 0 to {length}"))
         })?;
+        let direct = match &stored {
+            Stored::Pin(pin) => Some(pin.agent_key(tenant)),
+            Stored::Run(run) => run
+                .bindings
+                .first()
+                .filter(|_| matches!(run.plan, Plan::Invoke { .. }))
+                .map(|pin| pin.agent_key(tenant)),
+        };
+        if let Some(key) = direct.filter(|_| fork.mode == ForkMode::Branch) {
+            let id = AgentId { owner: Some(key.owner), name: key.name };
+            self.live.routes.find_for(caller, &id).ok_or_else(|| unknown_agent(&id))?;
+        }
         let (id, status) = match stored {
             Stored::Pin(pin) => self.fork_pin(tenant, source, pin, fork.mode, from == length)?,
-            Stored::Run(run) => self.fork_run(tenant, source, *run, fork, from)?,
+            Stored::Run(mut run) => {
+                if fork.mode == ForkMode::Branch {
+                    run.principal = caller.principal.clone();
+                }
+                self.fork_run(tenant, source, *run, fork, from)?
+            }
         };
         Ok(Reply::Run { id, status, at: Timestamp(self.meta.clock) })
     }

@@ -76,10 +76,11 @@ impl Apply<'_> {
         let (plan, namespace) = match start.subject {
             Subject::Agent { agent, user } => match start.delegated_by {
                 Some(parent) => self.delegation(caller, parent, agent, user)?,
-                None if self.live.routes.find_for(caller, &agent.agent).is_none() => {
-                    return Err(unknown_agent(&agent.agent).into());
+                None => {
+                    let agent = self.on_roster(tenant, &agent.agent)?.unwrap_or(agent);
+                    self.live.routes.find_for(caller, &agent.agent).ok_or_else(|| unknown_agent(&agent.agent))?;
+                    (Plan::Invoke { agent, user }, caller.principal.clone())
                 }
-                None => (Plan::Invoke { agent, user }, caller.principal.clone()),
             },
             Subject::Workflow(workflow) => self.plan_of(tenant, workflow)?,
         };

@@ -1,13 +1,13 @@
 //! Every key in the store. A key is the tenant, a zero byte, a table's letter, and then its own parts.
 
-use pinion_schemas::{AgentKey, KeyId, RunId, Tenant, Version, WorkflowId, run::Status};
+use pinion_schemas::{AgentKey, KeyId, RunId, Tenant, Version, WorkflowId, estate::Kind, run::Status};
 
 /// Tables are grouped by how they are written, so that compacting one does not rewrite another.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) enum Space {
     /// Small rows, all read at start-up.
     Catalog,
-    /// Large rows that never change.
+    /// Large rows that seldom or never change.
     Documents,
     /// Appended in start order.
     Runs,
@@ -179,6 +179,24 @@ impl Key {
 
     pub fn suite(tenant: &Tenant, id: &str, version: &Version) -> Self {
         Self::table(Space::Documents, tenant.as_str(), b's').name(id).name(version.as_str())
+    }
+
+    /// Then the item's id.
+    pub fn holdings(tenant: &Tenant, kind: Kind) -> Self {
+        Self::table(Space::Documents, tenant.as_str(), b'h').name(kind.as_str())
+    }
+
+    pub fn template_versions(tenant: &Tenant, template: &str) -> Self {
+        Self::table(Space::Documents, tenant.as_str(), b't').name(template)
+    }
+
+    pub fn prompt_pins(agent: &AgentKey, version: &Version) -> Self {
+        Self::of_agent(Space::Documents, b'p', agent).name(version.as_str())
+    }
+
+    /// Then the id of each schedule that is switched on.
+    pub fn running_schedules(tenant: &Tenant) -> Self {
+        Self::table(Space::Catalog, tenant.as_str(), b't')
     }
 
     pub fn audit_head(tenant: &Tenant) -> Self {

@@ -111,12 +111,18 @@ pub(crate) struct Transaction {
     batch: OwnedWriteBatch,
     /// Roughly what it has been given to hold.
     pub bytes: usize,
+    /// For a rehearsal, which runs beside the real writer and is never committed.
+    frozen: Option<fjall::Snapshot>,
     db: Arc<Db>,
 }
 
 impl Transaction {
     pub fn new(db: Arc<Db>) -> Self {
-        Self { changed: HashMap::new(), batch: db.database.batch(), bytes: 0, db }
+        Self { changed: HashMap::new(), batch: db.database.batch(), bytes: 0, frozen: None, db }
+    }
+
+    pub fn rehearsal(db: Arc<Db>) -> Self {
+        Self { frozen: Some(db.database.snapshot()), ..Self::new(db) }
     }
 
     pub fn put(&mut self, key: Key, value: impl Into<Slice>) {
@@ -140,7 +146,7 @@ impl Transaction {
     }
 
     pub fn discard(&mut self) {
-        *self = Self::new(Arc::clone(&self.db));
+        *self = Self { frozen: self.frozen.take(), ..Self::new(Arc::clone(&self.db)) };
     }
 
     pub fn commit(mut self) -> io::Result<()> {
@@ -156,10 +162,12 @@ impl Transaction {
 
 impl Rows for Transaction {
     fn get(&self, key: &Key) -> io::Result<Option<Slice>> {
-        match self.changed.get(key) {
-            Some(changed) => Ok(changed.clone()),
-            None => self.db.space(key.space).get(&key.bytes).map_err(|error| self.db.failed(error)),
-        }
+        let found = match (self.changed.get(key), &self.frozen) {
+            (Some(changed), _) => return Ok(changed.clone()),
+            (None, Some(snapshot)) => snapshot.get(self.db.space(key.space), &key.bytes),
+            (None, None) => self.db.space(key.space).get(&key.bytes),
+        };
+        found.map_err(|error| self.db.failed(error))
     }
 
     /// Does not see this transaction's own changes.
@@ -169,6 +177,11 @@ impl Rows for Transaction {
         from: &[u8],
         to: Option<&[u8]>,
     ) -> impl DoubleEndedIterator<Item = io::Result<Row>> + Send + 'static {
-        rows(self.db.space(prefix.space).range(bounds(prefix, from, to)), prefix, &self.db)
+        let (space, bounds) = (self.db.space(prefix.space), bounds(prefix, from, to));
+        let found = match &self.frozen {
+            Some(snapshot) => snapshot.range(space, bounds),
+            None => space.range(bounds),
+        };
+        rows(found, prefix, &self.db)
     }
 }

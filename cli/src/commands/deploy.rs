@@ -38,7 +38,7 @@ pub struct Publish {
     /// How long one call may take [default: 60s]
     #[arg(long, value_name = "TIME", requires = "endpoint")]
     timeout: Option<Millis>,
-    /// An OpenWOP agent manifest, in JSON
+    /// An OpenWOP agent manifest
     #[arg(long, value_name = "FILE")]
     manifest: Option<PathBuf>,
     /// A JSON Schema of what it takes

@@ -1,5 +1,7 @@
+pub mod apply;
 pub mod audit;
 pub mod backup;
+pub mod bundle;
 pub mod cluster;
 pub mod deploy;
 pub mod eval;

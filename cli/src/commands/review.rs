@@ -1,6 +1,6 @@
 //! A version's way through review: votes, gates, overrides, and where it stands.
 
-use std::{process::ExitCode, time::SystemTime};
+use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{Args, ValueEnum};
@@ -146,7 +146,7 @@ pub struct Override {
 }
 
 pub fn from_now(time: Millis) -> Timestamp {
-    Timestamp(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64 + time.0)
+    Timestamp(pinion_actors::now() + time.0)
 }
 
 impl Override {

@@ -203,7 +203,7 @@ fn subject(run: &Snapshot) -> Option<String> {
         Some(agent) => Some(format!("{} {}", agent.agent_id, agent.version)),
         None if run.workflow_id == "pinion-deployment" => Some(format!(
             "{} {} ({})",
-            text("agentId")?,
+            text("agentId").unwrap_or("-"),
             text("version").unwrap_or("-"),
             text("transition").or(text("status")).or(text("event"))?
         )),

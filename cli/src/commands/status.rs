@@ -12,7 +12,7 @@ use crate::{
     output::{or_dash, table},
 };
 
-#[derive(Args)]
+#[derive(Args, Default)]
 pub struct Status {
     /// [default: every agent, in brief]
     agent: Option<AgentId>,

@@ -1,10 +1,10 @@
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::Result;
 use clap::Subcommand;
 use pinion_schemas::{
-    WorkflowId,
-    workflow::{WorkflowList, WorkflowSummary},
+    Error, WorkflowId,
+    workflow::{Graph, WorkflowList, WorkflowSummary},
 };
 use serde_json::json;
 
@@ -18,7 +18,7 @@ use crate::{
 pub enum Command {
     /// Store an OpenWOP workflow under its id; open runs keep the definition that they began with
     Put {
-        /// JSON, or - for standard input
+        /// JSON, YAML or TOML, or - for standard input
         file: PathBuf,
     },
     /// Print a definition
@@ -34,15 +34,15 @@ impl Command {
         let client = at.client()?;
         match self {
             Self::Put { file } => {
-                let put = async {
-                    let definition = files::json(&file)?;
-                    let id = definition["id"]
-                        .as_str()
-                        .unwrap_or_default()
-                        .parse()
-                        .map_err(|why| anyhow!("{}: id: {why}", file.display()))?;
-                    client.put_workflow(&id, &definition).await.with_context(|| file.display().to_string())
-                };
+                let mut document = files::Document::only(&file)?;
+                files::respell_workflow(&mut document.value);
+                let id = document.value["id"]
+                    .as_str()
+                    .unwrap_or_default()
+                    .parse()
+                    .map_err(|why| document.blame(&Error::invalid("id", why)))?;
+                Graph::accept(&id, &mut document.value).map_err(|error| document.blame(&error))?;
+                let put = client.put_workflow(&id, &document.value);
                 at.show(&put.await?, |stored| {
                     format!(
                         "Stored {0}, with {1} nodes. Start it: pinion run start {0} [INPUTS]",

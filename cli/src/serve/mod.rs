@@ -12,7 +12,7 @@ use pinion_gateway::{
     Egress, Gateway, GatewayConfig, Host, HttpOutbound, Metrics, OidcConfig, RateLimits, Spans, tls_acceptor,
 };
 use pinion_raft::{DataDirectory, GroupConfig, Member, PeerConfig};
-use pinion_schemas::{Code, Principal, Tenant, key::Role};
+use pinion_schemas::{Code, Principal, Tenant, estate::Desired, key::Role};
 use tokio::net::{TcpListener, TcpSocket};
 use tracing_subscriber::EnvFilter;
 
@@ -35,7 +35,7 @@ const DAY_MS: u64 = 86_400_000;
 #[command(after_help = "PINION_ADMIN_KEY is the first key and PINION_CLUSTER_SECRET is shared by the nodes. \
     Without them, a new node generates both into its data directory. PINION_LOG sets the log's level.")]
 pub struct Serve {
-    /// A TOML file of these same settings, with '_' in place of '-'
+    /// A TOML, YAML or JSON file of these same settings, with '_' in place of '-'
     #[arg(long, env = "PINION_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
     #[command(flatten)]
@@ -68,6 +68,12 @@ async fn serve(settings: Settings) -> Result<()> {
     let local_url = format!("{}://{address}", if tls.is_some() { "https" } else { "http" });
     let (peers, peer_address) = listen_for_peers(&settings).await?.unzip();
     let directory = Arc::new(DataDirectory::open(settings.data.as_deref().unwrap_or(DEFAULT_DATA.as_ref()))?);
+    let first_agents = settings
+        .seed_agents
+        .as_ref()
+        .filter(|_| settings.join.is_none() && directory.cluster_id().is_none())
+        .map(seeds)
+        .transpose()?;
     let (secret, admin_key) = secrets_of(&settings, &directory)?;
 
     let metrics = Metrics::install()?;
@@ -94,6 +100,7 @@ async fn serve(settings: Settings) -> Result<()> {
             snapshot_bytes: settings.snapshot_every.map_or(32 << 20, |size| size.0),
         },
         seed: settings.seed,
+        first_agents,
         first_key: admin_key
             .as_deref()
             .map(|key| NewKey::new(key, Tenant::DEFAULT, Principal::ADMIN, vec![Role::Admin])),
@@ -168,6 +175,28 @@ fn check(settings: &Settings) -> Result<()> {
     };
     ensure!(settings.public_url.as_ref().is_none_or(is_url), "--public-url: expected an http:// or https:// URL");
     Ok(())
+}
+
+/// The founding cannot be refused or repeated, so all that could go wrong in it is checked here.
+fn seeds(path: &PathBuf) -> Result<Desired> {
+    let desired = crate::files::desired(std::slice::from_ref(path))?;
+    for agent in &desired.agents {
+        let (id, shown) = (&agent.id, path.display());
+        ensure!(!agent.versions.is_empty(), "{shown}: {id} has no versions");
+        for (name, channel) in &agent.channels {
+            ensure!(
+                channel.primary.is_some() && channel.rollout.is_none(),
+                "{shown}: {id}@{name} needs a primary, and cannot be seeded with a rollout"
+            );
+            for version in channel.primary.iter().chain(channel.canary.iter().map(|canary| &canary.version)) {
+                ensure!(
+                    agent.versions.iter().any(|each| each.version == *version),
+                    "{shown}: {id}@{name} names {version}, which is not among its versions"
+                );
+            }
+        }
+    }
+    Ok(desired)
 }
 
 fn oidc_config(settings: &Settings) -> Result<Option<OidcConfig>> {

@@ -8,13 +8,13 @@ use std::{
     str::FromStr,
 };
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, bail};
 use clap::{Args, builder::BoolishValueParser};
 use ipnet::IpNet;
-use pinion_schemas::{Tenant, key::Role};
+use pinion_schemas::{Tenant, json, key::Role};
 use serde::{Deserialize, Deserializer, de::Error as _};
 
-use crate::files;
+use crate::files::Document;
 
 /// Declares each setting once, for the flags, the variables and the file.
 macro_rules! settings {
@@ -43,6 +43,9 @@ settings! {
     /// The seed of every canary draw, fixed when the cluster is founded [default: random]
     #[arg(long, env = "PINION_SEED", value_name = "N")]
     seed: u64,
+    /// A file or folder as for `pinion apply`, applied once when the cluster is founded, past every policy
+    #[arg(long, env = "PINION_SEED_AGENTS", value_name = "PATH")]
+    seed_agents: PathBuf,
     /// This host's name among other OpenWOP hosts; the same on every node
     #[arg(long, env = "PINION_HOST_ID", value_name = "ID")]
     host_id: String,
@@ -116,14 +119,18 @@ settings! {
 
 impl Settings {
     pub fn over_file(self, path: &Path) -> Result<Self> {
-        let text = files::text(path)?;
-        let mut file: Self = toml::from_str(&text).map_err(|error| {
-            let line = error.span().map_or(0, |span| text[..span.start].matches('\n').count());
-            let written: String = text.lines().nth(line).unwrap_or_default().trim().chars().take(80).collect();
-            anyhow!("{}, line {} ({written}): {}", path.display(), line + 1, error.message())
-        })?;
+        let documents = Document::all(path)?;
+        let read =
+            |document: &Document| json::from_value::<Self>("", &document.value).map_err(|error| document.blame(&error));
+        let mut file = match &documents[..] {
+            [] => Self::default(),
+            [only] => read(only)?,
+            [_, second, ..] => bail!("{}: a second document starts here, and one is expected", second.place("")),
+        };
         // A path in the file means the same wherever the node is started from.
-        for relative in [&mut file.data, &mut file.tls_cert, &mut file.tls_key].into_iter().flatten() {
+        for relative in
+            [&mut file.data, &mut file.tls_cert, &mut file.tls_key, &mut file.seed_agents].into_iter().flatten()
+        {
             *relative = path.parent().unwrap_or(Path::new("")).join(&*relative);
         }
         Ok(self.or(file))

@@ -9,6 +9,7 @@ use pinion_actors::audit::{CHECKPOINT_ENTRIES, CHECKPOINT_SECONDS};
 use pinion_schemas::{
     Error,
     deployment::State,
+    estate::Kind,
     eval::Mode,
     key::{Role, Scope},
     limits,
@@ -79,6 +80,10 @@ fn roles() -> Vec<Value> {
     Role::ALL.iter().map(|&role| json!({"role": role, "scopes": scopes(role)})).collect()
 }
 
+fn portability() -> Value {
+    json!({"export": true, "import": true, "dryRun": true, "kinds": Kind::ALL})
+}
+
 fn retry_policy(app: &App) -> Value {
     json!({"maxAttempts": app.config.webhook_retries.max_attempts, "backoff": "exponential"})
 }
@@ -124,6 +129,7 @@ fn v1(app: &App, host_id: &str, url: &str) -> Result<Value, Error> {
             "evalSuite": {"supported": true, "modes": Mode::SERVED, "maxTasksPerSuite": limits::EVAL_TASKS},
             "orchestrator": true, "dispatch": true, "dispatchMapping": true,
         },
+        "portability": portability(),
         "subWorkflow": {"inputMapping": true},
         "multiAgent": {"executionModel": {
             "supported": true, "version": EXECUTION_MODEL, "confidenceEscalationFloor": 0.5, "confidenceEscalationInterruptKind": "approval",
@@ -178,6 +184,7 @@ fn v2(app: &App, host_id: &str, url: &str) -> Value {
             "minimumVersion": Dialect::V03.version(), "refreshedAt": REFRESHED_AT,
             "agentCardUrl": format!("{url}/.well-known/agent-card.json"), "streaming": false, "pushNotifications": false,
         })),
+        "portability": gated(portability()),
         "eventLog": family("claims-check", json!({})),
         "replay": gated(replay),
         "idempotency": gated(json!({})),

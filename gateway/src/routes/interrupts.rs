@@ -1,9 +1,6 @@
 //! Answering a run that waits: with a key, or with a signed token that stands for one.
 
-use std::{
-    sync::Arc,
-    time::{SystemTime, UNIX_EPOCH},
-};
+use std::sync::Arc;
 
 use aws_lc_rs::hmac;
 use data_encoding::BASE64URL_NOPAD;
@@ -66,7 +63,7 @@ struct Claims {
 }
 
 fn now() -> Timestamp {
-    Timestamp(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64)
+    Timestamp(pinion_actors::now())
 }
 
 impl Claims {

@@ -6,6 +6,7 @@ mod agents;
 mod audit;
 mod cluster;
 mod discovery;
+mod estate;
 mod evals;
 mod events;
 mod federation;
@@ -26,7 +27,7 @@ use std::{collections::BTreeMap, sync::LazyLock};
 use futures_util::{FutureExt, future::BoxFuture};
 use hyper::Method;
 use percent_encoding::percent_decode_str;
-use pinion_schemas::{Code, Error, key::Scope};
+use pinion_schemas::{Code, Error, key::Scope, limits};
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 
 use crate::{call::Call, response::Response};
@@ -38,6 +39,7 @@ pub(crate) static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
         rollouts::routes,
         governance::routes,
         evals::routes,
+        estate::routes,
         audit::routes,
         pins::routes,
         workflows::routes,
@@ -89,6 +91,7 @@ pub(crate) struct Route {
     pub handler: Handler,
     /// Only a route that declares a body has one read.
     pub request: Option<Shape>,
+    pub body_bytes: usize,
     pub query: Option<Shape>,
     pub status: u16,
     pub response: Option<Shape>,
@@ -118,6 +121,7 @@ impl Route {
             access,
             handler: Box::new(move |call| handler(call).boxed()),
             request: None,
+            body_bytes: limits::BODY_BYTES,
             query: None,
             status: 200,
             response: None,
@@ -138,6 +142,10 @@ impl Route {
 
     fn takes<T: JsonSchema>(self) -> Self {
         Self { request: Some(SchemaGenerator::subschema_for::<T>), ..self }
+    }
+
+    fn takes_bulk<T: JsonSchema>(self) -> Self {
+        Self { body_bytes: limits::BUNDLE_BYTES, ..self.takes::<T>() }
     }
 
     fn asks<T: JsonSchema>(self) -> Self {

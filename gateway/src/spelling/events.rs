@@ -26,6 +26,7 @@ const TYPES: &[(&str, Option<&str>)] = &[
     ("approval.granted", None),
     ("approval.rejected", None),
     ("approval.overridden", None),
+    ("import.applied", None),
     ("eval.started", None),
     ("eval.scored", None),
     ("eval.completed", None),

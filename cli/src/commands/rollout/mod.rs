@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
 use indicatif::{ProgressBar, ProgressStyle};
 use pinion_client::{Client, Error};
@@ -148,6 +148,10 @@ pub async fn start(client: &Client, agent: &AgentId, plan: &Plan) -> Result<Roll
             ..TransitionRequest::new(plan.version.clone(), Transition::Promote)
         };
         client.transition(agent, &staging).await?;
+        return client
+            .start_rollout(agent, plan)
+            .await
+            .with_context(|| format!("{} was staged, and went no further", plan.version));
     }
     Ok(client.start_rollout(agent, plan).await?)
 }

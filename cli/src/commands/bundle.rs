@@ -1,0 +1,192 @@
+//! `pinion export` and `pinion import`, and what they bring.
+
+use std::{path::PathBuf, process::ExitCode};
+
+use anyhow::{Result, anyhow};
+use clap::{Args, Subcommand};
+use pinion_client::Error;
+use pinion_schemas::{
+    ScheduleId,
+    estate::{Action, BundleVersion, Counts, ExportOptions, Holding, Imported, ImportedItem, Kind, ScheduleStatus},
+};
+use serde_json::json;
+
+use crate::{
+    connection::Connection,
+    files::Document,
+    output::{self, or_dash, table},
+};
+
+#[derive(Args)]
+#[command(
+    after_help = "No secret is exported. What else is left out is said on standard error.\n\nExample: pinion export -o estate.json"
+)]
+pub struct Export {
+    /// agent, pack, prompt-template, connection-ref, schedule, roster or org-chart [default: all]
+    #[arg(long, value_delimiter = ',')]
+    kinds: Vec<Kind>,
+    /// For another kind of host: leave out all that only Pinion understands
+    #[arg(long)]
+    portable: bool,
+    /// 1 or 2, the OpenWOP major of the host that will read it
+    #[arg(long, value_name = "N", default_value = "1")]
+    bundle_version: BundleVersion,
+    /// [default: standard output]
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+}
+
+impl Export {
+    pub async fn run(self, at: &Connection) -> Result<()> {
+        let kinds = self.kinds.iter().map(|kind| kind.as_str()).collect::<Vec<_>>().join(",");
+        let options = ExportOptions {
+            kinds: Some(kinds),
+            portable: Some(self.portable),
+            bundle_version: Some(self.bundle_version),
+        };
+        let (bundle, omitted) = at.client()?.export(&options).await?;
+        output::data(&serde_json::to_string_pretty(&bundle)?, self.output.as_deref())?;
+        output::note(&format!("Exported {} items.", bundle.items.len()));
+        omitted.iter().for_each(|what| output::note(&format!("Omitted: {what}.")));
+        Ok(())
+    }
+}
+
+#[derive(Args)]
+#[command(
+    after_help = "It exits with 0 if all is applied, with 2 on conflicts, when nothing is, and with 1 on an error.\n\nExample: pinion import estate.json --dry-run"
+)]
+pub struct Import {
+    /// A bundle, or - for standard input
+    file: PathBuf,
+    /// Only show the plan
+    #[arg(long)]
+    dry_run: bool,
+}
+
+impl Import {
+    pub async fn run(self, at: &Connection) -> Result<ExitCode> {
+        let mut document = Document::only(&self.file)?;
+        document
+            .value
+            .get_mut("bundleVersion")
+            .filter(|version| version.is_u64())
+            .into_iter()
+            .for_each(|version| *version = version.to_string().into());
+        let result = at.client()?.import(&document.value, self.dry_run).await.map_err(|error| match error {
+            Error::Refused(error) if error.code == pinion_schemas::Code::ValidationError => {
+                let items = document.value["items"].as_array().into_iter().flatten();
+                match items.into_iter().position(|item| Some(&item["ref"]) == error.details.get("ref")) {
+                    Some(index) => anyhow!("{}: {error}", document.place(&format!("items[{index}]"))),
+                    None => document.blame(&error),
+                }
+            }
+            other => other.into(),
+        })?;
+        at.show(&result, describe);
+        Ok(ExitCode::from(if result.conflicts.is_empty() { 0 } else { 2 }))
+    }
+}
+
+fn describe(result: &Imported) -> String {
+    let row = |item: &ImportedItem| {
+        let action = match item.action {
+            Action::Failed => "CONFLICT",
+            action if result.migrated => action.as_str(),
+            Action::Created => "create",
+            Action::Updated => "update",
+            Action::Skipped => "skip",
+        };
+        [action.to_owned(), item.kind.to_string(), item.target_id.clone(), item.reason.clone().unwrap_or_default()]
+    };
+    let Counts { created, updated, skipped, failed } = result.counts;
+    let mut lines = vec![table(["ACTION", "KIND", "ID", "NOTE"], result.items.iter().map(row)) + "\n"];
+    lines.push(match result.migrated {
+        true => format!("Imported: {created} created, {updated} updated, {skipped} skipped."),
+        false => format!("Nothing was written. The plan: {created} to create, {updated} to update, {skipped} to skip, {failed} in conflict."),
+    });
+    if result.migrated && created + updated > 0 {
+        lines.push("No traffic has moved: versions arrive as drafts, and schedules switched off.".to_owned());
+    }
+    lines.extend(
+        result.secrets_to_rebind.iter().map(|name| format!("Bind a secret: pinion credential set {name} URL_PREFIX")),
+    );
+    lines.join("\n")
+}
+
+#[derive(Args)]
+pub struct List {
+    /// pack, prompt-template, connection-ref, schedule, roster, org-chart or agent
+    kind: Kind,
+}
+
+impl List {
+    pub async fn run(self, at: &Connection) -> Result<()> {
+        if self.kind == Kind::Agent {
+            return super::status::Status::default().run(at).await;
+        }
+        let row = |held: &Holding| [held.id.clone(), held.owner.to_string(), held.updated_at.to_string()];
+        at.show(&at.client()?.holdings(self.kind).await?, |list| match list.items.is_empty() {
+            true => format!("There is no {} yet. Bring one: pinion import FILE", self.kind),
+            false => table(["ID", "OWNER", "UPDATED"], list.items.iter().map(row)),
+        });
+        Ok(())
+    }
+}
+
+#[derive(Args)]
+pub struct Delete {
+    /// connection-ref, schedule, roster or org-chart
+    kind: Kind,
+    /// As `pinion list` shows it
+    id: String,
+}
+
+impl Delete {
+    pub async fn run(self, at: &Connection) -> Result<()> {
+        at.client()?.delete_holding(self.kind, &self.id).await?;
+        at.show(&json!({"deleted": self.id}), |_| format!("Deleted the {} {}.", self.kind, self.id));
+        Ok(())
+    }
+}
+
+#[derive(Subcommand)]
+pub enum Schedule {
+    /// List schedules, with each one's next tick and last run
+    List,
+    /// Switch one on, from now
+    Enable { id: ScheduleId },
+    /// Switch one off
+    Disable { id: ScheduleId },
+}
+
+impl Schedule {
+    pub async fn run(self, at: &Connection) -> Result<()> {
+        let client = at.client()?;
+        if let Self::Enable { id } | Self::Disable { id } = &self {
+            client.switch_schedule(id, matches!(self, Self::Enable { .. })).await?;
+        }
+        let mut list = client.schedules().await?;
+        list.schedules.retain(|each| match &self {
+            Self::List => true,
+            Self::Enable { id } | Self::Disable { id } => each.schedule.id == *id,
+        });
+        let row = |ScheduleStatus { schedule, next_tick, last_run_id, last_error, .. }: &ScheduleStatus| {
+            let target = schedule
+                .workflow
+                .as_ref()
+                .map(ToString::to_string)
+                .or(schedule.agent.as_ref().map(ToString::to_string));
+            let (when, next) = (
+                format!("{} {}", schedule.cron, schedule.timezone.as_deref().unwrap_or("UTC")),
+                next_tick.map_or("off".to_owned(), |at| at.to_string()),
+            );
+            [schedule.id.to_string(), when, or_dash(target), next, last_error.clone().unwrap_or(or_dash(*last_run_id))]
+        };
+        at.show(&list, |list| match list.schedules.is_empty() {
+            true => "There are no schedules yet. Add one with pinion apply.".to_owned(),
+            false => table(["SCHEDULE", "WHEN", "RUNS", "NEXT", "LAST"], list.schedules.iter().map(row)),
+        });
+        Ok(())
+    }
+}

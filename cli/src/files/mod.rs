@@ -1,0 +1,38 @@
+//! The one reader of files that a person hands us.
+
+mod desired;
+mod document;
+mod partial;
+mod spelling;
+mod text;
+
+use std::path::Path;
+
+use anyhow::{Result, anyhow};
+use pinion_schemas::json;
+use schemars::JsonSchema;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+pub use self::{
+    desired::{desired, desired_schema},
+    document::Document,
+    partial::Partial,
+    spelling::respell_workflow,
+    text::{lines, open, text},
+};
+
+/// A file of one document, in JSON, YAML or TOML.
+pub fn read<T: DeserializeOwned + JsonSchema>(path: &Path) -> Result<T> {
+    Document::only(path)?.typed()
+}
+
+/// Reads an argument that is JSON itself, or `@FILE`, or `-`.
+pub fn json_argument(argument: &str) -> Result<Value> {
+    match argument.strip_prefix('@').or((argument == "-").then_some("-")) {
+        Some(path) => Ok(Document::only(Path::new(path))?.value),
+        None => json::parse_value(argument.as_bytes()).map_err(|error| {
+            anyhow!("the input is not JSON ({error}); write it as '{{\"text\": \"hello\"}}', or give @FILE")
+        }),
+    }
+}

@@ -1,0 +1,250 @@
+//! Export, import, apply, schedules, and lists of what a bundle brought.
+
+use std::sync::Arc;
+
+use hyper::StatusCode;
+use pinion_actors::{Action, Exported, Note, Reply, validate_schedule};
+use pinion_schemas::{
+    AgentId, Code, Error, Timestamp,
+    estate::{
+        Bundle, BundleVersion, Changes, Desired, ExportOptions, Holdings, ImportRequest, Imported, Kind, Schedule,
+        ScheduleList, Source,
+    },
+    json,
+    key::{Caller, Role, Scope},
+    limits,
+};
+use schemars::JsonSchema;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::{
+    Access::{Read, Write},
+    Route,
+};
+use crate::{
+    call::Call,
+    contract::{validate_desired, validate_entry},
+    response::{Response, UNPROCESSABLE, ok, with_header},
+    spelling::Major,
+};
+
+/// Notes in the header that says what an export omits.
+const OMISSIONS: usize = 25;
+
+pub(super) fn routes() -> Vec<Route> {
+    let exporting = |line, operation| {
+        Route::new(line, operation, Read(Scope::Read), export)
+            .about("The tenant's estate as a bundle; the header Pinion-Omitted says what it leaves out")
+            .asks::<ExportOptions>()
+            .gives::<Bundle>(200)
+    };
+    let importing = |line, operation| {
+        Route::new(line, operation, Write(Scope::Read), import)
+            .about("Import a bundle, all or none; only a dry run needs no right to publish")
+            .asks::<Rehearsal>()
+            .takes_bulk::<ImportRequest>()
+            .gives::<Imported>(200)
+    };
+    let switching = |line, operation, about| {
+        Route::new(line, operation, Write(Scope::Publish), switch).about(about).gives_nothing()
+    };
+    vec![
+        exporting("GET /host/pinion/export", "export"),
+        exporting("GET /host/sample/export", "exportSample"),
+        exporting("GET /export", "exportBundle"),
+        importing("POST /host/pinion/import", "import"),
+        importing("POST /host/sample/import", "importSample"),
+        importing("POST /import", "importBundle"),
+        Route::new("POST /host/pinion/apply", "apply", Write(Scope::Publish), apply)
+            .about("Make the state match a document, through the usual gates")
+            .asks::<Rehearsal>()
+            .takes_bulk::<Desired>()
+            .gives::<Changes>(200),
+        Route::new("GET /host/pinion/state", "getState", Read(Scope::Read), state)
+            .about("The state, in the form that apply takes")
+            .asks::<Only>()
+            .gives::<Desired>(200),
+        Route::new("GET /host/pinion/estate/{kind}", "listHoldings", Read(Scope::Read), holdings)
+            .about("The stored items of one kind")
+            .gives::<Holdings>(200),
+        Route::new("DELETE /host/pinion/estate/{kind}/{id}", "deleteHolding", Write(Scope::Publish), delete)
+            .about("Delete a connection, a roster entry, the org chart or a schedule")
+            .gives_nothing(),
+        Route::new("GET /agents/roster", "listRoster", Read(Scope::Read), roster)
+            .about("The standing agents; /invoke takes each one's rosterId")
+            .gives::<Value>(200),
+        Route::new("GET /agents/org-chart", "getOrgChart", Read(Scope::Read), org_chart)
+            .about("The tenant's org chart")
+            .gives::<Value>(200),
+        Route::new("GET /host/pinion/schedules", "listSchedules", Read(Scope::Read), schedules)
+            .about("Schedules, with each one's next tick")
+            .gives::<ScheduleList>(200),
+        Route::new("PUT /host/pinion/schedules/{scheduleId}", "putSchedule", Write(Scope::Publish), put_schedule)
+            .about("Store a schedule; replacing one answers 200")
+            .takes::<Schedule>()
+            .gives::<Schedule>(201),
+        switching("POST /host/pinion/schedules/{scheduleId}/enable", "enableSchedule", "Switch it on, from now"),
+        switching("POST /host/pinion/schedules/{scheduleId}/disable", "disableSchedule", "Switch it off"),
+    ]
+}
+
+/// Closed, since a misspelt `dryRun` would write.
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+struct Rehearsal {
+    dry_run: Option<bool>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+struct Only {
+    agent_id: Option<AgentId>,
+}
+
+fn is_dry_run(call: &Call) -> Result<bool, Error> {
+    let has_no_value = call.head.uri.query().is_some_and(|query| {
+        query.split('&').any(|pair| !pair.is_empty() && pair.split_once('=').is_none_or(|(_, value)| value.is_empty()))
+    });
+    if has_no_value {
+        Err(Error::invalid("dryRun", "expected dryRun=true or dryRun=false"))
+    } else {
+        Ok(call.query::<Rehearsal>()?.dry_run == Some(true))
+    }
+}
+
+/// Reads a large body off the async threads.
+async fn read_bulk<T: Send + 'static>(
+    call: &Call,
+    read: impl FnOnce(&[u8]) -> Result<T, Error> + Send + 'static,
+) -> Result<T, Error> {
+    let bytes = call.body.bytes.clone();
+    let work = tokio::task::spawn_blocking(move || {
+        json::count_values(&bytes, limits::BUNDLE_VALUES).and_then(|()| read(&bytes))
+    });
+    work.await.map_err(|_| Error::new(Code::InternalError, "the body could not be read"))?
+}
+
+async fn export(call: Call) -> Result<Response, Error> {
+    let ExportOptions { kinds, portable, bundle_version } = call.query()?;
+    let kinds = kinds.map_or(Ok(Kind::ALL.to_vec()), |list| list.split(',').map(|kind| kind.trim().parse()).collect());
+    let kinds = kinds.map_err(|why| Error::invalid("kinds", why))?;
+    let note = Note::new("export", "estate").listing("kinds", &kinds);
+    let Exported { items, mut omitted } = call.scan(move |view| view.export(&kinds, portable == Some(true))).await?;
+    call.app.node.audit(Arc::clone(call.caller()?), note.with("items", items.len())).await?;
+    let is_v2 =
+        call.major == Major::V2 || call.header("openwop-version").is_some_and(|version| version.starts_with('2'));
+    let source = Source {
+        origin: call.own_url(),
+        exported_at: Some(Timestamp(pinion_actors::now()).to_string()),
+        origin_principal: Some(call.caller()?.principal.to_string()),
+    };
+    let bundle = Bundle {
+        bundle_version: bundle_version.unwrap_or(if is_v2 { BundleVersion::Two } else { BundleVersion::One }),
+        source,
+        items,
+    };
+    if omitted.len() > OMISSIONS {
+        let more = omitted.split_off(OMISSIONS).len();
+        omitted.push(format!("and {more} more"));
+    }
+    let plain =
+        |note: String| note.chars().take(240).map(|c| if c.is_ascii_graphic() { c } else { ' ' }).collect::<String>();
+    Ok(with_header(
+        ok(&bundle),
+        "pinion-omitted",
+        json!(omitted.into_iter().map(plain).collect::<Vec<_>>()).to_string(),
+    ))
+}
+
+async fn import(mut call: Call) -> Result<Response, Error> {
+    let dry_run = is_dry_run(&call)?;
+    let read = read_bulk(&call, |bytes| {
+        let mut body = json::parse_value(bytes)?;
+        let is_wrapped = body.as_object().is_some_and(|fields| fields.len() == 1 && fields.contains_key("bundle"));
+        let (origin, mut entries) = Bundle::read(if is_wrapped { body["bundle"].take() } else { body })?;
+        entries.iter_mut().try_for_each(validate_entry)?;
+        Ok(Action::Import { origin, entries })
+    });
+    let action = read.await.map_err(|error| error.with(UNPROCESSABLE, true))?;
+    let reply = if dry_run {
+        // Someone who may not import is shown the plan of an author.
+        let mut caller = Caller::clone(call.caller()?);
+        caller.roles.push(Role::Author);
+        call.app.node.rehearse(&Arc::new(caller), action).await?
+    } else {
+        call.change(action).await?
+    };
+    match reply {
+        Reply::Imported(result) => {
+            Ok(call.answer(StatusCode::OK, &Imported { dry_run, migrated: result.migrated && !dry_run, ..*result }))
+        }
+        other => Err(other.unexpected()),
+    }
+}
+
+async fn apply(mut call: Call) -> Result<Response, Error> {
+    let dry_run = is_dry_run(&call)?;
+    let action = read_bulk(&call, |bytes| {
+        let mut desired: Box<Desired> = json::parse(bytes)?;
+        validate_desired(&mut desired).map(|()| Action::Apply(desired))
+    })
+    .await?;
+    match if dry_run { call.app.node.rehearse(call.caller()?, action).await? } else { call.change(action).await? } {
+        Reply::Changes(changes) => Ok(call.answer(StatusCode::OK, &Changes { dry_run, ..changes })),
+        other => Err(other.unexpected()),
+    }
+}
+
+async fn state(call: Call) -> Result<Response, Error> {
+    let Only { agent_id } = call.query()?;
+    Ok(ok(&call.scan(move |view| view.desired(agent_id.as_ref())).await?))
+}
+
+async fn holdings(call: Call) -> Result<Response, Error> {
+    let kind = call.name(0)?;
+    if kind == Kind::Agent {
+        return Err(Error::not_found("agents are listed at /host/pinion/agents"));
+    }
+    Ok(ok(&Holdings { items: call.scan(move |view| view.holdings(kind)).await? }))
+}
+
+async fn delete(mut call: Call) -> Result<Response, Error> {
+    let id = call.parameter(1).chars().take(2 * limits::KEY_BYTES).collect();
+    call.change(Action::DeleteHolding(call.name(0)?, id)).await?;
+    Ok(call.answer(StatusCode::NO_CONTENT, &()))
+}
+
+async fn roster(call: Call) -> Result<Response, Error> {
+    let entries: Vec<_> =
+        call.scan(|view| view.holdings(Kind::Roster)).await?.into_iter().map(|held| held.payload).collect();
+    Ok(ok(&json!({"total": entries.len(), "roster": entries})))
+}
+
+async fn org_chart(call: Call) -> Result<Response, Error> {
+    let chart = call.read(|view| view.holdings(Kind::OrgChart))?.pop().map(|held| held.payload);
+    Ok(ok(&chart.unwrap_or(json!({"owner": {"tenantId": call.tenant()?}, "departments": [], "members": []}))))
+}
+
+async fn schedules(call: Call) -> Result<Response, Error> {
+    Ok(ok(&ScheduleList { schedules: call.scan(|view| view.schedules()).await? }))
+}
+
+async fn put_schedule(mut call: Call) -> Result<Response, Error> {
+    let mut written: serde_json::Map<_, _> = call.json()?;
+    if *written.entry("id").or_insert(call.parameter(0).into()) != call.parameter(0) {
+        return Err(Error::invalid("id", "expected the same as in the path"));
+    }
+    let schedule: Schedule = json::from_value("", &written.into())?;
+    validate_schedule(&schedule)?;
+    let reply = call.change(Action::PutSchedule(Box::new(schedule.clone()))).await?;
+    Ok(call.answer(
+        if reply == (Reply::Stored { created: true }) { StatusCode::CREATED } else { StatusCode::OK },
+        &schedule,
+    ))
+}
+
+async fn switch(mut call: Call) -> Result<Response, Error> {
+    call.change(Action::SwitchSchedule(call.name(0)?, call.route.operation == "enableSchedule")).await?;
+    Ok(call.answer(StatusCode::NO_CONTENT, &()))
+}

@@ -1,0 +1,77 @@
+//! Checks a bundle, and puts its items in the order in which they are applied.
+
+use std::collections::{BTreeSet, HashMap};
+
+use serde_json::Value;
+
+use super::{Bundle, Entry, Item, secrets};
+use crate::{Error, error::quoted, json::from_value, limits};
+
+impl Bundle {
+    /// Returns its origin and its entries. Secrets are looked for first, since other messages may quote a value.
+    #[doc(hidden)]
+    pub fn read(bundle: Value) -> Result<(String, Vec<Entry>), Error> {
+        if let Some(path) = secrets::find("", &bundle) {
+            let path = path.trim_start_matches('.');
+            return Err(Error::invalid(path, "it holds a literal credential; name a credentialRef instead")
+                .with("keyPath", path));
+        }
+        let Self { source, items, .. } = from_value("", &bundle)?;
+        drop(bundle);
+        if !(1..=limits::URL_BYTES).contains(&source.origin.len()) {
+            return Err(Error::invalid("source.origin", "expected the URL of a host, or the name of an adapter"));
+        } else if items.len() > limits::BUNDLE_ITEMS {
+            return Err(Error::invalid(
+                "items",
+                format!("a bundle has at most {} items; split it", limits::BUNDLE_ITEMS),
+            ));
+        }
+        let order = order(&items)?;
+        let mut items: Vec<_> = items.into_iter().map(Some).collect();
+        let entries = order
+            .into_iter()
+            .filter_map(|index| Some(Entry::read(&format!("items[{index}].payload"), items[index].take()?)));
+        Ok((source.origin, entries.collect::<Result<_, _>>()?))
+    }
+}
+
+/// A dependency on a ref that is not in the bundle is ignored, as after an export of only some kinds.
+fn order(items: &[Item]) -> Result<Vec<usize>, Error> {
+    let mut places = HashMap::with_capacity(items.len());
+    for (index, item) in items.iter().enumerate() {
+        let refuse = |problem| Err(Error::invalid(&format!("items[{index}].ref"), problem));
+        if !(1..=2 * limits::KEY_BYTES).contains(&item.r#ref.len()) {
+            return refuse(format!("expected 1 to {} bytes", 2 * limits::KEY_BYTES));
+        } else if let Some(earlier) = places.insert(item.r#ref.as_str(), index) {
+            return refuse(format!("{} is also the ref of items[{earlier}]", quoted(&item.r#ref)));
+        }
+    }
+    let needs = |index: usize| items[index].depends_on.iter().filter_map(|name| places.get(name.as_str()).copied());
+    let (mut awaited, mut dependents) = (vec![0; items.len()], vec![Vec::new(); items.len()]);
+    for (index, needed) in (0..items.len()).flat_map(|index| needs(index).map(move |needed| (index, needed))) {
+        awaited[index] += 1;
+        dependents[needed].push(index);
+    }
+    let mut ready: BTreeSet<_> =
+        (0..items.len()).filter(|index| awaited[*index] == 0).map(|index| (items[index].kind, index)).collect();
+    let mut order = Vec::with_capacity(items.len());
+    while let Some((_, index)) = ready.pop_first() {
+        order.push(index);
+        for &dependent in &dependents[index] {
+            awaited[dependent] -= 1;
+            ready.extend((awaited[dependent] == 0).then_some((items[dependent].kind, dependent)));
+        }
+    }
+    let Some(mut stuck) = awaited.iter().position(|count| *count > 0) else { return Ok(order) };
+    // An item may be stuck only behind a cycle. Following what it waits for ends inside that.
+    let (mut walk, mut seen) = (Vec::new(), HashMap::new());
+    while !seen.contains_key(&stuck) {
+        seen.insert(stuck, walk.len());
+        walk.push(items[stuck].r#ref.as_str());
+        stuck = needs(stuck).find(|needed| awaited[*needed] > 0).unwrap_or(stuck);
+    }
+    let cycle: Vec<_> = walk[seen[&stuck]..].iter().copied().take(20).collect();
+    let shown = cycle.iter().map(|name| quoted(name)).collect::<Vec<_>>().join(", ");
+    Err(Error::invalid(&format!("items[{stuck}].dependsOn"), format!("these depend on each other in a cycle: {shown}"))
+        .with("cycle", cycle))
+}

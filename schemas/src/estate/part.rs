@@ -1,0 +1,243 @@
+//! What each kind of item asks to have stored.
+//!
+//! Hosts disagree on the kinds that have no schema, and some break those that have one. So a payload is held only to
+//! what Pinion needs of it, and is stored whole.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
+
+use super::{Item, Kind, Schedule, Template, chain};
+use crate::{
+    AgentId, AgentName, Channel, CredentialRef, Error, Reference, RemoteName, Selector, Version, WorkflowId,
+    agent::{Manifest, Publish},
+    federation::Remote,
+    json::from_value,
+    limits,
+};
+
+pub const VENDOR_KEY: &str = "x-pinion";
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Entry {
+    pub r#ref: String,
+    pub kind: Kind,
+    pub target_id: String,
+    pub parts: Vec<Part>,
+    /// What will not be done with it.
+    pub notes: Vec<String>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum Part {
+    /// With the version of each prompt template that it was using.
+    Versions(AgentName, Vec<(Publish, BTreeMap<String, Version>)>),
+    /// It becomes a new version, unless one has it already.
+    Manifest(Box<Manifest>),
+    Workflow(WorkflowId, Value),
+    /// Stored under the entry's kind and target id.
+    Holding(Value),
+    Remote(RemoteName, Remote),
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Connection {
+    provider: Option<String>,
+    #[serde(alias = "ref")]
+    credential_ref: Option<Value>,
+}
+
+impl Connection {
+    /// The name under which its secret is to be stored here.
+    pub fn credential(&self) -> Option<CredentialRef> {
+        let named = self.credential_ref.as_ref().and_then(|named| named.as_str().or(named["ref"].as_str()));
+        named.into_iter().chain(self.provider.as_deref()).find_map(|name| name.parse().ok())
+    }
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Roster {
+    agent_ref: RosterAgent,
+    pub enabled: Option<bool>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct RosterAgent {
+    agent_id: AgentId,
+    version: Option<Version>,
+    channel: Option<Channel>,
+}
+
+impl Roster {
+    pub fn reference(&self) -> Reference {
+        let RosterAgent { agent_id, version, channel } = &self.agent_ref;
+        let selector = version.clone().map(Selector::Exact).or(channel.clone().map(Selector::Channel));
+        Reference { agent: agent_id.clone(), selector: selector.unwrap_or(Selector::Default) }
+    }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, rename_all = "camelCase", deny_unknown_fields)]
+struct Vendor {
+    versions: Vec<Publish>,
+    prompt_versions: BTreeMap<Version, BTreeMap<String, Version>>,
+    workflow: Option<Value>,
+    remote: Option<Remote>,
+    /// Of a credential, for whoever binds it again.
+    #[serde(rename = "urlPrefix")]
+    _url_prefix: Option<String>,
+    #[serde(rename = "header")]
+    _header: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct Pack {
+    name: String,
+    version: Version,
+    #[serde(default)]
+    agents: Vec<Manifest>,
+    #[serde(default)]
+    chains: Vec<chain::Chain>,
+    #[serde(default)]
+    nodes: Vec<Value>,
+    runtime: Option<Value>,
+}
+
+impl Entry {
+    pub(super) fn read(place: &str, Item { kind, r#ref, mut payload, .. }: Item) -> Result<Self, Error> {
+        let at = |key: &str| format!("{place}.{key}");
+        let vendor = payload
+            .get(VENDOR_KEY)
+            .map(|ours| from_value::<Vendor>(&at(VENDOR_KEY), ours))
+            .transpose()?
+            .unwrap_or_default();
+        let mut id_or_ref = |key: &str, others: &[&str]| {
+            let written = others.iter().find_map(|other| payload.get(*other)).cloned();
+            payload
+                .entry(key)
+                .or_insert(written.unwrap_or(r#ref.as_str().into()))
+                .as_str()
+                .unwrap_or_default()
+                .to_owned()
+        };
+        let mut notes = Vec::new();
+        let (target_id, parts) = match (kind, vendor) {
+            (Kind::Agent, Vendor { versions, mut prompt_versions, .. }) if !versions.is_empty() => {
+                let name: AgentName =
+                    id_or_ref("agentId", &[]).parse().map_err(|why| Error::invalid(&at("agentId"), why))?;
+                let pinned = |published: Publish| {
+                    let prompts = prompt_versions.remove(&published.version).unwrap_or_default();
+                    (published, prompts)
+                };
+                (name.to_string(), vec![Part::Versions(name, versions.into_iter().map(pinned).collect())])
+            }
+            (Kind::Agent, _) => read_manifest(place, payload)?,
+            (Kind::Pack, Vendor { workflow: Some(workflow), .. }) => {
+                let id: WorkflowId = workflow["id"]
+                    .as_str()
+                    .unwrap_or_default()
+                    .parse()
+                    .map_err(|why| Error::invalid(&at("x-pinion.workflow.id"), why))?;
+                (id.to_string(), vec![Part::Workflow(id, workflow)])
+            }
+            (Kind::Pack, _) => read_pack(place, payload.into(), &mut notes)?,
+            (Kind::ConnectionRef, Vendor { remote: Some(remote), .. }) => {
+                remote.validate().map_err(|error| error.within(&at("x-pinion.remote")))?;
+                let name: RemoteName =
+                    id_or_ref("provider", &[]).parse().map_err(|why| Error::invalid(&at("provider"), why))?;
+                (name.to_string(), vec![Part::Remote(name, remote)])
+            }
+            (Kind::ConnectionRef, _) => {
+                let payload = payload.into();
+                let unnamed =
+                    || Error::invalid(place, "give a provider or a credentialRef of letters, digits, '.', '_' or '-'");
+                (
+                    from_value::<Connection>(place, &payload)?.credential().ok_or_else(unnamed)?.to_string(),
+                    vec![Part::Holding(payload)],
+                )
+            }
+            (Kind::PromptTemplate, _) => {
+                let id = id_or_ref("templateId", &["id"]);
+                payload.entry("version").or_insert("1.0.0".into());
+                let payload = payload.into();
+                let template: Template = from_value(place, &payload)?;
+                template.validate().map_err(|error| error.within(place))?;
+                (format!("{id}@{}", template.version), vec![Part::Holding(payload)])
+            }
+            (Kind::Roster, _) => {
+                let id = id_or_ref("rosterId", &["id"]);
+                let id = if id.starts_with("host:") { id } else { format!("host:{id}") };
+                payload.insert("rosterId".to_owned(), id.as_str().into());
+                let payload = payload.into();
+                from_value::<Roster>(place, &payload)?;
+                (id, vec![Part::Holding(payload)])
+            }
+            (Kind::OrgChart, _) => match ["departments", "members"]
+                .into_iter()
+                .find(|key| !payload.entry(*key).or_insert(json!([])).is_array())
+            {
+                Some(key) => return Err(Error::invalid(&at(key), "expected a list")),
+                None => (kind.to_string(), vec![Part::Holding(payload.into())]),
+            },
+            (Kind::Schedule, _) => {
+                let id = id_or_ref("jobId", &["scheduleId", "id"]);
+                let schedule = Schedule::from_job(place, &id, payload, &mut notes)?;
+                (schedule.id.to_string(), vec![Part::Holding(schedule.as_job())])
+            }
+        };
+        if !(1..=2 * limits::KEY_BYTES).contains(&target_id.len()) || target_id.contains(char::is_control) {
+            return Err(Error::invalid(
+                place,
+                format!("its id must be one line of 1 to {} bytes", 2 * limits::KEY_BYTES),
+            ));
+        }
+        Ok(Self { r#ref, kind, target_id, parts, notes })
+    }
+}
+
+fn version_of(version: &Version, manifest: Manifest) -> Part {
+    let name = manifest.agent_id.clone();
+    Part::Versions(name, vec![(Publish { manifest: Some(manifest), ..Publish::new(version.clone()) }, BTreeMap::new())])
+}
+
+fn read_manifest(place: &str, mut payload: Map<String, Value>) -> Result<(String, Vec<Part>), Error> {
+    #[derive(Deserialize)]
+    struct Versioned {
+        version: Option<Version>,
+    }
+    payload.remove(VENDOR_KEY);
+    let Versioned { version } = from_value(place, &json!({"version": payload.remove("version")}))?;
+    let manifest: Manifest = from_value(place, &payload.into())?;
+    manifest.validate(&manifest.agent_id).map_err(|error| error.within(place))?;
+    let id = manifest.agent_id.to_string();
+    Ok((
+        id,
+        vec![match version {
+            Some(version) => version_of(&version, manifest),
+            None => Part::Manifest(Box::new(manifest)),
+        }],
+    ))
+}
+
+fn read_pack(place: &str, payload: Value, notes: &mut Vec<String>) -> Result<(String, Vec<Part>), Error> {
+    let Pack { name, version, agents, chains, nodes, runtime } = from_value(place, &payload)?;
+    if runtime.is_some() || !nodes.is_empty() {
+        notes.push(format!("its code is never run, so its {} node types are not available", nodes.len()));
+    }
+    let mut parts = vec![Part::Holding(payload)];
+    parts.extend(agents.into_iter().map(|manifest| version_of(&version, manifest)));
+    for chain in chains {
+        match chain.as_workflow(notes) {
+            Ok((id, definition)) => {
+                notes.push(format!("the chain {:?} is the workflow {id}", chain.chain_id));
+                parts.push(Part::Workflow(id, definition));
+            }
+            Err(why) => notes.push(format!("the chain {:?} is not installed: {why}", chain.chain_id)),
+        }
+    }
+    Ok((format!("{name}@{version}"), parts))
+}
