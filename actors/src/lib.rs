@@ -15,6 +15,7 @@ mod machine;
 mod node;
 mod offer;
 mod outbound;
+mod overview;
 mod pin;
 mod rollout;
 mod run;

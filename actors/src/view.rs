@@ -25,7 +25,7 @@ pub struct View<'a> {
     pub(crate) rows: Snapshot,
     pub(crate) meta: Meta,
     pub(crate) live: &'a Live,
-    caller: &'a Caller,
+    pub(crate) caller: &'a Caller,
 }
 
 impl<'a> View<'a> {
@@ -58,7 +58,7 @@ impl<'a> View<'a> {
         Ok(self.status_of(&self.agent(id)?)?)
     }
 
-    fn status_of(&self, agent: &Agent) -> io::Result<AgentStatus> {
+    pub(crate) fn status_of(&self, agent: &Agent) -> io::Result<AgentStatus> {
         let (mut status, fallbacks) = (agent.status(), watched_fallbacks(&self.rows, agent)?);
         for version in status.versions.iter_mut().filter(|version| version.record.state >= State::Active) {
             (version.open_runs, version.open_until) =

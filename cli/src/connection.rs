@@ -1,16 +1,20 @@
 //! How a command finds its server, and how it shows the answer.
 
 use std::{
+    net::SocketAddr,
     path::{Path, PathBuf},
+    sync::LazyLock,
     time::{Duration, Instant},
 };
 
 use anyhow::{Result, bail};
 use clap::Args;
 use pinion_client::{Client, Options};
+use pinion_schemas::{Code, closest};
 use serde::Serialize;
 
 use crate::{
+    contexts::Contexts,
     files, output,
     serve::{ADMIN_KEY_FILE, DEFAULT_DATA, DEFAULT_LISTEN},
 };
@@ -44,22 +48,59 @@ pub struct Connection {
     key: Option<String>,
     /// Trust only the certificate authorities in this PEM file
     #[arg(long, env = "PINION_CA_CERT", global = true, value_name = "FILE")]
-    ca_cert: Option<PathBuf>,
+    pub ca_cert: Option<PathBuf>,
+    /// A host that `pinion context add` has stored [default: the one in use, if no URL or key is given]
+    #[arg(id = "client-context", long = "context", env = "PINION_CONTEXT", global = true, value_name = "NAME")]
+    context: Option<String>,
     /// Print JSON, for programs
     #[arg(long, global = true)]
     pub json: bool,
 }
 
 impl Connection {
+    /// A context's URL and key only ever go together, so neither reaches another host.
+    pub fn enter_context(&mut self) -> Result<()> {
+        let is_given = self.url.iter().chain(&self.key).any(|value| !value.trim().is_empty());
+        let named = self.context.take().filter(|name| !name.is_empty());
+        match (is_given, &named) {
+            (true, Some(_)) => bail!(
+                "a context has its own URL and key; unset PINION_URL and PINION_KEY, and give neither --url nor --key"
+            ),
+            (true, None) => return Ok(()),
+            _ => {}
+        }
+        let all = Contexts::read()?;
+        if let Some(name) = named.as_ref().or(all.current.as_ref()) {
+            let context = all.named(name)?.clone();
+            (self.url, self.key, self.ca_cert) =
+                (context.urls, Some(context.key), self.ca_cert.take().or(context.ca_cert));
+        }
+        Ok(())
+    }
+
+    /// What to try after `error`, where its own message cannot know.
+    pub async fn advice(&self, error: &anyhow::Error) -> Option<String> {
+        let refusal = match error.downcast_ref() {
+            Some(pinion_client::Error::Unreachable { .. }) => {
+                return Some("Start one with `pinion serve`, or name another with --url or --context.".to_owned());
+            }
+            Some(pinion_client::Error::Refused(refusal)) => refusal,
+            _ => error.downcast_ref()?,
+        };
+        let typed = refusal.details.get("agentId").filter(|_| refusal.code == Code::NotFound)?.as_str()?;
+        let known = self.client().ok()?.agents().await.ok()?;
+        closest(typed, known.iter().map(|agent| &agent.agent_id)).map(|meant| format!("Did you mean {meant}?"))
+    }
+
     pub fn urls(&self) -> Vec<&str> {
         let urls: Vec<&str> = self.url.iter().map(|url| url.trim()).filter(|url| !url.is_empty()).collect();
-        if urls.is_empty() { vec![DEFAULT_LISTEN] } else { urls }
+        if urls.is_empty() { vec![local_address()] } else { urls }
     }
 
     pub fn client(&self) -> Result<Client> {
         let urls = self.urls();
         let is_default =
-            urls.iter().all(|url| url.trim_start_matches("http://").trim_end_matches('/') == DEFAULT_LISTEN);
+            urls.iter().all(|url| url.trim_start_matches("http://").trim_end_matches('/') == local_address());
         let key = match self.key.as_ref().filter(|key| !key.trim().is_empty()) {
             Some(key) => key.clone(),
             None if is_default => local_key()?,
@@ -83,6 +124,15 @@ impl Connection {
     pub fn show<T: Serialize>(&self, value: &T, for_people: impl FnOnce(&T) -> String) {
         if self.json { output::json(value) } else { output::say(&for_people(value)) }
     }
+}
+
+/// Where a `pinion serve` with no flags listens.
+fn local_address() -> &'static str {
+    static SET: LazyLock<Option<SocketAddr>> = LazyLock::new(|| std::env::var("PINION_LISTEN").ok()?.parse().ok());
+    static ADDRESS: LazyLock<String> = LazyLock::new(|| {
+        SET.filter(|set| set.ip().is_loopback()).map_or(DEFAULT_LISTEN.to_owned(), |set| set.to_string())
+    });
+    &ADDRESS
 }
 
 /// Waits a moment, for a server that was started by the line before.

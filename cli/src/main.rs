@@ -2,14 +2,16 @@
 
 mod commands;
 mod connection;
+mod contexts;
 mod demo;
 mod files;
+mod help;
 mod output;
 mod serve;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use pinion_schemas::governance::Review;
 
 use crate::{
@@ -143,11 +145,37 @@ enum Command {
     Backup(backup::Backup),
     /// Make a new cluster's first data directory from a backup
     Restore(backup::Restore),
+    /// Name hosts, and switch between them
+    #[command(subcommand)]
+    Context(contexts::Command),
+    /// Write a completion script for a shell
+    Completions { shell: clap_complete::Shell },
 }
 
-async fn dispatch(Cli { command, connection }: Cli) -> anyhow::Result<ExitCode> {
-    let at = &connection;
+fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "pinion", &mut script);
+    output::data(&String::from_utf8(script)?, None)
+}
+
+async fn run(Cli { command, mut connection }: Cli) -> anyhow::Result<ExitCode> {
+    use Command::{Completions, Context, Demo, Restore, Serve};
+    if !matches!(command, Completions { .. } | Context(_) | Demo(_) | Restore(_) | Serve(_)) {
+        connection.enter_context()?;
+    }
+    match dispatch(command, &connection).await {
+        Err(error) => Err(match connection.advice(&error).await {
+            Some(advice) => anyhow::anyhow!("{error:#}. {advice}"),
+            None => error,
+        }),
+        done => done,
+    }
+}
+
+async fn dispatch(command: Command, at: &Connection) -> anyhow::Result<ExitCode> {
     match command {
+        Command::Context(command) => command.run(at),
+        Command::Completions { shell } => completions(shell),
         Command::Invoke(command) => return command.run(at).await,
         Command::Run(command) => return command.run(at).await,
         Command::Load(command) => return command.run(at).await,
@@ -201,7 +229,7 @@ async fn dispatch(Cli { command, connection }: Cli) -> anyhow::Result<ExitCode> 
 }
 
 fn main() -> ExitCode {
-    let cli = match Cli::try_parse() {
+    let cli = match help::arranged(Cli::command()).try_get_matches().and_then(|given| Cli::from_arg_matches(&given)) {
         Ok(cli) => cli,
         Err(error) => {
             let _ = error.print();
@@ -211,7 +239,7 @@ fn main() -> ExitCode {
     // Many systems allow only 1,024 open files unless asked, and each connection is one.
     let _ = rlimit::increase_nofile_limit(65_536);
     let result = tokio::runtime::Runtime::new().map_err(anyhow::Error::from).and_then(|runtime| {
-        let result = runtime.block_on(dispatch(cli));
+        let result = runtime.block_on(run(cli));
         // Dropping it would wait for disk work that a failed disk may never finish.
         runtime.shutdown_background();
         result

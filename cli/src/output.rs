@@ -5,8 +5,9 @@ use std::{
     path::Path,
 };
 
-use comfy_table::{Table, presets::NOTHING};
+use comfy_table::{ColumnConstraint, ContentArrangement, Table, presets::NOTHING};
 use serde::Serialize;
+use terminal_size::{Width, terminal_size_of};
 
 pub fn plain(text: &str, keep: &[char]) -> String {
     let is_safe = |c: char| {
@@ -64,8 +65,18 @@ pub fn table<const COLUMNS: usize>(
         .load_style(NOTHING)
         .set_header(header)
         .add_rows(rows.into_iter().map(|row| row.map(|cell| plain(&cell, &[]))));
-    for column in table.column_iter_mut() {
-        column.set_padding((0, 2));
+    if let Some((Width(width), _)) = terminal_size_of(io::stdout()) {
+        table.set_content_arrangement(ContentArrangement::Dynamic).set_width(width);
+    }
+    // Only prose wraps, since an id that is broken cannot be copied.
+    let is_prose = |index| table.column_cells_iter(index).flatten().any(|cell| cell.content().contains(' '));
+    let prose: Vec<_> = (0..COLUMNS).map(is_prose).collect();
+    for (column, is_prose) in table.column_iter_mut().zip(prose) {
+        column.set_padding((0, 2)).set_constraint(if is_prose {
+            ColumnConstraint::LowerBoundary(comfy_table::Width::Fixed(14))
+        } else {
+            ColumnConstraint::ContentWidth
+        });
     }
     table.trim_fmt()
 }

@@ -6,6 +6,7 @@ mod app;
 mod auth;
 mod body;
 mod call;
+mod console;
 mod contract;
 mod expansion;
 mod host;

@@ -16,7 +16,7 @@ use crate::{
     auth::{bearer, identify},
     body,
     call::Call,
-    refusals,
+    console, refusals,
     response::{self, Response},
     routes::{Family, Route},
     spelling::Major,
@@ -39,6 +39,9 @@ struct Known {
 }
 
 pub(crate) async fn handle(app: Arc<App>, request: Request<Incoming>) -> Response {
+    if let Some(file) = console::serve(request.method(), request.uri().path()) {
+        return file;
+    }
     let (started, mut known) = (Instant::now(), Known::default());
     let (head, mut body) = request.into_parts();
     let (awaits_leave, uri) = (head.headers.contains_key(header::EXPECT), head.uri.clone());

@@ -1,7 +1,8 @@
--- wrk's side of the benchmarks. Arguments: the kind of request, a prefix for its keys, a key for Pinion.
+-- wrk's side of the benchmarks. Arguments: the kind of request, a prefix for its keys, a key for Pinion,
+-- and the number of agents to spread pins over.
 -- Every key is new, and as scattered as a UUID.
 
-local kind, prefix, headers
+local kind, prefix, headers, agents
 local count = 0
 
 local function key()
@@ -13,7 +14,7 @@ end
 local function pins(size)
   local items = {}
   for index = 1, size do
-    items[index] = '{"agent":"support@stable","runKey":"' .. key() .. '"}'
+    items[index] = agents[math.random(#agents)] .. key() .. '"}'
   end
   return "/host/pinion/pins", '{"pins":[' .. table.concat(items, ",") .. "]}"
 end
@@ -23,6 +24,11 @@ local kinds = {
   pin = function() return pins(1) end,
   batch = function() return pins(100) end,
   invoke = function() return "/host/pinion/invoke", '{"agent":"support@stable","input":{}}' end,
+  send = function()
+    headers["Idempotency-Key"] = key()
+    return "/support/answer/send?delay=24h", "{}"
+  end,
+  call = function() return "/support/answer", "{}" end,
   run = function() return "/v1/runs", '{"workflowId":"bench"}' end,
 }
 
@@ -30,7 +36,11 @@ function init(arguments)
   kind, prefix = kinds[arguments[1]], arguments[2]
   math.randomseed(tonumber(prefix, 16))
   headers = { ["Content-Type"] = "application/json" }
-  if arguments[1] ~= "put" then
+  agents = {}
+  for index = 1, tonumber(arguments[4]) do
+    agents[index] = '{"agent":"support' .. (index > 1 and "-" .. index - 1 or "") .. '@stable","runKey":"'
+  end
+  if not ({ put = true, send = true, call = true })[arguments[1]] then
     headers["Authorization"] = "Bearer " .. arguments[3]
   end
 end

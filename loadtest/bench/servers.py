@@ -26,7 +26,7 @@ def free_address() -> str:
 
 def call(url: str, body: object = None, method: str | None = None) -> Any:
     data = None if body is None else json.dumps(body).encode()
-    headers = {"Authorization": f"Bearer {KEY}"} if "/v3/" not in url else {}
+    headers = {"Content-Type": "application/json"} | ({} if "/v3/" in url else {"Authorization": f"Bearer {KEY}"})
     with DIRECT.open(urllib.request.Request(url, data, headers, method=method), timeout=30) as answer:
         return json.load(answer)
 
@@ -127,18 +127,19 @@ def etcd(nodes: int) -> Iterator[Server]:
 
 
 @contextmanager
-def trivial_agent() -> Iterator[str]:
-    """nginx, answering `{}` to everything."""
+def nginx(setup: str = "", answer: str = "{}") -> Iterator[str]:
+    """It gives `answer` to everything."""
     listen = free_address()
 
     def command(folder: Path) -> list[str]:
         paths = "".join(f"{kind}_temp_path {folder};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
         (folder / "conf").write_text(
             f"daemon off; master_process off; pid {folder}/pid; events {{ worker_connections 4096; }} "
-            f"http {{ {paths} access_log off; server {{ listen {listen}; return 200 '{{}}'; }} }}"
+            f"http {{ {paths} access_log off; keepalive_requests 1000000; {setup} "
+            f"server {{ listen {listen}; return 200 '{answer}'; }} }}"
         )
         return ["nginx", "-e", "stderr", "-c", str(folder / "conf")]
 
     with running(f"http://{listen}/", command) as server:
-        until(lambda: call(server.url) == {})
+        until(lambda: call(server.url) is not None)
         yield server.url

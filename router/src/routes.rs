@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use pinion_schemas::{
-    AgentKey, Channel, Code, Error, Principal, RunId, Selector, Version,
+    AgentKey, Channel, Code, Error, Principal, RunId, Selector, Version, closest,
     deployment::{Percent, State},
     governance::Policy,
     key::Caller,
@@ -113,7 +113,11 @@ impl Routes {
 
     fn draw(&self, channel: &Channel, key: &str) -> Result<Choice, Error> {
         let vacant = || self.inactive(&format!("has no active version on the channel {channel}; promote one to it"));
-        let split = self.channels.get(channel).ok_or_else(vacant)?;
+        let split =
+            self.channels.get(channel).ok_or_else(|| match closest(channel.as_str(), self.channels.keys()) {
+                Some(meant) => self.inactive(&format!("has no channel {channel}; did you mean {meant}?")),
+                None => vacant(),
+            })?;
         let draw = split.canary.as_ref().map(|canary| Draw {
             roll: canary.salt.roll(key),
             share: if self.is_in_cohort(key) { canary.share } else { 0 },

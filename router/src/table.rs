@@ -16,6 +16,11 @@ impl RoutingTable {
         self.agents.insert(routes.agent.clone(), Arc::new(routes));
     }
 
+    pub fn all_for(&self, caller: &Caller) -> Vec<Arc<Routes>> {
+        let all = self.agents.iter().filter(|routes| routes.agent.tenant == caller.tenant && routes.admits(caller));
+        all.map(|routes| Arc::clone(&routes)).collect()
+    }
+
     /// An agent that is not shared with the caller is unknown to them.
     pub fn find_for(&self, caller: &Caller, id: &AgentId) -> Option<Arc<Routes>> {
         self.find(&caller.tenant, &caller.principal, id).filter(|routes| routes.admits(caller))
@@ -37,4 +42,5 @@ impl RoutingTable {
 pub fn unknown_agent(id: &AgentId) -> Error {
     Error::not_found(format!("there is no agent \"{id}\"; check the id, or publish a version of it"))
         .with("field", "agent")
+        .with("agentId", id.to_string())
 }

@@ -116,3 +116,11 @@ pub(crate) fn quoted(text: &str) -> String {
         None => format!("{text:?}"),
     }
 }
+
+/// The candidate that `typed` most likely stands for, if any is near.
+#[doc(hidden)]
+pub fn closest<T: std::fmt::Display>(typed: &str, candidates: impl IntoIterator<Item = T>) -> Option<T> {
+    let nearness = |each: &T| strsim::jaro_winkler(&typed.to_lowercase(), &each.to_string().to_lowercase());
+    let near = candidates.into_iter().map(|each| (nearness(&each), each)).filter(|(nearness, _)| *nearness > 0.8);
+    near.max_by(|one, other| one.0.total_cmp(&other.0)).map(|(_, each)| each)
+}

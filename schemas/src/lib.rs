@@ -15,6 +15,7 @@ pub mod incident;
 pub mod json;
 pub mod key;
 pub mod limits;
+pub mod overview;
 pub mod pin;
 mod reference;
 pub mod rollout;
@@ -27,7 +28,7 @@ pub mod trace;
 pub mod webhook;
 pub mod workflow;
 
-pub use error::{Code, Error};
+pub use error::{Code, Error, closest};
 pub use ids::{
     AgentName, Channel, CredentialRef, KeyId, Principal, RemoteName, ScheduleId, Tenant, UserKey, Version, WorkflowId,
 };

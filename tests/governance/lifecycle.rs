@@ -20,6 +20,8 @@ async fn a_blocked_promotion_lists_every_unmet_condition_and_changes_nothing() {
     let manifest = json!({"agentId": "support", "persona": "p", "modelClass": "general", "systemPrompt": "a secret prompt", "toolAllowlist": ["shell"]});
     api.add(json!({"version": "1.1.0", "manifest": manifest, "inputSchema": {"required": ["n"]}})).await;
     api.incident("P2").await;
+    // The primary is found to have drifted, in its own time.
+    api.version_has("1.0.0", "drift", json!(["runtime", "resilience", "observability"])).await;
     let (incident, before) = (api.incident("P1").await, api.get(SUPPORT).await.expect(200));
     assert_eq!(api.blocked("1.1.0", 50).await, [&gates[..], &["incident", "maxFirstPercent"]].concat());
     assert_eq!((api.get(SUPPORT).await.expect(200), &api.lifecycle("1.1.0").await["evidence"]), (before, &json!([])));

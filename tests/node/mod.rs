@@ -8,3 +8,4 @@ mod input;
 mod invoke;
 mod pins;
 mod serve;
+mod shell;

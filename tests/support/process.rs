@@ -27,7 +27,8 @@ fn without_settings(program: &str) -> Command {
     for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("PINION_") || name.starts_with("OTEL_")) {
         command.env_remove(name);
     }
-    command.stdin(Stdio::null());
+    // No context of the person who runs the tests may count.
+    command.stdin(Stdio::null()).env("XDG_CONFIG_HOME", "config");
     command
 }
 

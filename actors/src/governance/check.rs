@@ -8,7 +8,7 @@ use pinion_schemas::{
     deployment::{Percent, State, TransitionRequest},
     governance::{Blocker, Compatibility, Consent, Gate, GateResult, Policy, Unmet},
     incident::Severity,
-    run::Status,
+    rollout::Judged,
 };
 
 use super::{
@@ -21,8 +21,8 @@ use crate::{
     deployment::{Agent, Grounds, Lane},
     incident::open_incidents,
     machine::{Live, Meta},
-    run::Stored,
-    store::{Key, Rows, number},
+    overview::recent_runs,
+    store::{Key, Rows},
 };
 
 /// The newest runs of a version from which its error rate is taken.
@@ -251,13 +251,13 @@ impl<'a, R: Rows> Case<'a, R> {
             _ => {}
         }
         if let Some(most) = policy.max_error_rate {
-            match self.ended_runs()? {
-                (_, 0) => findings.add(
+            match recent_runs(self.rows, self.meta, &self.agent.key, self.version, SAMPLED_RUNS)? {
+                Judged { runs: 0, .. } => findings.add(
                     "maxErrorRate",
                     "none of its runs has ended",
                     "let it serve as a canary, and report outcomes",
                 ),
-                (failed, all) if failed as f64 > most * all as f64 => {
+                Judged { bad: failed, runs: all } if failed as f64 > most * all as f64 => {
                     findings.add(
                         "maxErrorRate",
                         format!("{failed} of its newest {all} runs failed, which is over {most}"),
@@ -268,19 +268,6 @@ impl<'a, R: Rows> Case<'a, R> {
             }
         }
         Ok(())
-    }
-
-    /// How many of the version's newest live runs failed, and how many ended.
-    fn ended_runs(&self) -> io::Result<(usize, usize)> {
-        let (mut failed, mut all) = (0, 0);
-        for row in self.rows.under(&Key::by_version(&self.agent.key, self.version)).rev().take(SAMPLED_RUNS) {
-            let id = self.meta.run_id(number(&row?.0));
-            let stored = Stored::read(self.rows, self.meta, &self.agent.key.tenant, id)?.filter(Stored::is_live_work);
-            let status = stored.map(|stored| stored.status(id, self.meta));
-            failed += usize::from(status == Some(Status::Failed));
-            all += usize::from(matches!(status, Some(Status::Failed | Status::Completed)));
-        }
-        Ok((failed, all))
     }
 
     fn judge_deprecation(

@@ -69,6 +69,7 @@ impl Apply<'_> {
             watched_until: None,
             incident: None,
             approval: None,
+            charted_at: 0,
             plan,
         };
         let reason = rollout.plan.reason.clone().unwrap_or_else(|| format!("{} started a rollout", caller.principal));

@@ -6,6 +6,7 @@
 mod apply;
 mod record;
 mod review;
+mod trend;
 mod units;
 mod verdict;
 mod view;

@@ -41,6 +41,9 @@ pub(crate) struct Rollout {
     /// The run on which its next step waits for votes.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub approval: Option<RunId>,
+    /// The time of the newest point of its trend.
+    #[serde(default)]
+    pub charted_at: u64,
 }
 
 impl Rollout {

@@ -47,6 +47,7 @@ impl Apply<'_> {
             return Ok(Reply::Done);
         }
         rollout.ledgers = finding.ledgers;
+        self.chart(&mut rollout, finding.verdict.is_some())?;
         self.write_rollout(&mut rollout)?;
         let Some(verdict) = finding.verdict else { return Ok(Reply::Done) };
         let judge = Caller::system(&finding.agent.tenant, "pinion.rollout");

@@ -23,6 +23,10 @@ impl View<'_> {
         rows.map(|row| self.shown(decode(&row?.1)?)).collect()
     }
 
+    pub(crate) fn latest_rollout(&self, agent: &AgentKey) -> Result<Option<rollout::Rollout>, Fault> {
+        self.rows.under(&Key::rollouts(agent)).next_back().map(|row| self.shown(decode(&row?.1)?)).transpose()
+    }
+
     /// Without an id, the latest.
     pub fn rollout(
         &self,

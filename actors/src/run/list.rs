@@ -2,6 +2,7 @@
 
 use std::io;
 
+use itertools::Itertools;
 use pinion_router::unknown_agent;
 use pinion_schemas::{
     AgentKey, Error, RunId, limits,
@@ -13,12 +14,12 @@ use crate::{
     View,
     machine::Fault,
     pin::Pin,
-    store::{Key, Rows, number},
+    store::{Key, Row, Rows, number},
 };
 
 const DEFAULT_PAGE: usize = 50;
 /// Rows looked at for one page. A filter that few runs pass gives short pages, not slow ones.
-const EXAMINED_PER_PAGE: usize = 50_000;
+const EXAMINED_PER_PAGE: usize = 25_000;
 const PAGE_BYTES: usize = 16 << 20;
 
 impl View<'_> {
@@ -52,15 +53,25 @@ impl View<'_> {
         };
         let is_history = agent.is_some_and(|agent| index == Key::history(agent));
         let (mut page, mut bytes, mut last) = (RunPage { runs: Vec::new(), next_cursor: None }, 0, None);
-        for (examined, row) in self.rows.range(&index, &[], cursor.as_ref().map(|cursor| &cursor[..])).rev().enumerate()
-        {
+        // An agent's runs are those of all its versions.
+        let indexes = match routes.as_ref().filter(|_| index == runs) {
+            Some(routes) => routes.states.keys().map(|version| Key::by_version(&routes.agent, version)).collect(),
+            None => vec![index],
+        };
+        let serial_of = |row: &io::Result<Row>| row.as_ref().map_or(u64::MAX, |(key, _)| number(key));
+        let newest_first = indexes
+            .iter()
+            .map(|index| self.rows.range(index, &[], cursor.as_ref().map(|cursor| &cursor[..])).rev())
+            .kmerge_by(|one, other| serial_of(one) > serial_of(other))
+            .dedup_by(|one, other| serial_of(one) == serial_of(other));
+        for (examined, row) in newest_first.enumerate() {
             if page.runs.len() == limit || examined == EXAMINED_PER_PAGE || bytes > PAGE_BYTES {
                 page.next_cursor = last.as_ref().map(RunId::to_string);
                 break;
             }
             let (serial, value) = row?;
             let id = *last.insert(self.meta.run_id(number(&serial)));
-            let value = if index == runs { Some(value) } else { self.rows.get(&runs.clone().raw(&serial))? };
+            let value = if indexes[0] == runs { Some(value) } else { self.rows.get(&runs.clone().raw(&serial))? };
             let value = value.ok_or_else(|| io::Error::other("an index names a run that is missing"))?;
             let stored = Stored::decode(&value)?;
             if !stored.is_expired(id, &self.meta) && self.passes(id, &stored, filter, agent.filter(|_| !is_history)) {

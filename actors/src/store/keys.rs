@@ -129,6 +129,11 @@ impl Key {
         Self::table(Space::Catalog, tenant.as_str(), b'u').number(rollout)
     }
 
+    /// Then the time of each point.
+    pub fn trend(tenant: &Tenant, rollout: u64) -> Self {
+        Self::table(Space::Documents, tenant.as_str(), b'o').number(rollout)
+    }
+
     /// Then the hash of each routing key that the rollout has seen.
     pub fn seen_keys(tenant: &Tenant, rollout: u64) -> Self {
         Self::table(Space::Lookups, tenant.as_str(), b's').number(rollout)

@@ -21,7 +21,7 @@ use parking_lot::RwLock;
 pub(crate) use self::{
     export::{Export, Import},
     keys::{AGENT, API_KEY, Hash, Key, Space, number},
-    rows::{Rows, Snapshot, Transaction, decode, encode, encode_compact},
+    rows::{Row, Rows, Snapshot, Transaction, decode, encode, encode_compact},
 };
 
 const CACHE_BYTES: u64 = 64 << 20;

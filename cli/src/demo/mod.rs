@@ -1,6 +1,7 @@
 //! `pinion demo`: a canary by hand, and then two that Pinion judges. Every figure that it prints is measured.
 
 mod federation;
+mod live;
 mod rollouts;
 mod stage;
 
@@ -39,6 +40,9 @@ pub struct Demo {
     /// Show one request crossing three hosts, by MCP and A2A
     #[arg(long, conflicts_with = "nodes")]
     federation: bool,
+    /// Keep running afterwards, with live traffic, to be watched in the console
+    #[arg(long, conflicts_with = "federation")]
+    stay: bool,
 }
 
 impl Demo {
@@ -50,18 +54,19 @@ impl Demo {
                 return federation::play(&mut stages).await;
             }
             stages.push(Stage::start(self.nodes, &[]).await?);
-            play(&mut stages[0]).await
+            let release = play(&mut stages[0]).await?;
+            if self.stay { release.stay(&stages[0]).await } else { Ok(()) }
         };
         let result = tokio::select! {
             result = show => result,
-            () = stop => Err(anyhow::anyhow!("the demo was interrupted")),
+            () = stop => if self.stay { Ok(()) } else { Err(anyhow::anyhow!("the demo was interrupted")) },
         };
         for stage in &mut stages {
             stage.stop().await;
         }
         result?;
         say(&format!(
-            "\nDone in {:.1} s. To do this with your own agent, start `pinion serve`.",
+            "\nDone in {:.1} s. `pinion demo --stay` shows it in the console, and `pinion serve` takes your own agent.",
             started.elapsed().as_secs_f64()
         ));
         Ok(())
@@ -101,7 +106,7 @@ async fn deploy(
     Ok(client.transition(agent, &request).await.map(drop)?)
 }
 
-async fn play(stage: &mut Stage) -> Result<()> {
+async fn play(stage: &mut Stage) -> Result<Release> {
     let release =
         Release { client: stage.client()?, agent: parsed("support")?, old: parsed("1.0.0")?, new: parsed("2.0.0")? };
     say(&format!(
@@ -125,7 +130,8 @@ async fn play(stage: &mut Stage) -> Result<()> {
     release.roll_back().await?;
     release.replay(&canary_run).await?;
     release.roll_out(parsed("2.1.0")?, Some(5)).await?;
-    release.roll_out(parsed("2.1.1")?, None).await
+    release.roll_out(parsed("2.1.1")?, None).await?;
+    Ok(release)
 }
 
 impl Release {

@@ -51,7 +51,9 @@ impl Serve {
         let filter = EnvFilter::try_from_env("PINION_LOG")
             .unwrap_or_else(|_| EnvFilter::new("pinion=info,opentelemetry_sdk=warn"));
         let log = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).log_internal_errors(false);
-        log.with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).init();
+        log.with_writer(std::io::stderr)
+            .with_ansi(std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|set| set.is_empty()))
+            .init();
         serve(settings).await
     }
 }
@@ -121,7 +123,10 @@ async fn serve(settings: Settings) -> Result<()> {
     let stop = stop_signal()?;
 
     // A closed standard output is no reason for a server to stop.
-    let _ = std::io::Write::write_all(&mut std::io::stdout(), format!("{LISTENING}{local_url}\n").as_bytes());
+    let _ = std::io::Write::write_all(
+        &mut std::io::stdout(),
+        format!("{LISTENING}{local_url}\nThe console is at {local_url}/console\n").as_bytes(),
+    );
     tracing::info!("node {} keeps its data in {}", directory.node_id(), directory.path().display());
     if address.ip().is_unspecified() && settings.public_url.is_none() {
         tracing::warn!("other hosts are told that this one is at {local_url}; give --public-url if any are to find it");

@@ -7,6 +7,7 @@ use pinion_schemas::{
     agent::{AgentList, AgentStatus, Inventory, InventoryEntry, Publish},
     deployment::{Record, TransitionRequest},
     key::Scope,
+    overview::{AgentHealth, Overview, OverviewFilter},
 };
 
 use super::{
@@ -52,6 +53,13 @@ pub(super) fn routes() -> Vec<Route> {
         Route::new("GET /host/pinion/agents", "listAgentStatuses", Read(Scope::Read), statuses)
             .about("Every agent's channels and versions")
             .gives::<AgentList>(200),
+        Route::new("GET /host/pinion/overview", "getOverview", Read(Scope::Read), overview)
+            .about("A page of agents, each with its health")
+            .asks::<OverviewFilter>()
+            .gives::<Overview>(200),
+        Route::new("GET /host/pinion/agents/{agentId}/health", "getAgentHealth", Read(Scope::Read), health)
+            .about("An agent with its recent failures, its latest rollout and its incidents")
+            .gives::<AgentHealth>(200),
         Route::new("GET /host/pinion/agents/{agentId}", "getAgentStatus", Read(Scope::Read), status)
             .about("One agent's channels and versions")
             .gives::<AgentStatus>(200),
@@ -70,6 +78,16 @@ async fn entry(call: Call) -> Result<Response, Error> {
 async fn deployments(call: Call) -> Result<Response, Error> {
     let (status, speller) = (call.read(|view| view.status(&call.agent()?))?, call.speller()?);
     Ok(ok(&status.versions.into_iter().map(|version| speller.record(version.record)).collect::<Vec<_>>()))
+}
+
+async fn overview(call: Call) -> Result<Response, Error> {
+    let filter = call.query()?;
+    Ok(ok(&call.scan(move |view| view.overview(&filter)).await?))
+}
+
+async fn health(call: Call) -> Result<Response, Error> {
+    let agent = call.agent()?;
+    Ok(ok(&call.scan(move |view| view.health(&agent)).await?))
 }
 
 async fn statuses(call: Call) -> Result<Response, Error> {

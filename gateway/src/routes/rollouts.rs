@@ -6,6 +6,7 @@ use pinion_schemas::{
     AgentId, Channel, Error, RunId,
     incident::{Incident, IncidentList, OpenIncident},
     key::Scope,
+    overview::Trend,
     rollout::{Plan, Rollout, RolloutList, Steer, Verb},
 };
 use schemars::JsonSchema;
@@ -36,6 +37,14 @@ pub(super) fn routes() -> Vec<Route> {
             .about("A rollout and its evidence; the id \"current\" means the latest")
             .asks::<OnChannel>()
             .gives::<Rollout>(200),
+        Route::new(
+            "GET /host/pinion/agents/{agentId}/rollouts/{rolloutId}/trend",
+            "getRolloutTrend",
+            Read(Scope::Read),
+            trend,
+        )
+        .about("Its counts, evidence and run times, at about 60 moments")
+        .gives::<Trend>(200),
         steering(
             "POST /host/pinion/agents/{agentId}/rollouts/{rolloutId}/pause",
             "pauseRollout",
@@ -135,6 +144,11 @@ async fn steer(call: Call) -> Result<Response, Error> {
 async fn get(call: Call) -> Result<Response, Error> {
     let (OnChannel { channel }, id) = (call.query()?, rollout_id(&call)?);
     Ok(ok(&call.read(|view| view.rollout(&call.agent()?, id, channel.as_ref()))?))
+}
+
+async fn trend(call: Call) -> Result<Response, Error> {
+    let (agent, id) = (call.agent()?, rollout_id(&call)?);
+    Ok(ok(&call.scan(move |view| view.trend(&agent, id)).await?))
 }
 
 async fn list(call: Call) -> Result<Response, Error> {

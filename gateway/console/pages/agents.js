@@ -1,0 +1,26 @@
+import { ask, search } from "../api.js";
+import { h } from "../dom.js";
+import { agentLink, card, count, empty, faint, filters, heading, lanes, more, rolloutLink, table } from "../parts.js";
+
+/** @type {Page} */
+export async function agents(_, query) {
+  /** @type {Api["Overview"]} */
+  const page = await ask(
+    `/host/pinion/overview${search({ search: query.get("search"), cursor: query.get("cursor") })}`,
+  );
+  const none = query.get("search")
+    ? faint("No agent's id contains that.")
+    : empty("There is no agent yet. Publish one:", "pinion publish support 1.0.0 --endpoint http://127.0.0.1:9001/");
+  const list = table(
+    page.agents,
+    {
+      Agent: ({ status }) => h("b", {}, agentLink(status.agentId)),
+      Channels: (agent) => lanes(agent) ?? faint("nothing is deployed"),
+      Rollout: ({ rollout }) => rollout && rolloutLink(rollout),
+      Incidents: ({ openIncidents }) => (openIncidents ? h("span.bad", {}, `${openIncidents} open`) : null),
+    },
+    none,
+  );
+  const body = card("", filters(query, [["search", "Id contains"]]), list, more(query, page.nextCursor, "Next page"));
+  return { title: "Agents", body: [heading("Agents", faint(count(page.total))), body] };
+}

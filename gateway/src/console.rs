@@ -1,0 +1,58 @@
+//! The web console's files. They hold no data: the page gets that from the API, with its user's key.
+
+use hyper::{Method, StatusCode};
+
+use crate::response::{self, Response, with_header};
+
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
+    base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
+
+macro_rules! embedded {
+    ($($name:literal),*) => { [$(($name, include_str!(concat!("../console/", $name)))),*] };
+}
+
+static FILES: &[(&str, &str)] = &embedded!(
+    "index.html",
+    "console.css",
+    "icon.svg",
+    "main.js",
+    "api.js",
+    "chart.js",
+    "confirm.js",
+    "dom.js",
+    "parts.js",
+    "pages/agent.js",
+    "pages/agents.js",
+    "pages/approvals.js",
+    "pages/audit.js",
+    "pages/cluster.js",
+    "pages/rollout.js",
+    "pages/run.js",
+    "pages/runs.js"
+);
+
+/// Nothing if the request is not for the console. Any path under it that names no file is a page.
+pub(crate) fn serve(method: &Method, path: &str) -> Option<Response> {
+    if !matches!(*method, Method::GET | Method::HEAD) {
+        return None;
+    } else if path == "/" {
+        return Some(with_header(response::empty(StatusCode::FOUND), "location", "/console"));
+    }
+    let wanted = if path == "/console" { "" } else { path.strip_prefix("/console/")? };
+    let (name, content) = *FILES.iter().find(|(name, _)| *name == wanted).unwrap_or(&FILES[0]);
+    let content_type = match name.rsplit('.').next() {
+        Some("js") => "text/javascript; charset=utf-8",
+        Some("css") => "text/css; charset=utf-8",
+        Some("svg") => "image/svg+xml",
+        _ => "text/html; charset=utf-8",
+    };
+    let headers = [
+        ("content-security-policy", POLICY),
+        ("x-content-type-options", "nosniff"),
+        ("referrer-policy", "no-referrer"),
+        ("cross-origin-opener-policy", "same-origin"),
+        ("cache-control", "no-cache"),
+    ];
+    let response = response::bytes(StatusCode::OK, content_type, content);
+    Some(headers.into_iter().fold(response, |response, (name, value)| with_header(response, name, value)))
+}

@@ -1,0 +1,100 @@
+"""Pinion beside Restate, etcd and nginx."""
+
+import os
+import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+from load import Load, canary, compare, pins, put_workflow, wrk
+from servers import call, etcd, free_address, nginx, pinion, running, until
+
+PACKAGES = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "pinion-bench"
+RESTATE = PACKAGES / "node_modules/@restatedev/restate-server-linux-x64/bin/restate-server"
+
+
+def install() -> None:
+    if not RESTATE.exists():
+        packages = ["@restatedev/restate-server-linux-x64@1.7.12", "@restatedev/restate-sdk@1.17.2"]
+        subprocess.run(["npm", "install", "--prefix", str(PACKAGES), "--ignore-scripts", *packages], check=True)
+
+
+@contextmanager
+def node_agent(kind: str) -> Iterator[str]:
+    address = free_address()
+    command = ["node", str(Path(__file__).with_name("agent.cjs")), kind, address.split(":")[1]]
+    variables = {"NODE_PATH": str(PACKAGES / "node_modules"), "RESTATE_LOGGING": "ERROR"}
+    with running(f"http://{address}/", lambda _: command, **variables) as server:
+        until(lambda: "ready" in (server.folder / "output").read_text())
+        yield server.url
+
+
+def restate(kind: str) -> Load:
+    """On its default ports, which are free in our namespace."""
+
+    def command(folder: Path) -> list[str]:
+        return [str(RESTATE), "--base-dir", str(folder / "data"), "--log-filter", "warn"]
+
+    with node_agent("restate") as agent, running("http://127.0.0.1:8080", command) as server:
+        until(lambda: call("http://127.0.0.1:9070/deployments", {"uri": agent}))
+        # Its partitions come up one by one.
+        until(lambda: all(call(f"{server.url}/support/answer", {}) == {} for _ in range(200)))
+        wrk(server.url, kind, 1)
+        return wrk(server.url, kind)
+
+
+def etcd_puts(nodes: int) -> Load:
+    with etcd(nodes) as leader:
+        return wrk(leader.url, "put")
+
+
+def draws() -> Load:
+    with nginx("split_clients $request_id $version { 10% 2; * 1; }", "$version") as url:
+        return wrk(url, "pin")
+
+
+def runs(kind: str) -> Load:
+    """The time includes that which the last runs need to end."""
+    with node_agent("pinion") as agent, pinion(1) as [server]:
+        canary(server.url, agent)
+        put_workflow(server.url, {"typeId": "core.identity", "agent": {"agentId": "support", "channel": "stable"}})
+        wrk(server.url, kind, 1)
+        load = wrk(server.url, kind)
+        listed = f"{server.url}/v1/runs?limit=200"
+        load.seconds += until(lambda: all(run["status"] != "running" for run in call(listed)["runs"]))
+        if call(f"{listed}&status=failed")["runs"] or call(f"{listed}&status=running")["runs"]:
+            raise RuntimeError("a run failed or did not end")
+        return load
+
+
+def starts() -> None:
+    compare(
+        {
+            "Restate, durable starts": partial(restate, "send"),
+            "nginx, a draw with nothing stored": draws,
+            "etcd, puts": partial(etcd_puts, 1),
+            "Pinion, single pins": partial(pins, 1, 0, "pin"),
+            "Pinion, pins in batches of 100": partial(pins, 1, 0, "batch"),
+        }
+    )
+
+
+def calls() -> None:
+    compare(
+        {
+            "Restate, whole calls": partial(restate, "call"),
+            "Pinion, /invoke": partial(runs, "invoke"),
+            "Pinion, one-agent workflow runs": partial(runs, "run"),
+        }
+    )
+
+
+def three_nodes() -> None:
+    compare(
+        {
+            "three etcd nodes, puts": partial(etcd_puts, 3),
+            "three Pinion nodes, single pins": partial(pins, 3, 0, "pin"),
+            "the same through a follower": partial(pins, 3, 1, "pin"),
+        }
+    )

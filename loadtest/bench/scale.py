@@ -1,0 +1,102 @@
+"""Many pins, many agents, many waiting runs."""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from statistics import median
+
+from load import ROUNDS, Load, canary, compare, new_pins, put_workflow, wrk
+from servers import Server, call, pinion, until
+
+AGENTS = 10_000
+
+
+def fill(server: Server, count: int, agents: int = 1) -> None:
+    while new_pins(server) < count:
+        wrk(server.url, "batch", 2, 64, agents)
+
+
+def growth() -> None:
+    with pinion(1) as [server]:
+        canary(server.url)
+        first: dict[str, float] = {}
+        for count in (2_000_000, 20_000_000):
+            fill(server, count)
+            for kind, seconds in (("pin", 4), ("batch", 3)):
+                stored, rate = new_pins(server), median(wrk(server.url, kind, seconds).rate for _ in range(ROUNDS))
+                print(f"from {stored:,} pins, {kind}: {rate:,.0f}/s, {rate / first.setdefault(kind, rate):.2f}x")
+        made, memory = new_pins(server), server.megabytes("VmHWM")
+        server.kill()
+        disk = sum(file.stat().st_blocks * 512 for file in server.folder.rglob("*"))
+        server.start()
+        ready = until(lambda: call(f"{server.url}/readyz"))
+        print(f"{made:,} pins: peak memory {memory:.0f} MB, {disk / made:.0f} bytes of disk a pin,", end="")
+        print(f" ready {ready:.1f} s after kill -9")
+
+
+def populate(url: str, count: int) -> None:
+    versions = [{"version": "1.0.0"}, {"version": "2.0.0"}]
+    channels = {"stable": {"primary": "1.0.0", "canary": {"version": "2.0.0", "percent": 10}}}
+    ids = ["support", *(f"support-{number}" for number in range(1, count))]
+    for first in range(0, count, 1_000):
+        some = [{"id": each, "versions": versions, "channels": channels} for each in ids[first : first + 1_000]]
+        call(f"{url}/host/pinion/apply", {"agents": some})
+
+
+def agents() -> None:
+    def spread(kind: str, count: int) -> Load:
+        with pinion(1) as [server]:
+            populate(server.url, count)
+            load = wrk(server.url, kind, agents=count)
+            if new_pins(server) < load.accepted:
+                raise RuntimeError("fewer pins were made than were counted")
+            return load
+
+    for kind in ("pin", "batch"):
+        compare({f"{kind}, {count:,} agent(s)": partial(spread, kind, count) for count in (1, AGENTS)})
+
+
+def console() -> None:
+    """The requests of each page, all at once as the browser sends them; the slowest of five tries."""
+    with pinion(1) as [server], ThreadPoolExecutor() as pool:
+        populate(server.url, AGENTS)
+        ours, agent = "/host/pinion", "/host/pinion/agents/support"
+        call(f"{server.url}{agent}/rollouts", {"version": "2.0.0", "steps": [{"percent": 10, "holdMs": 3_600_000}]})
+        fill(server, 500_000, AGENTS)
+        fill(server, 1_000_000)
+        run = call(f"{server.url}/v1/runs?limit=1")["runs"][0]["runId"]
+        history = "/v1/runs?agentId=support&workflowId=pinion-deployment"
+        pages = {
+            "agents": [f"{ours}/overview"],
+            "agents, searched": [f"{ours}/overview?search=99"],
+            "agent": [f"{agent}/health", f"{agent}/rollouts", history, f"{ours}/incidents?agentId=support&open=true"],
+            "rollout": [f"{agent}/rollouts/current", f"{agent}/rollouts/current/trend"],
+            "runs": ["/v1/runs"],
+            "runs of a quiet agent": ["/v1/runs?agentId=support-77"],
+            "runs, none of which matches": ["/v1/runs?agentId=support&status=failed"],
+            "run": [
+                f"{ours}/runs/{run}/explain",
+                *(f"/v1/runs/{run}{end}" for end in ("", "/events/poll", "/ancestry")),
+            ],
+            "approvals": [f"{ours}/approvals", "/v1/runs?status=waiting-approval"],
+            "audit, none of which matches": [f"{ours}/audit?principal=nobody"],
+            "cluster": [f"{ours}/cluster"],
+        }
+
+        def took(paths: list[str]) -> float:
+            started = time.monotonic()
+            list(pool.map(call, (server.url + path for path in paths)))
+            return 1_000 * (time.monotonic() - started)
+
+        print(f"{AGENTS:,} agents, {new_pins(server):,} runs")
+        for page, paths in pages.items():
+            print(f"{page}: {max(took(paths) for _ in range(5)):.0f} ms")
+
+
+def waiting() -> None:
+    with pinion(1) as [server]:
+        put_workflow(server.url, {"typeId": "core.approvalGate", "config": {"timeoutMs": 86_400_000}})
+        before, made = server.megabytes("VmRSS"), 0
+        while made < 100_000:
+            made += wrk(server.url, "run", 1).accepted
+        print(f"{made:,} waiting runs added {server.megabytes('VmRSS') - before:.0f} MB")
