@@ -15,7 +15,7 @@ use crate::{
     incident::open_incidents,
     machine::Meta,
     run::Stored,
-    store::{Key, Rows, number},
+    store::{Key, Rows, block},
 };
 
 const PAGE: usize = 30;
@@ -30,8 +30,8 @@ pub(crate) fn recent_runs(
     newest: usize,
 ) -> io::Result<Judged> {
     let mut ended = Judged::default();
-    for row in rows.under(&Key::by_version(agent, version)).rev().take(newest) {
-        let id = meta.run_id(number(&row?.0));
+    for serial in block::serials(rows, &Key::by_version(agent, version), 0, u64::MAX).rev().take(newest) {
+        let id = meta.run_id(serial?);
         let stored = Stored::read(rows, meta, &agent.tenant, id)?.filter(Stored::is_live_work);
         let status = stored.map(|stored| stored.status(id, meta));
         ended.bad += u64::from(status == Some(Status::Failed));

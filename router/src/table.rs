@@ -8,7 +8,7 @@ use crate::Routes;
 /// The routes of every agent, as of the last applied entry.
 #[derive(Debug, Default)]
 pub struct RoutingTable {
-    agents: DashMap<AgentKey, Arc<Routes>>,
+    agents: DashMap<AgentKey, Arc<Routes>, foldhash::fast::RandomState>,
 }
 
 impl RoutingTable {

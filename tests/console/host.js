@@ -32,6 +32,7 @@ export class Host {
     });
     const [said] = await once(this.process.stdout, "data");
     this.url = /The console is at (\S+)\/console/.exec(said)[1];
+    await expect.poll(async () => (await fetch(`${this.url}/readyz`)).status).toBe(200);
   }
 
   async kill() {

@@ -21,7 +21,7 @@ const NEVER: u64 = u64::MAX;
 #[derive(Default)]
 pub(crate) struct Census {
     /// By version, and by the time at which those runs will have timed out.
-    open: std::collections::HashMap<(AgentKey, Version, u64), i64>,
+    open: foldhash::HashMap<(AgentKey, Version, u64), i64>,
     starts: Vec<Started>,
 }
 

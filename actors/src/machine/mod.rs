@@ -24,7 +24,7 @@ pub(crate) use self::{
 use crate::{
     ClusterSecret, Note,
     deployment::{Census, SEEDER},
-    store::{Export, Key, Rows, Transaction, decode, encode},
+    store::{Export, Key, Rows, Transaction, block, decode, encode},
 };
 
 /// The row that every entry rewrites.
@@ -98,8 +98,12 @@ pub(crate) struct Apply<'a> {
 
 impl Apply<'_> {
     pub fn next_run_id(&mut self) -> RunId {
-        self.meta.last_serial = RunId::first_serial_at(self.meta.clock).max(self.meta.last_serial + 1);
+        self.meta.last_serial = block::run_serial(self.least_serial());
         self.meta.run_id(self.meta.last_serial)
+    }
+
+    pub fn least_serial(&self) -> u64 {
+        RunId::first_serial_at(self.meta.clock).max(self.meta.last_serial + 1)
     }
 
     /// Undoes all that `work` did if it is refused. It must be the entry's first work.

@@ -17,7 +17,7 @@ use super::*;
 use crate::{
     KeyDigest, NewKey, RunCommand, Start, Stride, Subject, View,
     run::Stored,
-    store::{Import, Space, encode_compact, number},
+    store::{Import, Space, encode_compact},
 };
 
 const START_MS: u64 = 1_800_000_000_000;
@@ -136,7 +136,9 @@ impl Replica {
     }
 
     fn serials(&self) -> Vec<u64> {
-        self.live.store.snapshot().under(&Key::runs(&Tenant::DEFAULT)).map(|row| number(&row.unwrap().0)).collect()
+        block::serials(&self.live.store.snapshot(), &Key::runs(&Tenant::DEFAULT), 0, u64::MAX)
+            .map(Result::unwrap)
+            .collect()
     }
 
     /// Lets time pass, and has every run woken and, if it can be, expired.

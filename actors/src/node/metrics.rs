@@ -1,4 +1,4 @@
-use std::collections::HashMap;
+use foldhash::HashMap;
 
 use opentelemetry::{
     KeyValue, global,
@@ -38,7 +38,7 @@ impl Instruments {
     pub fn count_pins(&self, batch: &Batch, verdicts: &[Verdict]) {
         self.batch_size.record(verdicts.len() as u64, &[]);
         let pins = batch.groups.iter().flat_map(|group| group.pins.iter().map(|pin| (&group.caller.tenant, pin)));
-        let (mut counts, mut stale) = (HashMap::new(), 0);
+        let (mut counts, mut stale) = (HashMap::default(), 0);
         for ((tenant, pin), verdict) in pins.zip(verdicts) {
             match (verdict, &pin.basis, &pin.choice) {
                 (Verdict::New(_), Some((owner, _)), Some(choice)) => {

@@ -1,6 +1,11 @@
 //! Retention: moves the replicated clock and watermark on, and has expired rows deleted.
 
-use std::{collections::HashMap, io, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    io,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use pinion_schemas::{RunId, Tenant, limits};
 
@@ -9,12 +14,13 @@ use crate::{
     Lifetimes,
     machine::{Command, Live, Meta},
     run::Stored,
-    store::{Key, Rows, number},
+    store::{Key, Rows, block, number},
 };
 
-/// One entry is in flight at a time, and must delete more than the entries beside it can add, or
-/// the sweep would fall ever further behind a busy node.
-const PINS_PER_ENTRY: usize = 8_000;
+/// One entry is in flight at a time, and new pins wait while it is applied. So it is small while the sweep keeps up, and
+/// otherwise deletes more than the entries beside it can add.
+const PINS_PER_ENTRY: usize = 250;
+const PINS_PER_ENTRY_WHEN_BEHIND: usize = 8_000;
 const RUNS_PER_ENTRY: usize = 1_000;
 
 /// Where each scan left off, so that it does not step over deleted rows again.
@@ -45,12 +51,14 @@ async fn delete_expired(core: &Core, period: Duration) -> io::Result<()> {
     loop {
         tokio::time::sleep(period).await;
         let meta = Meta::read(&core.live.store.snapshot())?;
+        let started = Instant::now();
         for tenant in core.live.keys.tenants() {
             let cursors = cursors.entry(tenant.clone()).or_default();
             loop {
                 let (live, owner, from) = (Arc::clone(&core.live), tenant.clone(), *cursors);
+                let most = if started.elapsed() < period { PINS_PER_ENTRY } else { PINS_PER_ENTRY_WHEN_BEHIND };
                 let (expire, next) =
-                    tokio::task::spawn_blocking(move || find_expired(&live, &meta, owner, from)).await??;
+                    tokio::task::spawn_blocking(move || find_expired(&live, &meta, owner, from, most)).await??;
                 match expire {
                     Some(command) if core.propose(&command).await.is_err() => break,
                     Some(_) => *cursors = next,
@@ -69,6 +77,7 @@ fn find_expired(
     meta: &Meta,
     tenant: Tenant,
     mut cursors: Cursors,
+    most_pins: usize,
 ) -> io::Result<(Option<Command>, Cursors)> {
     let rows = live.store.snapshot();
     let between = |prefix: Key, from: u64, to: u64| {
@@ -80,11 +89,11 @@ fn find_expired(
 
     // Pins go in start order, which needs no index. One that ended late holds back those after it,
     // by its deadline at most; they are already invisible.
-    for row in between(Key::runs(&tenant), cursors.pins, RunId::first_serial_at(meta.watermark)) {
-        let (key, value) = row?;
-        let (serial, stored) = (number(&key), Stored::decode(&value)?);
-        if matches!(stored, Stored::Pin(_)) {
-            if serials.len() == PINS_PER_ENTRY || !stored.is_expired(meta.run_id(serial), meta) {
+    for serial in block::serials(&rows, &Key::runs(&tenant), cursors.pins, RunId::first_serial_at(meta.watermark)) {
+        let serial = serial?;
+        if block::is_pin(serial) {
+            let is_expired = |stored: Stored| stored.is_expired(meta.run_id(serial), meta);
+            if serials.len() == most_pins || !Stored::find(&rows, &tenant, serial)?.is_none_or(is_expired) {
                 break;
             }
             serials.push(serial);

@@ -84,9 +84,10 @@ impl Apply<'_> {
     }
 
     pub fn add_pin(&mut self, tenant: &Tenant, pin: &Pin) -> io::Result<RunId> {
-        let id = self.next_run_id();
-        self.rows.put(Key::runs(tenant).number(id.serial()), Stored::encode_pin(pin)?);
-        self.rows.append(Key::by_version(&pin.agent_key(tenant), &pin.choice.version).number(id.serial()), []);
+        self.meta.last_serial = self.rows.pin_serial(Key::runs(tenant), self.least_serial());
+        let id = self.meta.run_id(self.meta.last_serial);
+        self.rows.add_slot(Key::runs(tenant), id.serial(), Some(&Stored::encode_pin(pin)?))?;
+        self.rows.add_slot(Key::by_version(&pin.agent_key(tenant), &pin.choice.version), id.serial(), None)?;
         if pin.end.is_none() {
             self.count_open_pin(tenant, id, pin, 1);
         }
@@ -142,7 +143,7 @@ impl Apply<'_> {
             (pin.score, pin.scored_after) = (score, self.meta.clock.saturating_sub(id.started_at().0));
         }
         if (pin.end, pin.score) != before {
-            self.rows.put(Key::runs(tenant).number(id.serial()), Stored::encode_pin(&pin)?);
+            self.rows.replace_slot(Key::runs(tenant), id.serial(), &Stored::encode_pin(&pin)?)?;
             self.effects.push(Effect::RunChanged(id));
         }
         Ok(Recorded { run_id: id, status: pin.status(id, self.meta.clock), score: pin.score })
@@ -152,7 +153,8 @@ impl Apply<'_> {
         if pin.end.is_none() {
             self.count_open_pin(tenant, self.meta.run_id(serial), pin, -1);
         }
-        self.rows.delete(Key::by_version(&pin.agent_key(tenant), &pin.choice.version).number(serial));
+        self.rows.remove_slot(Key::runs(tenant), serial)?;
+        self.rows.remove_slot(Key::by_version(&pin.agent_key(tenant), &pin.choice.version), serial)?;
         if let Some(lookup) = pin.run_key.as_ref().map(|key| self.run_key(tenant, &pin.agent, key)) {
             // The key may have been used again since this pin expired.
             if self.rows.get(&lookup)?.is_some_and(|current| number(&current) == serial) {

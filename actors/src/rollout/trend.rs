@@ -15,7 +15,7 @@ use crate::{
     Fault, View,
     machine::Apply,
     run::Stored,
-    store::{Key, Rows, decode, number},
+    store::{Key, Rows, block, decode, number},
 };
 
 /// Points lie further apart as a rollout ages, so a week's has under a thousand.
@@ -60,9 +60,10 @@ impl View<'_> {
     }
 
     fn median_ms(&self, rollout: &Rollout, version: &Version, from: u64, to: u64) -> io::Result<Option<u64>> {
-        let ([from, to], mut times) = ([from, to].map(|ms| RunId::first_serial_at(ms).to_be_bytes()), Vec::new());
-        for row in self.rows.range(&Key::by_version(&rollout.agent, version), &from, Some(&to)).take(SAMPLED_RUNS) {
-            let id = self.meta.run_id(number(&row?.0));
+        let ([from, to], mut times) = ([from, to].map(RunId::first_serial_at), Vec::new());
+        for serial in block::serials(&self.rows, &Key::by_version(&rollout.agent, version), from, to).take(SAMPLED_RUNS)
+        {
+            let id = self.meta.run_id(serial?);
             let ended_at = match Stored::read(&self.rows, &self.meta, self.tenant(), id)?.filter(Stored::is_live_work) {
                 Some(Stored::Pin(pin)) => (pin.status(id, self.meta.clock) != Status::Running).then(|| pin.ends_at(id)),
                 Some(Stored::Run(run)) => run.progress.end.map(|end| end.at),

@@ -13,7 +13,7 @@ use crate::{
     machine::{Live, Meta},
     pin::Pin,
     run::{Plan, Run, Stored},
-    store::{Key, Rows, Snapshot, number},
+    store::{Key, Snapshot, block},
 };
 
 pub(super) struct Reader<'a> {
@@ -28,14 +28,7 @@ impl Reader<'_> {
     /// has ended, every run that the channel gave to the promoted version counts.
     pub fn between(&self, from: u64, to: u64) -> impl Iterator<Item = io::Result<(u64, Option<Unit>)>> {
         let Rollout { agent, plan, primary, status, .. } = self.rollout;
-        let serials = |version, to: u64| {
-            let rows: Box<dyn Iterator<Item = _>> = Box::new(self.rows.range(
-                &Key::by_version(agent, version),
-                &from.to_be_bytes(),
-                Some(&to.to_be_bytes()),
-            ));
-            rows.map(|row| row.map(|(key, _)| number(&key))).peekable()
-        };
+        let serials = |version, to| block::serials(self.rows, &Key::by_version(agent, version), from, to).peekable();
         let (mut canary, mut primary) =
             (serials(&plan.version, to), serials(primary, if status.has_ended() { from } else { to }));
         let merged = std::iter::from_fn(move || match (canary.peek(), primary.peek()) {

@@ -249,8 +249,7 @@ type Calls = HashMap<u32, DropGuard>;
 impl RunActor {
     fn reconcile(&self, myself: &ActorRef<Reconcile>, calls: &mut Calls) -> io::Result<()> {
         let rows = self.shared.core.live.store.snapshot();
-        let stored = rows.get(&Key::runs(&self.tenant).number(self.id.serial()))?.map(|bytes| Stored::decode(&bytes));
-        let Some(Stored::Run(run)) = stored.transpose()? else {
+        let Some(Stored::Run(run)) = Stored::find(&rows, &self.tenant, self.id.serial())? else {
             calls.clear();
             return Ok(());
         };

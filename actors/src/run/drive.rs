@@ -68,8 +68,7 @@ impl Apply<'_> {
 
     /// Also one that has ended, which may still have peers to take leave of.
     fn any_run(&mut self, tenant: &Tenant, id: RunId) -> io::Result<Option<Open>> {
-        let stored = self.rows.get(&Key::runs(tenant).number(id.serial()))?.map(|bytes| Stored::decode(&bytes));
-        match stored.transpose()? {
+        match Stored::find(&self.rows, tenant, id.serial())? {
             Some(Stored::Run(run)) => self.reopen(tenant, id, *run).map(Some),
             _ => Ok(None),
         }
@@ -307,11 +306,10 @@ impl Apply<'_> {
     }
 
     pub fn expire_run(&mut self, tenant: &Tenant, serial: u64) -> io::Result<()> {
-        let row = Key::runs(tenant).number(serial);
-        let stored = self.rows.get(&row)?.map(|bytes| Stored::decode(&bytes)).transpose()?;
+        let stored = Stored::find(&self.rows, tenant, serial)?;
         match stored.filter(|stored| stored.is_expired(self.meta.run_id(serial), &self.meta)) {
             None => return Ok(()),
-            Some(Stored::Pin(pin)) => self.delete_pin(tenant, serial, &pin)?,
+            Some(Stored::Pin(pin)) => return self.delete_pin(tenant, serial, &pin),
             Some(Stored::Run(run)) => {
                 self.index_run(tenant, serial, &run, false);
                 self.rows.delete(Key::ended(tenant).number(run.expires_from().unwrap_or_default()).number(serial));
@@ -324,7 +322,7 @@ impl Apply<'_> {
                 }
             }
         }
-        self.rows.delete(row);
+        self.rows.delete(Key::runs(tenant).number(serial));
         Ok(())
     }
 

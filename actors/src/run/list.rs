@@ -14,12 +14,12 @@ use crate::{
     View,
     machine::Fault,
     pin::Pin,
-    store::{Key, Row, Rows, number},
+    store::{Key, block},
 };
 
 const DEFAULT_PAGE: usize = 50;
 /// Rows looked at for one page. A filter that few runs pass gives short pages, not slow ones.
-const EXAMINED_PER_PAGE: usize = 25_000;
+const EXAMINED_PER_PAGE: usize = 20_000;
 const PAGE_BYTES: usize = 16 << 20;
 
 impl View<'_> {
@@ -27,8 +27,7 @@ impl View<'_> {
         let limit = filter.limit.unwrap_or(DEFAULT_PAGE).clamp(1, limits::PAGE_RUNS);
         let cursor = filter.cursor.as_ref().map(|cursor| {
             let id = cursor.parse::<RunId>().ok().filter(|id| id.origin() == self.meta.constants.origin);
-            id.map(|id| id.serial().to_be_bytes())
-                .ok_or_else(|| Error::invalid("cursor", "expected the nextCursor of an earlier page"))
+            id.map(RunId::serial).ok_or_else(|| Error::invalid("cursor", "expected the nextCursor of an earlier page"))
         });
         let cursor = cursor.transpose()?;
         let routes =
@@ -58,24 +57,21 @@ impl View<'_> {
             Some(routes) => routes.states.keys().map(|version| Key::by_version(&routes.agent, version)).collect(),
             None => vec![index],
         };
-        let serial_of = |row: &io::Result<Row>| row.as_ref().map_or(u64::MAX, |(key, _)| number(key));
-        let newest_first = indexes
-            .iter()
-            .map(|index| self.rows.range(index, &[], cursor.as_ref().map(|cursor| &cursor[..])).rev())
-            .kmerge_by(|one, other| serial_of(one) > serial_of(other))
-            .dedup_by(|one, other| serial_of(one) == serial_of(other));
-        for (examined, row) in newest_first.enumerate() {
+        let serials = |index| block::serials(&self.rows, index, 0, cursor.unwrap_or(u64::MAX)).rev();
+        let order = |serial: &io::Result<u64>| *serial.as_ref().unwrap_or(&u64::MAX);
+        let newest_first = indexes.iter().map(serials).kmerge_by(|one, other| order(one) > order(other));
+        for (examined, serial) in newest_first.dedup_by(|one, other| order(one) == order(other)).enumerate() {
             if page.runs.len() == limit || examined == EXAMINED_PER_PAGE || bytes > PAGE_BYTES {
                 page.next_cursor = last.as_ref().map(RunId::to_string);
                 break;
             }
-            let (serial, value) = row?;
-            let id = *last.insert(self.meta.run_id(number(&serial)));
-            let value = if indexes[0] == runs { Some(value) } else { self.rows.get(&runs.clone().raw(&serial))? };
-            let value = value.ok_or_else(|| io::Error::other("an index names a run that is missing"))?;
-            let stored = Stored::decode(&value)?;
+            let id = *last.insert(self.meta.run_id(serial?));
+            let stored = Stored::find(&self.rows, self.tenant(), id.serial())?;
+            let stored = stored.ok_or_else(|| io::Error::other("an index names a run that is missing"))?;
             if !stored.is_expired(id, &self.meta) && self.passes(id, &stored, filter, agent.filter(|_| !is_history)) {
-                bytes += value.len();
+                if let Stored::Run(run) = &stored {
+                    bytes += Stored::encode_run(run)?.len();
+                }
                 page.runs.push(self.snapshot_of(id, stored)?);
             }
         }

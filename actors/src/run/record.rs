@@ -25,18 +25,15 @@ use crate::{
     federation::Target,
     machine::{Live, Meta, digest},
     pin::Pin,
-    store::{Key, Rows, decode, encode, encode_compact},
+    store::{Key, Rows, block, decode, encode, encode_compact},
 };
 
-/// A row of the runs table. Its first byte says which kind.
+/// What a serial stands for.
 #[allow(clippy::large_enum_variant, reason = "pins are the common case, and are not boxed")]
 pub(crate) enum Stored {
     Pin(Pin),
     Run(Box<Run>),
 }
-
-const PIN: u8 = b'p';
-const RUN: u8 = b'r';
 
 pub(crate) fn unknown_run(id: RunId) -> Error {
     Error::not_found(format!("there is no run {id} in this tenant; it may have expired"))
@@ -48,24 +45,24 @@ impl Stored {
         if id.origin() != meta.constants.origin {
             return Ok(None);
         }
-        let stored = rows.get(&Key::runs(tenant).number(id.serial()))?.map(|bytes| Self::decode(&bytes)).transpose()?;
-        Ok(stored.filter(|stored| !stored.is_expired(id, meta)))
+        Ok(Self::find(rows, tenant, id.serial())?.filter(|stored| !stored.is_expired(id, meta)))
     }
 
-    pub fn decode(bytes: &[u8]) -> io::Result<Self> {
-        match bytes.split_first() {
-            Some((&PIN, rest)) => decode(rest).map(Self::Pin),
-            Some((&RUN, rest)) => decode(rest).map(Self::Run),
-            _ => Err(io::Error::other("a stored run is of an unknown kind")),
+    /// Also one that has expired.
+    pub fn find(rows: &impl Rows, tenant: &Tenant, serial: u64) -> io::Result<Option<Self>> {
+        if block::is_pin(serial) {
+            block::read(rows, Key::runs(tenant), serial, |bytes| decode(bytes).map(Self::Pin))
+        } else {
+            Ok(rows.read(&Key::runs(tenant).number(serial))?.map(Self::Run))
         }
     }
 
     pub fn encode_pin(pin: &Pin) -> io::Result<Vec<u8>> {
-        encode_compact(&[PIN], pin, 128)
+        encode_compact(&[], pin, 128)
     }
 
     pub fn encode_run(run: &Run) -> io::Result<Vec<u8>> {
-        Ok([&[RUN], &encode(run)?[..]].concat())
+        encode(run)
     }
 
     pub fn is_expired(&self, id: RunId, meta: &Meta) -> bool {

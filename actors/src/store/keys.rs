@@ -31,7 +31,7 @@ impl Space {
 pub(crate) type Hash = [u8; 16];
 
 /// A whole key, or the prefix of some.
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct Key {
     pub space: Space,
     pub bytes: Vec<u8>,

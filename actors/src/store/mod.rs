@@ -1,5 +1,6 @@
 //! The state on disk. It is never synced on the hot path: after a crash the Raft log rebuilds its tail.
 
+pub(crate) mod block;
 mod export;
 mod keys;
 mod rows;
@@ -21,7 +22,7 @@ use parking_lot::RwLock;
 pub(crate) use self::{
     export::{Export, Import},
     keys::{AGENT, API_KEY, Hash, Key, Space, number},
-    rows::{Row, Rows, Snapshot, Transaction, decode, encode, encode_compact},
+    rows::{Rows, Snapshot, Transaction, decode, encode, encode_compact},
 };
 
 const CACHE_BYTES: u64 = 64 << 20;

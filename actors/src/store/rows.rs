@@ -1,15 +1,18 @@
 //! Reading and writing rows.
 
-use std::{collections::HashMap, io, ops::Bound, sync::Arc};
+use std::{io, ops::Bound, sync::Arc};
 
 use fjall::{OwnedWriteBatch, Readable, Slice};
+use foldhash::HashMap;
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{Db, Key};
 
 /// By field name, so that fields can be added with a default. Variants go by name: never rename one.
 pub(crate) fn encode(value: &impl Serialize) -> io::Result<Vec<u8>> {
-    rmp_serde::to_vec_named(value).map_err(io::Error::other)
+    let mut bytes = Vec::with_capacity(512);
+    rmp_serde::encode::write_named(&mut bytes, value).map_err(io::Error::other)?;
+    Ok(bytes)
 }
 
 /// By position, for what is stored once for each pin. Fields can be added only at the end.
@@ -118,7 +121,7 @@ pub(crate) struct Transaction {
 
 impl Transaction {
     pub fn new(db: Arc<Db>) -> Self {
-        Self { changed: HashMap::new(), batch: db.database.batch(), bytes: 0, frozen: None, db }
+        Self { changed: HashMap::default(), batch: db.database.batch(), bytes: 0, frozen: None, db }
     }
 
     pub fn rehearsal(db: Arc<Db>) -> Self {
@@ -141,6 +144,11 @@ impl Transaction {
         self.batch.insert(self.db.space(key.space), key.bytes, value);
     }
 
+    /// What this transaction has put there.
+    pub(super) fn pending(&self, key: &Key) -> Option<&[u8]> {
+        self.changed.get(key)?.as_deref()
+    }
+
     pub fn delete(&mut self, key: Key) {
         self.changed.insert(key, None);
     }
@@ -150,7 +158,10 @@ impl Transaction {
     }
 
     pub fn commit(mut self) -> io::Result<()> {
-        for (key, value) in self.changed {
+        // In key order, each insertion finds most of its path through the memtable still in the processor's cache.
+        let mut changed: Vec<_> = self.changed.into_iter().collect();
+        changed.sort_unstable_by(|(one, _), (other, _)| one.cmp(other));
+        for (key, value) in changed {
             match value {
                 Some(value) => self.batch.insert(self.db.space(key.space), key.bytes, value),
                 None => self.batch.remove(self.db.space(key.space), key.bytes),
