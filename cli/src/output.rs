@@ -60,25 +60,32 @@ pub fn table<const COLUMNS: usize>(
     header: [&str; COLUMNS],
     rows: impl IntoIterator<Item = [String; COLUMNS]>,
 ) -> String {
+    let rows: Vec<_> = rows.into_iter().map(|row| row.map(|cell| plain(&cell, &[]))).collect();
+    fitted(header, &rows, terminal_size_of(io::stdout()).map(|(Width(width), _)| width))
+}
+
+/// Only prose wraps, since an id that is broken cannot be copied. If that is not enough, each row becomes a list.
+fn fitted<const COLUMNS: usize>(header: [&str; COLUMNS], rows: &[[String; COLUMNS]], width: Option<u16>) -> String {
     let mut table = Table::new();
-    table
-        .load_style(NOTHING)
-        .set_header(header)
-        .add_rows(rows.into_iter().map(|row| row.map(|cell| plain(&cell, &[]))));
-    if let Some((Width(width), _)) = terminal_size_of(io::stdout()) {
+    table.load_style(NOTHING).set_header(header).add_rows(rows);
+    if let Some(width) = width {
         table.set_content_arrangement(ContentArrangement::Dynamic).set_width(width);
     }
-    // Only prose wraps, since an id that is broken cannot be copied.
-    let is_prose = |index| table.column_cells_iter(index).flatten().any(|cell| cell.content().contains(' '));
-    let prose: Vec<_> = (0..COLUMNS).map(is_prose).collect();
-    for (column, is_prose) in table.column_iter_mut().zip(prose) {
-        column.set_padding((0, 2)).set_constraint(if is_prose {
-            ColumnConstraint::LowerBoundary(comfy_table::Width::Fixed(14))
-        } else {
-            ColumnConstraint::ContentWidth
-        });
+    for (index, column) in table.column_iter_mut().enumerate() {
+        let words = rows.iter().flat_map(|row| row[index].split(' ')).chain([header[index]]);
+        let least = words.map(|word| word.chars().count().min(1_000) as u16).max().unwrap_or_default() + 2;
+        column.set_padding((0, 2)).set_constraint(ColumnConstraint::LowerBoundary(comfy_table::Width::Fixed(least)));
     }
-    table.trim_fmt()
+    let text = table.trim_fmt();
+    if width.is_none_or(|width| text.lines().all(|line| line.chars().count() <= width.into())) {
+        return text;
+    }
+    let indent = header.iter().map(|name| name.len()).max().unwrap_or_default();
+    let listed = |row: &[String; COLUMNS]| {
+        let cells = header.iter().zip(row).filter(|(_, cell)| !cell.is_empty());
+        cells.map(|(name, cell)| format!("{name:<indent$}  {cell}")).collect::<Vec<_>>().join("\n")
+    };
+    rows.iter().map(listed).collect::<Vec<_>>().join("\n\n")
 }
 
 pub fn or_dash(value: Option<impl ToString>) -> String {
@@ -94,5 +101,19 @@ mod tests {
         assert_eq!(plain("a\u{1b}[2J\u{9b}\u{202e}é\n", &['\n']), "a\\u001b[2J\\u009b\\u202eé\n");
         let value = serde_json::json!("\u{9b}\u{7f}");
         assert_eq!(serde_json::from_str::<serde_json::Value>(&plain(&value.to_string(), &[])).unwrap(), value);
+    }
+
+    #[test]
+    fn a_table_fits_any_terminal_and_keeps_its_ids_whole() {
+        let row = ["1a2997ab05400000f4adf782", "2026-12-21T17:16:06Z", "it was too slow today"].map(str::to_owned);
+        let at = |width| fitted(["RUN", "AT", "WHY"], std::slice::from_ref(&row), width);
+        for width in [30, 45, 60, 100] {
+            let text = at(Some(width));
+            assert!(
+                text.lines().all(|line| line.len() <= width.into()) && text.contains(&row[0]) && text.contains(&row[1]),
+                "{text}"
+            );
+        }
+        assert_eq!((at(None).lines().count(), at(Some(60)).starts_with("RUN     ")), (2, true));
     }
 }

@@ -13,13 +13,13 @@ function ceiling(most) {
 
 /** Lines over time. The second is dashed, so that colour alone tells nothing.
  * @param {string} title @param {number[]} times Milliseconds since the start.
- * @param {Series[]} series @param {(value: number) => string} format */
-export function chart(title, times, series, format) {
+ * @param {Series[]} series @param {(value: number) => string} format @param {number} least The top of the scale, unless a value is higher. */
+export function chart(title, times, series, format, least = 1) {
   const known = series.map(({ values }) =>
     values.flatMap((value, index) => (value == null ? [] : [[times[index], value]])),
   );
   if (!known.flat().length) return card(title, faint("No run has ended yet."));
-  const [top, end] = [ceiling(Math.max(1, ...known.flat().map(([, value]) => value))), Math.max(1, ...times)];
+  const [top, end] = [ceiling(Math.max(least, ...known.flat().map(([, value]) => value))), Math.max(1, ...times)];
   const x = (/** @type {number} */ ms) => LEFT + ((RIGHT - LEFT) * ms) / end;
   const y = (/** @type {number} */ value) => BOTTOM - ((BOTTOM - TOP) * value) / top;
   const grid = [0, top / 2, top].map((value) => [
@@ -35,7 +35,9 @@ export function chart(title, times, series, format) {
     const places = [...points.slice(0, 1), ...points].map(
       ([ms, value]) => `${x(ms).toFixed(1)},${y(value).toFixed(1)}`,
     );
-    return h(`polyline.${series[index].tone}${index ? ".dashed" : ""}`, { points: places.join(" ") });
+    return h(`polyline.${series[index].tone}${index ? ".dashed" : ""}${points.length === 1 ? ".lone" : ""}`, {
+      points: places.join(" "),
+    });
   });
   const legend = series.map(({ label, tone }, index) => {
     const last = known[index].at(-1);

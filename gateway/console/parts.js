@@ -3,6 +3,8 @@
 import { path, search } from "./api.js";
 import { h, submitted } from "./dom.js";
 
+/** The share of failed runs above which a version is shown in red. */
+const WORRYING = 0.05;
 const TONES = {
   good: /^(active|completed|promoted|allowed|leader|drained)$/,
   bad: /^(failed|rolled-back|aborted|denied|refused|frozen|drift|P\d)$/,
@@ -119,12 +121,18 @@ export function lane(name, { primary, canary }, { status, recent }) {
   const side = (tone, version, percent) => {
     const { runs, bad } = recent[version] ?? { runs: 0, bad: 0 };
     const health = h(
-      bad ? "span.bad" : "span.faint",
+      bad > WORRYING * runs ? "span.bad" : "span.faint",
       {},
       runs ? `${bad} of the last ${runs} failed` : "no run has ended",
     );
     const isPaused = status.versions.some((each) => each.version === version && each.state === "paused");
-    return h("div", {}, h(`b.${tone}`, {}, `${percent}% ${version}`), " ", isPaused ? badge("paused") : health);
+    return h(
+      "div",
+      {},
+      h(`b.${tone}`, {}, `${percent}% ${version}`),
+      faint(" · "),
+      isPaused ? badge("paused") : health,
+    );
   };
   const bar = [
     primary && h("rect.primary", { width: "100%", height: 8 }),

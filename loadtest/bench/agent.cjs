@@ -12,6 +12,12 @@ function forPinion() {
 }
 
 function forRestate() {
+  // Its SDK needs this, and Node 20 lacks it.
+  Promise.withResolvers ??= () => {
+    const parts = {};
+    parts.promise = new Promise((resolve, reject) => Object.assign(parts, { resolve, reject }));
+    return parts;
+  };
   const restate = require("@restatedev/restate-sdk");
   const support = restate.service({ name: "support", handlers: { answer: async (_, input) => input } });
   return require("node:http2").createServer(restate.createEndpointHandler({ services: [support] }));

@@ -20,6 +20,8 @@ def growth() -> None:
     with pinion(1) as [server]:
         canary(server.url)
         first: dict[str, float] = {}
+        early = {"pins": [{"agent": "support", "runKey": f"early-{number}"} for number in range(10_000)]}
+        pinned = call(f"{server.url}/host/pinion/pins", early)
         for count in (2_000_000, 20_000_000):
             fill(server, count)
             for kind, seconds in (("pin", 4), ("batch", 3)):
@@ -30,6 +32,8 @@ def growth() -> None:
         disk = sum(file.stat().st_blocks * 512 for file in server.folder.rglob("*"))
         server.start()
         ready = until(lambda: call(f"{server.url}/readyz"))
+        if call(f"{server.url}/host/pinion/pins", early) != pinned:
+            raise RuntimeError("an early pin has changed")
         print(f"{made:,} pins: peak memory {memory:.0f} MB, {disk / made:.0f} bytes of disk a pin,", end="")
         print(f" ready {ready:.1f} s after kill -9")
 

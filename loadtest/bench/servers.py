@@ -31,7 +31,7 @@ def call(url: str, body: object = None, method: str | None = None) -> Any:
         return json.load(answer)
 
 
-def until(works: Callable[[], object], seconds: float = 120) -> float:
+def until(works: Callable[[], object], seconds: float = 45) -> float:
     """Returns how long it took for `works` to give something."""
     started = time.monotonic()
     while time.monotonic() - started < seconds:
@@ -134,7 +134,7 @@ def nginx(setup: str = "", answer: str = "{}") -> Iterator[str]:
     def command(folder: Path) -> list[str]:
         paths = "".join(f"{kind}_temp_path {folder};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
         (folder / "conf").write_text(
-            f"daemon off; master_process off; pid {folder}/pid; events {{ worker_connections 4096; }} "
+            f"daemon off; master_process off; user root; pid {folder}/pid; events {{ worker_connections 4096; }} "
             f"http {{ {paths} access_log off; keepalive_requests 1000000; {setup} "
             f"server {{ listen {listen}; return 200 '{answer}'; }} }}"
         )

@@ -10,7 +10,7 @@ from statistics import median
 from load import ROUNDS, SECONDS, canary, new_pins, pins, wrk
 from servers import KEY, PINION, call, deploy, pinion, until
 
-SOAK_SECONDS = int(os.environ.get("BENCH_SOAK_SECONDS", "600"))
+SOAK_MINUTES = int(os.environ.get("BENCH_SOAK_MINUTES", "10"))
 
 
 def failover() -> None:
@@ -49,10 +49,19 @@ def flood_last_of(nodes: int) -> None:
 
 
 def soak() -> None:
-    """Single pins at half the top rate. Their lives are short, so most of the run also deletes as many as it makes."""
+    """Single pins on a schedule, at half the top rate. They live 90 s, so from then on as many expire as are made.
+
+    After each minute every pin of that minute is asked for again.
+    """
     rate = int(pins(1, 0, "pin").rate / 2)
-    with pinion(1, "--pin-deadline=30s", "--retention=60s") as [server]:
+    with pinion(1, "--pin-deadline=80s", "--retention=10s") as [server]:
         canary(server.url)
-        options = ["--rate", str(rate), "--duration", f"{SOAK_SECONDS}s", "--json", "--key", KEY]
-        done = subprocess.run([str(PINION), "load", "support", "--url", server.url, *options], stdout=subprocess.PIPE)
-        print(f"{rate:,}/s for {SOAK_SECONDS} s: {json.loads(done.stdout)}; peak {server.megabytes('VmHWM'):.0f} MB")
+        options = ["--rate", str(rate), "--duration", "60s", "--connections", "256", "--json", "--key", KEY]
+        for minute in range(SOAK_MINUTES):
+            command = [str(PINION), "load", "support", "--url", server.url, *options]
+            report = json.loads(subprocess.run(command, stdout=subprocess.PIPE).stdout)
+            print(f"minute {minute + 1} at {rate:,}/s: {report['pins']:,} pins, {report['latencyMs']},", end="")
+            print(
+                f" {report['failed']} failed, {report['checks'][-1]['detail']}, peak {server.megabytes('VmHWM'):.0f} MB",
+                flush=True,
+            )

@@ -110,7 +110,7 @@ test("a run from another host shows its parent there, and markup stays text", as
     });
     const { runId } = await caller.call("/host/pinion/invoke", { agent: "support", input: {} });
     await host.signIn(page, "agents/support");
-    await expect(page.getByText(`${MARKUP}\\u001b[31m`)).toBeVisible();
+    await expect(page.getByText(`${MARKUP}\\u001b[31m`).first()).toBeVisible();
     await page.getByRole("link", { name: "Its runs" }).click();
     await page.getByRole("row", { name: "pinion-invoke" }).getByRole("link").first().click();
     await expect(page.getByRole("link", { name: runId })).toHaveAttribute(

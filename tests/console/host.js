@@ -100,7 +100,12 @@ export const test = base.extend({
     page.on("pageerror", (error) => faults.push(error.message));
     page.on("console", (message) => /Content Security Policy/i.test(message.text()) && faults.push(message.text()));
     page.on("request", (request) => request.url().startsWith(host.url) || faults.push(request.url()));
-    try { await host.start(); await use(host); } finally { await host.remove(); }
+    try {
+      await host.start();
+      await use(host);
+    } finally {
+      await host.remove();
+    }
     expect(faults).toEqual([]);
   },
 });

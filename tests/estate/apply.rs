@@ -21,7 +21,7 @@ async fn a_folder_is_applied_once_and_what_get_writes_builds_the_same_elsewhere(
         "state/flows/noop.json",
         json!({"id": "noop", "nodes": [{"id": "a", "typeId": "core.identity"}], "edges": []}).to_string(),
     );
-    node.write("state/rest.yml", "policy: {blockers: [incident]}\nschedules: [{id: nightly, cron: 0 3 * * *, workflow: noop}]\n---\nsuiteId: acme.evals.a\nversion: 1.0.0\nmodes: [golden]\ntasks: [{taskId: t, input: 1, expected: {kind: golden, match: {strategy: exact, value: 1}}}]\n");
+    node.write("state/rest.yml", "policy: {blockers: [incident]}\nschedules: [{id: nightly, cron: 0 3 * * *, workflow: noop}, {id: daily, cron: 0 4 * * *, agent: support}]\n---\nsuiteId: acme.evals.a\nversion: 1.0.0\nmodes: [golden]\ntasks: [{taskId: t, input: 1, expected: {kind: golden, match: {strategy: exact, value: 1}}}]\n");
     assert_contains(
         &node.cli("apply state --dry-run").await.ok(),
         &["+ workflow noop", "canary 2.0.0: (none) -> 10%", "dry run"],

@@ -68,6 +68,10 @@ async fn an_ambiguous_file_gives_its_name_the_line_and_the_cause() {
         node.write("state.yaml", file);
         assert_contains(&node.cli("apply state.yaml").await.refusal(), &parts);
     }
+    node.write("state.yaml", b"agents: []\n# \x93\xbb\x96\xa5 \x83\x45\n");
+    assert_contains(&node.cli("apply state.yaml").await.refusal(), &["line 2", "save the file as UTF-8"]);
+    node.write("suite.yaml", "suiteId: a.evals.a\nversion: 1.0.0\nmodes: [golden]\ntasks:\n- {taskId: T, input: 1, expected: {kind: golden, match: {strategy: exact, value: 1}}}");
+    assert_contains(&node.cli("eval put suite.yaml").await.refusal(), &["suite.yaml, line 5", "taskId"]);
     assert!(node.api.exported().await.is_empty());
 }
 

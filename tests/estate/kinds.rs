@@ -50,6 +50,8 @@ async fn a_schedule_runs_once_for_each_tick_across_a_failover() {
     let api = cluster.api(cluster.others(leader)[0]);
     api.put_workflow("tick", graph(json!([{"id": "a", "typeId": "core.identity"}]), json!([]))).await;
     let put = async |schedule| api.send("PUT", "/host/pinion/schedules/often", schedule).await;
+    put(json!({"cron": "@daily", "workflow": "tock"})).await.refused(404, "not_found", &["tock"]);
+    put(json!({"cron": "@daily", "agent": "nobody"})).await.refused(404, "not_found", &["nobody"]);
     put(json!({"cron": "0 0 30 2 *", "workflow": "tick"})).await.refused(400, "validation_error", &["cron"]);
     put(json!({"cron": "* * * * *", "timezone": "Mars", "workflow": "tick"})).await.refused(
         400,

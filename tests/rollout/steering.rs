@@ -95,3 +95,26 @@ async fn a_manual_transition_wins_at_once_and_stands() {
     assert!(items(&api.get("/host/pinion/incidents").await.expect(200)["incidents"]).is_empty());
     assert_eq!(node.cli("rollout list support").await.ok().lines().count(), 4);
 }
+
+#[tokio::test]
+async fn while_the_primary_is_paused_the_canarys_runs_do_not_count() {
+    let node = host().await;
+    node.api.deploy("support", NEW, 0, None).await;
+    node.api.post(ROLLOUTS, json!({"version": NEW, "steps": [{"percent": 50}]})).await.expect(201);
+    node.api.transition("support", "1.0.0", "pause").await.expect(200);
+    assert!(node.api.pins("support", "k", 100).await.iter().any(|pin| pin["version"] == NEW));
+    assert_eq!(
+        node.api.get(&format!("{ROLLOUTS}/current")).await.expect(200)["started"],
+        json!({"canary": 0, "primary": 0})
+    );
+}
+
+#[tokio::test]
+async fn an_abort_protects_its_channel_when_another_needs_the_version() {
+    let node = host().await;
+    node.api.publish("support", NEW, None).await;
+    node.cli("promote support 2.0.0 --channel beta").await.ok();
+    node.api.post(ROLLOUTS, json!({"version": NEW, "steps": [{"percent": 50}]})).await.expect(201);
+    assert_contains(&node.cli("rollout abort support").await.ok(), &["set to 0% instead"]);
+    assert!(!node.api.pins("support", "k", 100).await.iter().any(is_new));
+}

@@ -17,6 +17,7 @@ use crate::{
 
 /// A run that Pinion executes has no deadline of its own.
 const NEVER: u64 = u64::MAX;
+const KNOWN_COUNTS: usize = 100_000;
 
 #[derive(Default)]
 pub(crate) struct Census {
@@ -24,6 +25,10 @@ pub(crate) struct Census {
     open: foldhash::HashMap<(AgentKey, Version, u64), i64>,
     starts: Vec<Started>,
 }
+
+/// What some rows of open runs hold. With many agents, reading them would cost a look-up for every pin.
+#[derive(Default)]
+pub(crate) struct KnownCounts(foldhash::HashMap<Key, u64>);
 
 struct Started {
     tenant: Tenant,
@@ -83,14 +88,22 @@ impl Apply<'_> {
         Ok(true)
     }
 
-    pub fn write_census(&mut self) -> io::Result<()> {
+    pub fn write_census(&mut self, known: &mut KnownCounts) -> io::Result<()> {
         let Census { open, starts } = std::mem::take(&mut self.census);
         for ((agent, version, timeout), change) in open.into_iter().filter(|(_, change)| *change != 0) {
             let row = Key::open_runs(&agent, &version).number(timeout);
-            match self.rows.get(&row)?.map_or(0, |count| number(&count)).saturating_add_signed(change) {
+            let count = match known.0.get_mut(&row) {
+                Some(count) => count,
+                None => known.0.entry(row.clone()).or_insert(self.rows.get(&row)?.map_or(0, |count| number(&count))),
+            };
+            *count = count.saturating_add_signed(change);
+            match *count {
                 0 => self.rows.delete(row),
                 count => self.rows.put(row, count.to_be_bytes()),
             }
+        }
+        if known.0.len() > KNOWN_COUNTS {
+            known.0.clear();
         }
         for Started { tenant, rollout, units, mut stored } in starts {
             stored.all.absorb(&units);

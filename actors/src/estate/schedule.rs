@@ -15,6 +15,7 @@ use crate::{
     Fault, Reply, Start, Subject, View,
     machine::{Apply, Effect},
     store::{Key, Rows},
+    workflow::{definition_of, unknown_workflow},
 };
 
 /// The row of a schedule that is switched on.
@@ -70,11 +71,24 @@ impl Apply<'_> {
             self.store_holding(tenant, Kind::Schedule, id, owner.clone(), schedule.as_job())?;
             self.stop_schedule(tenant, id);
             if schedule.enabled {
+                self.require_target(caller, &schedule)?;
                 let (row, serial) = (Key::running_schedules(tenant).name(id), self.next_run_id().serial());
                 self.rows.write(row, &Timer { schedule, owner, serial, done_until: self.meta.clock, last: None })?;
             }
         }
         Ok(Reply::Stored { created })
+    }
+
+    fn require_target(&self, caller: &Caller, schedule: &Schedule) -> Result<(), Fault> {
+        if let Some(id) = &schedule.workflow {
+            definition_of(&self.rows, &caller.tenant, id)?.ok_or_else(|| unknown_workflow(id))?;
+        }
+        if let Some(named) = &schedule.agent
+            && self.on_roster(&caller.tenant, &named.agent)?.is_none()
+        {
+            self.agent_for(caller, &named.agent, Scope::Read)?;
+        }
+        Ok(())
     }
 
     pub fn switch_schedule(&mut self, caller: &Caller, id: &ScheduleId, enabled: bool) -> Result<Reply, Fault> {

@@ -23,7 +23,7 @@ pub(crate) use self::{
 };
 use crate::{
     ClusterSecret, Note,
-    deployment::{Census, SEEDER},
+    deployment::{Census, KnownCounts, SEEDER},
     store::{Export, Key, Rows, Transaction, block, decode, encode},
 };
 
@@ -224,12 +224,13 @@ impl Apply<'_> {
 pub(crate) struct StateMachine {
     live: Arc<Live>,
     meta: Meta,
+    counts: KnownCounts,
 }
 
 impl StateMachine {
     pub fn new(live: Arc<Live>) -> io::Result<Self> {
         let meta = live.reload()?;
-        Ok(Self { live, meta })
+        Ok(Self { live, meta, counts: KnownCounts::default() })
     }
 }
 
@@ -248,7 +249,7 @@ impl Machine for StateMachine {
         if let Some((at, command)) = entry.command {
             apply.meta.clock = apply.meta.clock.max(at);
             reply = encode(&apply.command(decode(command)?)?)?.into();
-            apply.write_census()?;
+            apply.write_census(&mut self.counts)?;
             apply.rows.append(Key::meta(), encode(&apply.meta)?);
         }
         for (key, part) in [(Key::applied(), entry.position.applied), (Key::membership(), entry.position.membership)] {
@@ -271,7 +272,7 @@ impl Machine for StateMachine {
 
     fn install(&mut self, export: &mut dyn io::Read) -> io::Result<()> {
         self.live.store.install(export)?;
-        self.meta = self.live.reload()?;
+        (self.meta, self.counts) = (self.live.reload()?, KnownCounts::default());
         Ok(())
     }
 }

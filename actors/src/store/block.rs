@@ -66,7 +66,7 @@ pub(crate) fn serials<R: Rows>(
 
 impl Transaction {
     /// The first serial from `least` on that a pin can have. It never adds to an earlier entry's block, so a new pin
-    /// needs no read of the store.
+    /// needs no read of the store. That rests on no entry both changing an old pin and adding a new one.
     pub fn pin_serial(&self, table: Key, least: u64) -> u64 {
         if is_pin(least) && self.pending(&table.number(least | LAST)).is_some() { least } else { run_serial(least) + 1 }
     }

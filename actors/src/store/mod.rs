@@ -93,7 +93,8 @@ fn options(space: Space) -> KeyspaceCreateOptions {
         Space::Lookups => options
             .max_memtable_size(2 * MEMTABLE_BYTES)
             .filter_policy(bloom)
-            .filter_block_partitioning_policy(PartitioningPolicy::all(false))
+            // A whole filter of megabytes soon fits no shard of the cache, and is then read again for each look-up.
+            .filter_block_partitioning_policy(PartitioningPolicy::new([false, true]))
             .data_block_compression_policy(CompressionPolicy::all(CompressionType::None)),
         // Read by range, or by keys that tell the tables apart already.
         Space::Runs | Space::Steps | Space::Indexes => options.filter_policy(FilterPolicy::disabled()),

@@ -76,7 +76,10 @@ impl Get {
         }
         let state = at.client()?.state(self.agent.as_ref()).await?;
         if let Some(path) = secrets::find("", &serde_json::json!(state)) {
-            output::note(&format!("Warning: {} looks like a literal credential; keep it out of git.", &path[1..]));
+            output::note(&format!(
+                "Warning: {} is the first value that looks like a literal credential; keep this out of git until none is named.",
+                &path[1..]
+            ));
         }
         let is_json = at.json
             || self.output.as_ref().is_some_and(|path| path.extension().is_some_and(|extension| extension == "json"));

@@ -6,7 +6,7 @@ use pinion_client::Client;
 use pinion_schemas::{
     AgentId, Reference, RunId, Version,
     deployment::State,
-    eval::{Mode, StartEval, SuiteRef, Summary, TaskScore},
+    eval::{Mode, StartEval, Suite, SuiteRef, Summary, TaskScore},
     governance::{Remarks, Review},
 };
 use serde_json::json;
@@ -51,7 +51,10 @@ impl Command {
         let client = at.client()?;
         match self {
             Self::Put { file } => {
-                let suite = client.put_suite(&files::read(&file)?).await.with_context(|| file.display().to_string())?;
+                let suite = client
+                    .put_suite(&files::read_checked(&file, Suite::validate)?)
+                    .await
+                    .with_context(|| file.display().to_string())?;
                 at.show(&json!({"evalSuiteRef": suite.reference()}), |_| {
                     format!("Stored {}, with {} tasks.", suite.reference(), suite.tasks.len())
                 });

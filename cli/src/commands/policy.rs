@@ -43,7 +43,12 @@ impl Command {
         match self {
             Self::Get { agent, effective } => output::json(&client.policy(agent.as_ref(), effective).await?),
             Self::Set { file, agent } => {
-                let policy = client.put_policy(agent.as_ref(), &files::read::<Policy>(&file)?).await?;
+                let policy = client
+                    .put_policy(
+                        agent.as_ref(),
+                        &files::read_checked(&file, |policy: &Policy| policy.validate(agent.is_none()))?,
+                    )
+                    .await?;
                 at.show(&policy, |policy| {
                     format!(
                         "The policy of {} is now {}",

@@ -27,6 +27,16 @@ pub fn read<T: DeserializeOwned + JsonSchema>(path: &Path) -> Result<T> {
     Document::only(path)?.typed()
 }
 
+/// As [`read`], with the line of whatever `check` refuses.
+pub fn read_checked<T: DeserializeOwned + JsonSchema>(
+    path: &Path,
+    check: impl Fn(&T) -> Result<(), pinion_schemas::Error>,
+) -> Result<T> {
+    let mut document = Document::only(path)?;
+    let value = document.typed()?;
+    check(&value).map_err(|error| document.blame(&error)).map(|()| value)
+}
+
 /// Reads an argument that is JSON itself, or `@FILE`, or `-`.
 pub fn json_argument(argument: &str) -> Result<Value> {
     match argument.strip_prefix('@').or((argument == "-").then_some("-")) {

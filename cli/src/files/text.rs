@@ -55,7 +55,8 @@ fn looks_western(bytes: &[u8]) -> bool {
     let is_letter = |byte: &u8| *byte >= 0xc0;
     bytes.utf8_chunks().all(|chunk| chunk.valid().is_ascii())
         && !bytes.windows(3).any(|run| run.iter().all(is_letter))
-        && !bytes.iter().any(|byte| matches!(byte, 0 | 0x81 | 0x8d | 0x8f | 0x90 | 0x9d))
+        && !bytes.windows(4).any(|run| run.iter().all(|byte| !byte.is_ascii()))
+        && !bytes.iter().any(|byte| matches!(byte, 0 | 0x81 | 0x83 | 0x8d | 0x8f | 0x90 | 0x9d))
 }
 
 fn decode(bytes: &[u8]) -> Result<(String, &'static Encoding), String> {

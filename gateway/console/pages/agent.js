@@ -36,7 +36,7 @@ export async function agent([id], query) {
   const past = table(history.runs, {
     When: ({ runId, startedAt }) => link(path`/console/runs/${runId}`, time(startedAt)),
     Change: ({ variables, status }) => [
-      change(variables ?? {}) || "a review",
+      [String(variables?.event ?? "").replace("pinion.", ""), change(variables ?? {})].join(" ").trim(),
       " ",
       status !== "completed" && badge(status),
     ],
