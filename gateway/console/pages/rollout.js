@@ -39,15 +39,15 @@ export async function rollout([agent, id]) {
 /** @param {Api["Rollout"]} now */
 function steps(now) {
   const planned = now.plan.steps ?? [];
-  const all = (planned.at(-1)?.percent === 100 ? planned : [...planned, { percent: 100 }]).map(
-    ({ percent, holdMs, manual }, index) => {
-      const plan = [holdMs && `hold ${duration(holdMs)}`, manual && "manual"].filter(Boolean).join(", ");
-      const current = hasEnded(now) ? ["bad", "stopped"] : ["canary", now.status];
-      const isPassed = index < now.step || now.status === "promoted";
-      const [tone, note] = isPassed ? ["good", "passed"] : index === now.step ? current : ["faint", plan];
-      return h(`li.${tone}`, { "aria-current": index === now.step && "step" }, h("b", {}, `${percent}%`), note);
-    },
-  );
+  const all = (
+    planned.at(-1)?.percent === 100 ? planned : [...planned, { percent: 100, holdMs: 0, manual: false }]
+  ).map(({ percent, holdMs, manual }, index) => {
+    const plan = [holdMs && `hold ${duration(holdMs)}`, manual && "manual"].filter(Boolean).join(", ");
+    const current = hasEnded(now) ? ["bad", "stopped"] : ["canary", now.status];
+    const isPassed = index < now.step || now.status === "promoted";
+    const [tone, note] = isPassed ? ["good", "passed"] : index === now.step ? current : ["faint", plan];
+    return h(`li.${tone}`, { "aria-current": index === now.step && "step" }, h("b", {}, `${percent}%`), note);
+  });
   return h("ol.steps", { "aria-label": "Steps" }, all);
 }
 
