@@ -218,7 +218,16 @@ mod tests {
             format!("cc-{IDS}-01.more"),
             format!("00-{}-01", IDS.to_uppercase()),
             format!("00-{}-{parent}-01", &trace[1..]),
+            format!("00-{trace}0-{parent}-01"),
+            format!("00-{trace}-{}-01", &parent[1..]),
             format!("00-{trace}-{parent}0-01"),
+            format!("00-{trace}-{}-01", parent.to_uppercase()),
+            format!("00-{trace}-.{}-01", &parent[1..]),
+            format!("00-.{}-{parent}-01", &trace[1..]),
+            format!(".0-{IDS}-01"),
+            format!("CC-{IDS}-01"),
+            format!("00-{IDS}-0A"),
+            format!("00-{IDS}-01."),
             format!("00-{}-{parent}-01", "0".repeat(32)),
             format!("00-{trace}-{}-01", "0".repeat(16)),
             String::new(),
@@ -238,15 +247,27 @@ mod tests {
         assert_eq!(state(&["a=1 \t, ,b@c/d= 2", "", "a=3,0_*-=~"]).as_deref(), Some("a=1,b@c/d= 2,0_*-=~"));
         let members = |count| (0..count).map(|n| format!("k{n}=v")).collect::<Vec<_>>().join(",");
         let (longest, too_long) = ("x".repeat(256), "x".repeat(257));
-        for good in [members(32), "foo@=1,a@@b=2,a@b@c=3".to_owned(), format!("{longest}={longest}")] {
+        for good in [
+            members(32),
+            "foo@=1,a@@b=2,a@b@c=3".to_owned(),
+            format!("{longest}={longest}"),
+            format!("{}@v=1,t@{}=2", "t".repeat(242), "v".repeat(15)),
+            format!("a={}", (' '..='~').filter(|c| !",=".contains(*c)).collect::<String>()),
+        ] {
             assert_eq!(state(&[&good]), Some(good));
         }
+        assert_eq!(state(&[""]), None);
+        assert_eq!(state(&[", ,", &members(32)]), Some(members(32)));
         for bad in [
             &members(32),
             &format!("{too_long}=1"),
             &format!("a={too_long}"),
             "A=1",
+            &["a=1"; 32].join(","),
             "@a=1",
+            "_a=1",
+            "a= ",
+            "a=1\t2",
             "a.b=1",
             "a =1",
             "a=",
