@@ -238,7 +238,12 @@ fn main() -> ExitCode {
     };
     // Many systems allow only 1,024 open files unless asked, and each connection is one.
     let _ = rlimit::increase_nofile_limit(65_536);
-    let result = tokio::runtime::Runtime::new().map_err(anyhow::Error::from).and_then(|runtime| {
+    // The load is driven by one task, and handing its requests to other threads would cost more than sending them.
+    let mut runtime = match cli.command {
+        Command::Load(_) => tokio::runtime::Builder::new_current_thread(),
+        _ => tokio::runtime::Builder::new_multi_thread(),
+    };
+    let result = runtime.enable_all().build().map_err(anyhow::Error::from).and_then(|runtime| {
         let result = runtime.block_on(run(cli));
         // Dropping it would wait for disk work that a failed disk may never finish.
         runtime.shutdown_background();

@@ -51,8 +51,10 @@ def agents() -> None:
     def spread(kind: str, count: int) -> Load:
         with pinion(1) as [server]:
             populate(server.url, count)
-            load = wrk(server.url, kind, agents=count)
-            if new_pins(server) < load.accepted:
+            # A server's first pins are cheaper, as they only wait in memory for the index by version.
+            fill(server, 200_000, count)
+            before, load = new_pins(server), wrk(server.url, kind, agents=count)
+            if new_pins(server) - before < load.accepted:
                 raise RuntimeError("fewer pins were made than were counted")
             return load
 

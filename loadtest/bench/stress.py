@@ -49,19 +49,22 @@ def flood_last_of(nodes: int) -> None:
 
 
 def soak() -> None:
-    """Single pins on a schedule, at half the top rate. They live 90 s, so from then on as many expire as are made.
+    """One unbroken run of single pins on a schedule, at half the top rate.
 
-    After each minute every pin of that minute is asked for again.
+    Pins live for half the run, so in its second half as many expire as are made. At the end, the pins of the last
+    two fifths are asked for again.
     """
-    rate = int(pins(1, 0, "pin").rate / 2)
-    with pinion(1, "--pin-deadline=80s", "--retention=10s") as [server]:
+    rate, seconds = int(median(pins(1, 0, "pin").rate for _ in range(ROUNDS)) / 2), 60 * SOAK_MINUTES
+    with pinion(1, f"--pin-deadline={seconds // 2 - 10}s", "--retention=10s") as [server]:
         canary(server.url)
-        options = ["--rate", str(rate), "--duration", "60s", "--connections", "256", "--json", "--key", KEY]
-        for minute in range(SOAK_MINUTES):
-            command = [str(PINION), "load", "support", "--url", server.url, *options]
-            report = json.loads(subprocess.run(command, stdout=subprocess.PIPE).stdout)
-            print(f"minute {minute + 1} at {rate:,}/s: {report['pins']:,} pins, {report['latencyMs']},", end="")
-            print(
-                f" {report['failed']} failed, {report['checks'][-1]['detail']}, peak {server.megabytes('VmHWM'):.0f} MB",
-                flush=True,
-            )
+        first = {"pins": [{"agent": "support", "runKey": "first"}]}
+        pinned = call(f"{server.url}/host/pinion/pins", first)
+        options = [f"--rate={rate}", f"--duration={seconds}s", f"--reread={seconds * 2 // 5}s", "--connections=256"]
+        command = [str(PINION), "load", "support", "--url", server.url, "--key", KEY, "--json", *options]
+        report = json.loads(subprocess.run(command, stdout=subprocess.PIPE).stdout)
+        print(f"{SOAK_MINUTES} minutes at {rate:,}/s: latency in ms {report['latencyMs']};", end="")
+        print(f" the server made {new_pins(server) - 1:,} pins; peak memory {server.megabytes('VmHWM'):.0f} MB")
+        for check in report["checks"]:
+            print(f"{'ok' if check['passed'] else 'FAIL'} {check['name']}: {check['detail']}")
+        if call(f"{server.url}/host/pinion/pins", first) == pinned:
+            raise RuntimeError("nothing expired")

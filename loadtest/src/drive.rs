@@ -30,10 +30,18 @@ pub(crate) struct Driven {
     pub causes: BTreeMap<String, u64>,
     /// Pins that were due, and that no connection was free to send before the end.
     pub unsent: u64,
+    /// For each second, how many pins had been acknowledged before it.
+    before_second: Vec<usize>,
     next: u64,
 }
 
 impl Driven {
+    /// To the second, and never less.
+    pub fn acknowledged_in_last(&self, time: Duration) -> &[Acknowledged] {
+        let first = self.before_second.get(self.elapsed.saturating_sub(time).as_secs() as usize);
+        first.map_or(&[], |first| &self.acknowledged[*first..])
+    }
+
     fn fail(&mut self, pins: u64, cause: String) {
         self.failed += pins;
         if self.causes.len() < CAUSES || self.causes.contains_key(&cause) {
@@ -60,7 +68,7 @@ pub(crate) async fn drive(
         plan.rate.zip(plan.duration).map(|(rate, duration)| (f64::from(rate) * duration.as_secs_f64()).ceil() as u64);
     let total = [plan.pins, scheduled].into_iter().flatten().fold(MOST_PINS, u64::min);
     let latency = Histogram::new_with_max(SLOWEST_MICROS, 3).map_err(|error| Error::Local(error.to_string()))?;
-    let (acknowledged, versions, causes) = Default::default();
+    let (acknowledged, versions, causes, before_second) = Default::default();
     let state = RefCell::new(Driven {
         elapsed: Duration::ZERO,
         acknowledged,
@@ -69,6 +77,7 @@ pub(crate) async fn drive(
         failed: 0,
         causes,
         unsent: 0,
+        before_second,
         next: 0,
     });
     let (bar, start) = (progress(1_000, "pinning"), Instant::now());
@@ -98,6 +107,8 @@ pub(crate) async fn drive(
                 results.iter().flatten().for_each(|pinned| players.take(pinned, now));
             }
             state.latency.saturating_record(since.elapsed().as_micros() as u64);
+            let so_far = state.acknowledged.len();
+            state.before_second.resize((now - start).as_secs() as usize + 1, so_far);
             match answer {
                 Ok(results) => numbers.zip(results).for_each(|(number, result)| match result {
                     Ok(pinned) => state.acknowledge(number, pinned.run_id, pinned.version),

@@ -32,6 +32,8 @@ pub struct Plan {
     pub pins: Option<u64>,
     pub connections: usize,
     pub batch: usize,
+    /// Only the pins of this last stretch are read again. Absent means all.
+    pub reread: Option<Duration>,
     /// With this, every pin's outcome is reported.
     pub play: Option<Play>,
 }
@@ -70,6 +72,6 @@ pub async fn run(client: &Client, plan: &Plan) -> Result<Report, Error> {
     let (driven, ()) = tokio::try_join!(drive, report)?;
     let after = client.agent(&plan.agent.agent).await?;
     let configured = (before.revision == after.revision).then(|| split::configured(&before, &plan.agent.selector));
-    let reread = verify::reread(client, &keys, &driven).await?;
+    let reread = verify::reread(client, &keys, &driven, plan.reread).await?;
     Ok(Report { outcomes: players.reported.take(), ..Report::new(plan, &driven, configured, &reread) })
 }

@@ -78,7 +78,7 @@ impl Report {
             },
             Check {
                 name: "pins stand",
-                passed: (pins > 0).then_some(reread.changed == 0),
+                passed: (reread.by_key > 0).then_some(reread.changed == 0),
                 detail: format!(
                     "{} read again by run key and {} by run id: {} lost or changed",
                     reread.by_key, reread.by_id, reread.changed

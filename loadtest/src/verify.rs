@@ -1,4 +1,6 @@
-//! Asks again for every acknowledged pin.
+//! Asks again for the acknowledged pins.
+
+use std::time::Duration;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use pinion_client::{Client, Error};
@@ -21,11 +23,17 @@ pub(crate) struct Reread {
     pub changed: usize,
 }
 
-pub(crate) async fn reread(client: &Client, keys: &Keys, driven: &Driven) -> Result<Reread, Error> {
-    let bar = &progress(driven.acknowledged.len() as u64, "re-reading");
+pub(crate) async fn reread(
+    client: &Client,
+    keys: &Keys,
+    driven: &Driven,
+    last: Option<Duration>,
+) -> Result<Reread, Error> {
+    let pins = driven.acknowledged_in_last(last.unwrap_or(Duration::MAX));
+    let bar = &progress(pins.len() as u64, "re-reading");
     let version = |pin: &Acknowledged| &driven.versions[pin.version as usize];
     // A pin that was lost would be made anew, and come back under another run id.
-    let by_key = stream::iter(driven.acknowledged.chunks(BATCH)).map(|pins| async move {
+    let by_key = stream::iter(pins.chunks(BATCH)).map(|pins| async move {
         let requests = pins.iter().map(|pin| keys.request(pin.number.into())).collect::<Result<Vec<_>, _>>()?;
         let answers = client.pin_all(&requests).await?;
         bar.inc(pins.len() as u64);
@@ -34,8 +42,7 @@ pub(crate) async fn reread(client: &Client, keys: &Keys, driven: &Driven) -> Res
         };
         Ok::<_, Error>(pins.len() - pins.iter().zip(answers).filter(stands).count())
     });
-    let sample: Vec<_> =
-        driven.acknowledged.iter().step_by(driven.acknowledged.len().div_ceil(SAMPLE).max(1)).collect();
+    let sample: Vec<_> = pins.iter().step_by(pins.len().div_ceil(SAMPLE).max(1)).collect();
     let by_id = stream::iter(&sample).map(|pin| async move {
         match client.run(pin.run).await {
             Ok(run) => Ok(usize::from(run.agent.is_none_or(|agent| agent.version != *version(pin)))),
@@ -49,5 +56,5 @@ pub(crate) async fn reread(client: &Client, keys: &Keys, driven: &Driven) -> Res
         .try_fold(0, async |sum, more| Ok(sum + more))
         .await;
     bar.finish_and_clear();
-    Ok(Reread { by_key: driven.acknowledged.len(), by_id: sample.len(), changed: changed? })
+    Ok(Reread { by_key: pins.len(), by_id: sample.len(), changed: changed? })
 }

@@ -93,6 +93,15 @@ async fn load_passes_on_a_sound_server_and_fails_when_pins_are_refused() {
 }
 
 #[tokio::test]
+async fn load_can_check_only_its_last_pins() {
+    let node = Node::start(&[]).await;
+    node.api.deploy("support", "1.0.0", 100, None).await;
+    let report = node.cli("load support --rate 50 --pins 150 --reread 1s").await.ok();
+    let reread: u32 = report.split_once("pins stand: ").unwrap().1.split(' ').next().unwrap().parse().unwrap();
+    assert!((1..150).contains(&reread), "{report}");
+}
+
+#[tokio::test]
 async fn load_catches_a_server_that_forgets_its_pins_and_ignores_the_split() {
     let node = Node::start(&[]).await;
     node.api.deploy("support", "1.0.0", 100, None).await;

@@ -34,6 +34,9 @@ pub struct Load {
     /// Pins in each request
     #[arg(long, default_value_t = 1, value_parser = value_parser!(u16).range(1..=1_000))]
     batch: u16,
+    /// Check only the pins of this last stretch, for a load that outlasts the server's retention [default: all]
+    #[arg(long, value_name = "TIME")]
+    reread: Option<Millis>,
     /// Play the agent: report outcomes, of which this share fail; may be repeated
     #[arg(long, value_name = "[VERSION=]SHARE", value_parser = by_version::<Fraction>)]
     fail: Vec<(Option<Version>, Fraction)>,
@@ -70,6 +73,7 @@ impl Load {
             pins: self.pins,
             connections: self.connections.into(),
             batch: self.batch.into(),
+            reread: self.reread.map(|time| Duration::from_millis(time.0)),
         };
         let report = pinion_loadtest::run(&client, &plan).await?;
         at.show(&report, describe);

@@ -190,6 +190,7 @@ impl Release {
             pins: Some(PINS),
             connections: 16,
             batch: 100,
+            reread: None,
             play: None,
         };
         let report = pinion_loadtest::run(&self.client, &plan).await?;
