@@ -13,9 +13,9 @@ use crate::{
     Fault, View,
     deployment::Agent,
     incident::open_incidents,
-    machine::Meta,
+    machine::{Live, Meta},
     run::Stored,
-    store::{Key, Rows, block},
+    store::{Key, Rows, serials::newest_first},
 };
 
 const PAGE: usize = 30;
@@ -23,6 +23,7 @@ const RECENT_RUNS: usize = 100;
 
 /// Of the version's `newest` runs, how many were live work that ended, and how many of those failed.
 pub(crate) fn recent_runs(
+    live: &Live,
     rows: &impl Rows,
     meta: &Meta,
     agent: &AgentKey,
@@ -30,7 +31,7 @@ pub(crate) fn recent_runs(
     newest: usize,
 ) -> io::Result<Judged> {
     let mut ended = Judged::default();
-    for serial in block::serials(rows, &Key::by_version(agent, version), 0, u64::MAX).rev().take(newest) {
+    for serial in newest_first(live.index.serials(meta, agent, version, 0..u64::MAX)).take(newest) {
         let id = meta.run_id(serial?);
         let stored = Stored::read(rows, meta, &agent.tenant, id)?.filter(Stored::is_live_work);
         let status = stored.map(|stored| stored.status(id, meta));
@@ -70,7 +71,7 @@ impl View<'_> {
 
     fn health_of(&self, agent: &Agent) -> Result<AgentHealth, Fault> {
         let recent = |version: Version| {
-            Ok((version.clone(), recent_runs(&self.rows, &self.meta, &agent.key, &version, RECENT_RUNS)?))
+            Ok((version.clone(), recent_runs(self.live, &self.rows, &self.meta, &agent.key, &version, RECENT_RUNS)?))
         };
         Ok(AgentHealth {
             status: self.status_of(agent)?,

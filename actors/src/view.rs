@@ -13,7 +13,7 @@ use pinion_schemas::{
 use serde_json::Value;
 
 use crate::{
-    deployment::{Agent, open_runs},
+    deployment::Agent,
     machine::{Fault, Live, Meta},
     rollout::watched_fallbacks,
     store::{Key, Rows, Snapshot},
@@ -62,7 +62,7 @@ impl<'a> View<'a> {
         let (mut status, fallbacks) = (agent.status(), watched_fallbacks(&self.rows, agent)?);
         for version in status.versions.iter_mut().filter(|version| version.record.state >= State::Active) {
             (version.open_runs, version.open_until) =
-                open_runs(&self.rows, &agent.key, &version.record.version, self.meta.clock)?;
+                self.live.index.open_runs(&agent.key, &version.record.version, self.meta.clock)?;
             version.standby = version.record.state == State::Active && fallbacks.contains(&version.record.version);
             version.drained = version.open_runs == 0
                 && !version.standby

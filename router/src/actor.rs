@@ -17,7 +17,7 @@ use crate::{Batch, RoutingTable, Verdict};
 /// Pins admitted and not yet answered. Past this, requests are refused at once.
 const ADMITTED_PINS: usize = 30_000;
 /// One entry can be synced while another is applied. More would only make each smaller.
-const ENTRIES_IN_FLIGHT: usize = 3;
+const ENTRIES_IN_FLIGHT: usize = 2;
 /// Keeps a rollback from waiting long behind pins. One larger request still goes whole.
 const PINS_PER_ENTRY: usize = 2_000;
 const REDRAWS: u8 = 32;

@@ -14,6 +14,6 @@ pub(crate) use self::{
     actor::Doors,
     agent::{Agent, Lane, SEEDER, leading},
     apply::publish_target,
-    census::{Census, KnownCounts, open_runs},
+    census::Census,
     transition::Grounds,
 };

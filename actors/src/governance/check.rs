@@ -251,7 +251,7 @@ impl<'a, R: Rows> Case<'a, R> {
             _ => {}
         }
         if let Some(most) = policy.max_error_rate {
-            match recent_runs(self.rows, self.meta, &self.agent.key, self.version, SAMPLED_RUNS)? {
+            match recent_runs(self.live, self.rows, self.meta, &self.agent.key, self.version, SAMPLED_RUNS)? {
                 Judged { runs: 0, .. } => findings.add(
                     "maxErrorRate",
                     "none of its runs has ended",

@@ -19,7 +19,7 @@ use tokio::sync::Notify;
 use super::{Case, Measure};
 use crate::{
     Breach, Fault, Note, Reply, Stride,
-    deployment::{Agent, Grounds, open_runs},
+    deployment::{Agent, Grounds},
     incident::open_incidents,
     machine::{Apply, Command, Live, Meta},
     node::{Core, now},
@@ -51,7 +51,7 @@ fn examine<R: Rows>(case: &Case<R>) -> Result<(Vec<Due>, u64), Fault> {
     }
     match standing.deprecation.as_ref().filter(|_| !standing.retired).map(|deprecation| deprecation.supported_until.0) {
         Some(until) if until > now => next = next.min(until),
-        Some(_) if open_runs(case.rows, &agent.key, version, now)?.0 > 0 => next = now + DRAIN_CHECK_MS,
+        Some(_) if case.live.index.open_runs(&agent.key, version, now)?.0 > 0 => next = now + DRAIN_CHECK_MS,
         Some(_) => due.push(Due::Retirement),
         None => {}
     }

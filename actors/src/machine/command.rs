@@ -73,7 +73,8 @@ pub(crate) enum Command {
     },
     Expire {
         tenant: Tenant,
-        serials: Vec<u64>,
+        pins: std::ops::Range<u64>,
+        runs: Vec<u64>,
         answers: Vec<(u64, u128)>,
     },
     /// The state has gone back in time, so no canary can be trusted to be wanted.

@@ -1,6 +1,6 @@
 //! What a replica keeps in memory beside its store, and who is told when an entry changes it.
 
-use std::{io, path::Path, sync::Arc};
+use std::{collections::BTreeSet, io, path::Path, sync::Arc};
 
 use dashmap::DashMap;
 use parking_lot::RwLock;
@@ -14,6 +14,7 @@ use crate::{
     deployment::Agent,
     governance::Measure,
     node::Duties,
+    pin::VersionIndex,
     store::{AGENT, API_KEY, Key, Rows, Space, Store, decode},
     workflow::Graphs,
 };
@@ -45,6 +46,7 @@ pub(crate) enum Effect {
 
 pub(crate) struct Live {
     pub store: Store,
+    pub index: VersionIndex,
     pub routes: Arc<RoutingTable>,
     pub keys: Keys,
     pub graphs: Graphs,
@@ -55,8 +57,10 @@ pub(crate) struct Live {
 
 impl Live {
     pub fn open(directory: &Path) -> io::Result<Arc<Self>> {
+        let store = Store::open(directory)?;
         Ok(Arc::new(Self {
-            store: Store::open(directory)?,
+            index: VersionIndex::new(store.db()),
+            store,
             routes: Arc::default(),
             keys: Keys::default(),
             graphs: Graphs::default(),
@@ -68,15 +72,20 @@ impl Live {
     /// Agents and keys are never deleted, so a newer state only adds to what is here, or replaces it.
     pub(super) fn reload(&self) -> io::Result<Meta> {
         let rows = self.store.snapshot();
-        let meta = Meta::read(&rows)?;
+        let (meta, mut tenants) = (Meta::read(&rows)?, BTreeSet::new());
         for row in rows.under(&Key::everything_in(Space::Catalog)) {
             let (key, value) = row?;
             match Key::table_of(&key) {
-                Some(AGENT) => self.routes.set(decode::<Agent>(&value)?.routes(meta.constants.seed)),
+                Some(AGENT) => {
+                    let agent: Agent = decode(&value)?;
+                    self.routes.set(agent.routes(meta.constants.seed));
+                    tenants.insert(agent.key.tenant);
+                }
                 Some(API_KEY) => self.keys.set(decode(&value)?),
                 _ => {}
             }
         }
+        self.index.reload(self.store.db(), &meta, &tenants)?;
         self.watchers.iter().for_each(|watcher| watcher.send_replace(()));
         Ok(meta)
     }

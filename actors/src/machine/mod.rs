@@ -4,6 +4,8 @@ mod command;
 mod idempotency;
 mod live;
 #[cfg(test)]
+pub(crate) mod replica;
+#[cfg(test)]
 mod tests;
 
 use std::{io, sync::Arc};
@@ -23,7 +25,7 @@ pub(crate) use self::{
 };
 use crate::{
     ClusterSecret, Note,
-    deployment::{Census, KnownCounts, SEEDER},
+    deployment::{Census, SEEDER},
     store::{Export, Key, Rows, Transaction, block, decode, encode},
 };
 
@@ -38,6 +40,8 @@ pub(crate) struct Meta {
     /// Runs that ended before this are gone, whether or not their rows have been deleted yet.
     pub watermark: u64,
     pub last_serial: u64,
+    /// Every pin before this serial is in a row of the index by version.
+    pub filed_below: u64,
     /// The fingerprint of the cluster secret, once anything is encrypted under it.
     pub sealed_under: Option<u64>,
 }
@@ -168,8 +172,9 @@ impl Apply<'_> {
             Command::Wake { tenant, serials } => {
                 serials.into_iter().try_for_each(|serial| self.wake(&tenant, serial))?
             }
-            Command::Expire { tenant, serials, answers } => {
-                serials.into_iter().try_for_each(|serial| self.expire_run(&tenant, serial))?;
+            Command::Expire { tenant, pins, runs, answers } => {
+                self.expire_pins(&tenant, pins)?;
+                runs.into_iter().try_for_each(|serial| self.expire_run(&tenant, serial))?;
                 answers.into_iter().try_for_each(|(at, key)| self.expire_answer(&tenant, at, key))?;
             }
             Command::Delivered(round) => self.close_round(round)?,
@@ -224,13 +229,12 @@ impl Apply<'_> {
 pub(crate) struct StateMachine {
     live: Arc<Live>,
     meta: Meta,
-    counts: KnownCounts,
 }
 
 impl StateMachine {
     pub fn new(live: Arc<Live>) -> io::Result<Self> {
         let meta = live.reload()?;
-        Ok(Self { live, meta, counts: KnownCounts::default() })
+        Ok(Self { live, meta })
     }
 }
 
@@ -245,17 +249,19 @@ impl Machine for StateMachine {
         let rows = Transaction::new(self.live.store.db());
         let mut apply =
             Apply { rows, meta: self.meta, live: &self.live, effects: Vec::new(), steps: 0, census: Census::default() };
-        let mut reply = Bytes::new();
+        let (mut reply, mut index) = (Bytes::new(), None);
         if let Some((at, command)) = entry.command {
             apply.meta.clock = apply.meta.clock.max(at);
             reply = encode(&apply.command(decode(command)?)?)?.into();
-            apply.write_census(&mut self.counts)?;
+            let waiting = index.insert(self.live.index.lock());
+            apply.write_census(waiting)?;
             apply.rows.append(Key::meta(), encode(&apply.meta)?);
         }
         for (key, part) in [(Key::applied(), entry.position.applied), (Key::membership(), entry.position.membership)] {
             part.into_iter().for_each(|part| apply.rows.append(key.clone(), part));
         }
         apply.rows.commit()?;
+        drop(index);
         self.meta = apply.meta;
         apply.effects.into_iter().for_each(|effect| self.live.publish(effect));
         Ok(reply)
@@ -272,7 +278,7 @@ impl Machine for StateMachine {
 
     fn install(&mut self, export: &mut dyn io::Read) -> io::Result<()> {
         self.live.store.install(export)?;
-        (self.meta, self.counts) = (self.live.reload()?, KnownCounts::default());
+        self.meta = self.live.reload()?;
         Ok(())
     }
 }

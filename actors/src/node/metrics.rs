@@ -1,17 +1,54 @@
-use foldhash::HashMap;
+use std::sync::Arc;
 
+use foldhash::HashMap;
 use opentelemetry::{
     KeyValue, global,
-    metrics::{Counter, Histogram},
+    metrics::{AsyncInstrument, Counter, Histogram},
 };
+use parking_lot::Mutex;
 use pinion_router::{Batch, Verdict};
-use pinion_schemas::{AgentId, governance::Gate, key::Caller};
+use pinion_schemas::{AgentKey, Version, governance::Gate, key::Caller};
 
 use crate::{Action, governance::Measure, machine::Applied};
 
+/// One short of OpenTelemetry's own limit, which would choose other series to drop at each reading.
+const PIN_SERIES: usize = 1_999;
+
+/// Labels are made only when the metrics are read, since with many agents they would be made for every pin.
+#[derive(Clone, Default)]
+struct PinCounts {
+    series: HashMap<(AgentKey, Version), u64>,
+    overflow: u64,
+}
+
+impl PinCounts {
+    fn add(&mut self, agent: AgentKey, version: Version) {
+        let (name, has_room) = ((agent, version), self.series.len() < PIN_SERIES);
+        match self.series.get_mut(&name) {
+            Some(count) => *count += 1,
+            None if has_room => drop(self.series.insert(name, 1)),
+            None => self.overflow += 1,
+        }
+    }
+
+    fn observe(&self, counter: &dyn AsyncInstrument<u64>) {
+        for ((agent, version), count) in &self.series {
+            let labels = [
+                ("agent", agent.id().to_string()),
+                ("tenant", agent.tenant.to_string()),
+                ("version", version.to_string()),
+            ];
+            counter.observe(*count, &labels.map(|(label, value)| KeyValue::new(label, value)));
+        }
+        if self.overflow > 0 {
+            counter.observe(self.overflow, &[KeyValue::new("otel.metric.overflow", true)]);
+        }
+    }
+}
+
 /// Counted on the node that took the request, so that a sum over nodes counts each once.
 pub(super) struct Instruments {
-    pins: Counter<u64>,
+    pins: Arc<Mutex<PinCounts>>,
     redraws: Counter<u64>,
     batch_size: Histogram<u64>,
     transitions: Counter<u64>,
@@ -22,8 +59,18 @@ impl Instruments {
     pub fn new() -> Self {
         let meter = global::meter("pinion");
         let counter = |name, text| meter.u64_counter(name).with_description(text).build();
+        let pins = Arc::<Mutex<PinCounts>>::default();
+        let observed = Arc::clone(&pins);
+        meter
+            .u64_observable_counter("pinion.pins")
+            .with_description("New pins, by agent and version")
+            .with_callback(move |counter| {
+                let counts = observed.lock().clone();
+                counts.observe(counter)
+            })
+            .build();
         Self {
-            pins: counter("pinion.pins", "New pins, by agent and version"),
+            pins,
             redraws: counter("pinion.pins.redrawn", "Draws that a transition overtook"),
             transitions: counter("pinion.transitions", "Deployment transitions that were applied"),
             runs: counter("pinion.runs.started", "Runs started for Pinion to execute"),
@@ -38,25 +85,18 @@ impl Instruments {
     pub fn count_pins(&self, batch: &Batch, verdicts: &[Verdict]) {
         self.batch_size.record(verdicts.len() as u64, &[]);
         let pins = batch.groups.iter().flat_map(|group| group.pins.iter().map(|pin| (&group.caller.tenant, pin)));
-        let (mut counts, mut stale) = (HashMap::default(), 0);
+        let (mut counts, mut stale) = (self.pins.lock(), 0);
         for ((tenant, pin), verdict) in pins.zip(verdicts) {
             match (verdict, &pin.basis, &pin.choice) {
                 (Verdict::New(_), Some((owner, _)), Some(choice)) => {
-                    *counts.entry((tenant, owner, &pin.agent.name, &choice.version)).or_insert(0) += 1
+                    let agent = AgentKey { tenant: tenant.clone(), owner: owner.clone(), name: pin.agent.name.clone() };
+                    counts.add(agent, choice.version.clone());
                 }
                 (Verdict::Stale, ..) => stale += 1,
                 _ => {}
             }
         }
         self.redraws.add(stale, &[]);
-        for ((tenant, owner, name, version), count) in counts {
-            let labels = [
-                ("agent", AgentId::of(owner, name).to_string()),
-                ("tenant", tenant.to_string()),
-                ("version", version.to_string()),
-            ];
-            self.pins.add(count, &labels.map(|(label, value)| KeyValue::new(label, value)));
-        }
     }
 
     pub fn count(&self, caller: &Caller, action: &Action, applied: &Applied) {
@@ -82,5 +122,23 @@ impl Instruments {
             _ if action.starts_run() => self.runs.add(1, &[]),
             _ => {}
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use pinion_schemas::{Principal, Tenant};
+
+    use super::*;
+
+    #[test]
+    fn pins_past_the_last_series_are_still_counted() {
+        let mut counts = PinCounts::default();
+        for number in (0..PIN_SERIES + 5).chain([0]) {
+            let name = format!("agent-{number}").parse().unwrap();
+            counts.add(AgentKey { tenant: Tenant::DEFAULT, owner: Principal::ADMIN, name }, "1.0.0".parse().unwrap());
+        }
+        assert_eq!((counts.series.len(), counts.overflow), (PIN_SERIES, 5));
+        assert_eq!(counts.series.values().sum::<u64>(), PIN_SERIES as u64 + 1);
     }
 }

@@ -3,6 +3,7 @@
 use std::{
     collections::HashMap,
     io,
+    ops::Range,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -13,8 +14,8 @@ use super::Core;
 use crate::{
     Lifetimes,
     machine::{Command, Live, Meta},
-    run::Stored,
-    store::{Key, Rows, block, number},
+    pin::Pin,
+    store::{Key, Rows, Snapshot, block, decode, number},
 };
 
 /// One entry is in flight at a time, and new pins wait while it is applied. So it is small while the sweep keeps up, and
@@ -85,25 +86,13 @@ fn find_expired(
             Box::new(rows.range(&prefix, &from.to_be_bytes(), Some(&to.to_be_bytes())));
         found
     };
-    let (mut serials, mut answers) = (Vec::new(), Vec::new());
+    let (mut runs, mut answers) = (Vec::new(), Vec::new());
 
-    // Pins go in start order, which needs no index. One that ended late holds back those after it,
-    // by its deadline at most; they are already invisible.
-    for serial in block::serials(&rows, &Key::runs(&tenant), cursors.pins, RunId::first_serial_at(meta.watermark)) {
-        let serial = serial?;
-        if block::is_pin(serial) {
-            let is_expired = |stored: Stored| stored.is_expired(meta.run_id(serial), meta);
-            if serials.len() == most_pins || !Stored::find(&rows, &tenant, serial)?.is_none_or(is_expired) {
-                break;
-            }
-            serials.push(serial);
-        }
-        cursors.pins = serial + 1;
-    }
+    let pins = expired_pins(&rows, meta, &tenant, &mut cursors.pins, most_pins)?;
     for row in between(Key::ended(&tenant), cursors.ended, meta.watermark).take(RUNS_PER_ENTRY) {
         let (key, _) = row?;
         cursors.ended = number(&key);
-        serials.push(number(&key[8..]));
+        runs.push(number(&key[8..]));
     }
     for row in between(Key::answers_by_age(&tenant), cursors.answers, meta.clock.saturating_sub(limits::IDEMPOTENCY_MS))
         .take(RUNS_PER_ENTRY)
@@ -112,5 +101,36 @@ fn find_expired(
         cursors.answers = number(&key);
         answers.push((cursors.answers, u128::from_be_bytes(key.last_chunk().copied().unwrap_or_default())));
     }
-    Ok(((!serials.is_empty() || !answers.is_empty()).then_some(Command::Expire { tenant, serials, answers }), cursors))
+    let is_any = !(pins.is_empty() && runs.is_empty() && answers.is_empty());
+    Ok((is_any.then_some(Command::Expire { tenant, pins, runs, answers }), cursors))
+}
+
+/// Pins go in start order, which needs no index. One that ended late holds back those after it, by its deadline at most;
+/// they are already invisible.
+fn expired_pins(
+    rows: &Snapshot,
+    meta: &Meta,
+    tenant: &Tenant,
+    cursor: &mut u64,
+    most: usize,
+) -> io::Result<Range<u64>> {
+    let (end, mut found, mut work) = (RunId::first_serial_at(meta.watermark), 0..0, 0);
+    for block in block::between(rows, &Key::runs(tenant), *cursor, end) {
+        let block = block?;
+        let pins = block.pins()?;
+        for (serial, bytes) in &pins {
+            if !decode::<Pin>(bytes)?.is_expired(meta.run_id(*serial), meta.watermark) {
+                return Ok(found);
+            }
+            found = if found.is_empty() { *serial } else { found.start }..serial + 1;
+            *cursor = found.end;
+        }
+        *cursor = end.min(block.last + 1);
+        // Apply steps over the runs that lie between pins, so those count too.
+        work += pins.len().max(usize::from(!found.is_empty()));
+        if work >= most {
+            break;
+        }
+    }
+    Ok(found)
 }

@@ -1,6 +1,6 @@
 //! Pins and outcomes in the state machine: the hot path.
 
-use std::{hash::Hasher, io, sync::Arc};
+use std::{hash::Hasher, io, ops::Range, sync::Arc};
 
 use pinion_router::{Batch, Drawn, Routes, Verdict};
 use pinion_schemas::{
@@ -17,7 +17,7 @@ use crate::{
     Reply,
     machine::{Apply, Effect, Fault},
     run::{Plan, Stored, unknown_run},
-    store::{Key, Rows, number},
+    store::{Key, Rows, block, decode, number},
 };
 
 impl Apply<'_> {
@@ -51,8 +51,15 @@ impl Apply<'_> {
         let lookup = self.run_key(tenant, &drawn.agent, &drawn.run_key);
         if let Some(serial) = self.rows.get(&lookup)? {
             let id = self.meta.run_id(number(&serial));
-            if let Some(Stored::Pin(pin)) = Stored::read(&self.rows, &self.meta, tenant, id)? {
-                return Ok(Verdict::Existing(pin.pinned(id)));
+            match Stored::find(&self.rows, tenant, id.serial())? {
+                Some(Stored::Pin(pin)) if pin.is_expired(id, self.meta.watermark) => {
+                    // So that deleting a pin can delete its key's row unread.
+                    let keyless = Stored::encode_pin(&Pin { run_key: None, ..pin })?;
+                    self.rows.replace_slot(Key::runs(tenant), id.serial(), &keyless)?;
+                    self.rows.delete(lookup.clone());
+                }
+                Some(Stored::Pin(pin)) => return Ok(Verdict::Existing(pin.pinned(id))),
+                _ => {}
             }
         }
         if !drawn.is_current(routes) {
@@ -86,11 +93,8 @@ impl Apply<'_> {
     pub fn add_pin(&mut self, tenant: &Tenant, pin: &Pin) -> io::Result<RunId> {
         self.meta.last_serial = self.rows.pin_serial(Key::runs(tenant), self.least_serial());
         let id = self.meta.run_id(self.meta.last_serial);
-        self.rows.add_slot(Key::runs(tenant), id.serial(), Some(&Stored::encode_pin(pin)?))?;
-        self.rows.add_slot(Key::by_version(&pin.agent_key(tenant), &pin.choice.version), id.serial(), None)?;
-        if pin.end.is_none() {
-            self.count_open_pin(tenant, id, pin, 1);
-        }
+        self.rows.add_slot(Key::runs(tenant), id.serial(), &Stored::encode_pin(pin)?)?;
+        self.census.index.add_pin(tenant, id, pin);
         Ok(id)
     }
 
@@ -136,8 +140,8 @@ impl Apply<'_> {
     ) -> io::Result<Recorded> {
         let before = (pin.end, pin.score);
         if pin.status(id, self.meta.clock) == Status::Running {
+            self.census.index.close_pin(tenant, id, &pin);
             pin.end = Some((status, self.meta.clock.saturating_sub(id.started_at().0)));
-            self.count_open_pin(tenant, id, &pin, -1);
         }
         if pin.score.is_none() && score.is_some() {
             (pin.score, pin.scored_after) = (score, self.meta.clock.saturating_sub(id.started_at().0));
@@ -149,16 +153,27 @@ impl Apply<'_> {
         Ok(Recorded { run_id: id, status: pin.status(id, self.meta.clock), score: pin.score })
     }
 
-    pub fn delete_pin(&mut self, tenant: &Tenant, serial: u64, pin: &Pin) -> io::Result<()> {
-        if pin.end.is_none() {
-            self.count_open_pin(tenant, self.meta.run_id(serial), pin, -1);
-        }
-        self.rows.remove_slot(Key::runs(tenant), serial)?;
-        self.rows.remove_slot(Key::by_version(&pin.agent_key(tenant), &pin.choice.version), serial)?;
-        if let Some(lookup) = pin.run_key.as_ref().map(|key| self.run_key(tenant, &pin.agent, key)) {
-            // The key may have been used again since this pin expired.
-            if self.rows.get(&lookup)?.is_some_and(|current| number(&current) == serial) {
-                self.rows.delete(lookup);
+    /// Stops at the first that has not expired. The tenant must have no pin before `serials`.
+    pub fn expire_pins(&mut self, tenant: &Tenant, serials: Range<u64>) -> io::Result<()> {
+        for block in block::between(&self.rows, &Key::runs(tenant), serials.start, serials.end) {
+            let (block, mut last, mut is_done) = (block?, None, false);
+            for (serial, bytes) in block.pins()? {
+                let (id, pin): (_, Pin) = (self.meta.run_id(serial), decode(bytes)?);
+                is_done = serial >= serials.end || !pin.is_expired(id, self.meta.watermark);
+                if is_done {
+                    break;
+                }
+                if let Some(key) = &pin.run_key {
+                    self.rows.delete(self.run_key(tenant, &pin.agent, key));
+                }
+                self.census.index.delete_pin(tenant, id, &pin);
+                last = Some(serial);
+            }
+            if let Some(last) = last {
+                self.rows.remove_slots(Key::runs(tenant), &block, last)?;
+            }
+            if is_done {
+                break;
             }
         }
         Ok(())

@@ -20,7 +20,7 @@ pub(crate) struct Pin {
     pub principal: Principal,
     /// How long after its start it times out.
     pub deadline_ms: u64,
-    /// A fork has none of its own.
+    /// A fork has none of its own, and an expired pin loses it to the next pin with that key.
     pub run_key: Option<UserKey>,
     pub routing_key: Option<UserKey>,
     /// The status and how long after the start it was reported.
@@ -63,6 +63,10 @@ impl Pin {
     /// When it ended, or will if no outcome comes.
     pub fn ends_at(&self, id: RunId) -> u64 {
         id.started_at().0.saturating_add(self.end.map_or(self.deadline_ms, |(_, after)| after))
+    }
+
+    pub fn is_expired(&self, id: RunId, watermark: u64) -> bool {
+        self.ends_at(id) < watermark
     }
 
     pub fn status(&self, id: RunId, clock: u64) -> Status {

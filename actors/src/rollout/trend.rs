@@ -15,7 +15,7 @@ use crate::{
     Fault, View,
     machine::Apply,
     run::Stored,
-    store::{Key, Rows, block, decode, number},
+    store::{Key, Rows, decode, number, serials::oldest_first},
 };
 
 /// Points lie further apart as a rollout ages, so a week's has under a thousand.
@@ -61,8 +61,8 @@ impl View<'_> {
 
     fn median_ms(&self, rollout: &Rollout, version: &Version, from: u64, to: u64) -> io::Result<Option<u64>> {
         let ([from, to], mut times) = ([from, to].map(RunId::first_serial_at), Vec::new());
-        for serial in block::serials(&self.rows, &Key::by_version(&rollout.agent, version), from, to).take(SAMPLED_RUNS)
-        {
+        let serials = self.live.index.serials(&self.meta, &rollout.agent, version, from..to);
+        for serial in oldest_first(serials).take(SAMPLED_RUNS) {
             let id = self.meta.run_id(serial?);
             let ended_at = match Stored::read(&self.rows, &self.meta, self.tenant(), id)?.filter(Stored::is_live_work) {
                 Some(Stored::Pin(pin)) => (pin.status(id, self.meta.clock) != Status::Running).then(|| pin.ends_at(id)),

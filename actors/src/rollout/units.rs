@@ -13,7 +13,7 @@ use crate::{
     machine::{Live, Meta},
     pin::Pin,
     run::{Plan, Run, Stored},
-    store::{Key, Snapshot, block},
+    store::{Snapshot, serials::oldest_first},
 };
 
 pub(super) struct Reader<'a> {
@@ -28,16 +28,9 @@ impl Reader<'_> {
     /// has ended, every run that the channel gave to the promoted version counts.
     pub fn between(&self, from: u64, to: u64) -> impl Iterator<Item = io::Result<(u64, Option<Unit>)>> {
         let Rollout { agent, plan, primary, status, .. } = self.rollout;
-        let serials = |version, to| block::serials(self.rows, &Key::by_version(agent, version), from, to).peekable();
-        let (mut canary, mut primary) =
-            (serials(&plan.version, to), serials(primary, if status.has_ended() { from } else { to }));
-        let merged = std::iter::from_fn(move || match (canary.peek(), primary.peek()) {
-            (Some(Ok(ours)), Some(Ok(theirs))) if ours == theirs => primary.next().and(canary.next()),
-            (Some(Ok(ours)), Some(Ok(theirs))) if ours > theirs => primary.next(),
-            (None, _) | (_, Some(Err(_))) => primary.next(),
-            _ => canary.next(),
-        });
-        merged.map(|serial| {
+        let serials = |version, to| self.live.index.serials(self.meta, agent, version, from..to);
+        let both = [serials(&plan.version, to), serials(primary, if status.has_ended() { from } else { to })];
+        oldest_first(both.into_iter().flatten()).map(|serial| {
             let id = self.meta.run_id(serial?);
             let unit = match Stored::read(self.rows, self.meta, &agent.tenant, id)? {
                 Some(Stored::Pin(pin)) => self.of_pin(id, &pin),

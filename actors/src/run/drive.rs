@@ -270,7 +270,7 @@ impl Apply<'_> {
         for (held, change) in
             after.difference(before).map(|held| (held, 1)).chain(before.difference(after).map(|held| (held, -1)))
         {
-            self.count_open_run(held.0.clone(), held.1.clone(), change);
+            self.census.index.count_open_run(held, change);
         }
     }
 
@@ -307,20 +307,18 @@ impl Apply<'_> {
 
     pub fn expire_run(&mut self, tenant: &Tenant, serial: u64) -> io::Result<()> {
         let stored = Stored::find(&self.rows, tenant, serial)?;
-        match stored.filter(|stored| stored.is_expired(self.meta.run_id(serial), &self.meta)) {
-            None => return Ok(()),
-            Some(Stored::Pin(pin)) => return self.delete_pin(tenant, serial, &pin),
-            Some(Stored::Run(run)) => {
-                self.index_run(tenant, serial, &run, false);
-                self.rows.delete(Key::ended(tenant).number(run.expires_from().unwrap_or_default()).number(serial));
-                if !run.progress.farewells.is_empty() {
-                    self.rows.delete(Key::calls(tenant).number(serial));
-                }
-                let steps = Key::steps(tenant, serial);
-                for step in self.rows.under(&steps) {
-                    self.rows.delete(steps.clone().raw(&step?.0));
-                }
-            }
+        let Some(Stored::Run(run)) = stored.filter(|stored| stored.is_expired(self.meta.run_id(serial), &self.meta))
+        else {
+            return Ok(());
+        };
+        self.index_run(tenant, serial, &run, false);
+        self.rows.delete(Key::ended(tenant).number(run.expires_from().unwrap_or_default()).number(serial));
+        if !run.progress.farewells.is_empty() {
+            self.rows.delete(Key::calls(tenant).number(serial));
+        }
+        let steps = Key::steps(tenant, serial);
+        for step in self.rows.under(&steps) {
+            self.rows.delete(steps.clone().raw(&step?.0));
         }
         self.rows.delete(Key::runs(tenant).number(serial));
         Ok(())

@@ -2,7 +2,6 @@
 
 use std::io;
 
-use itertools::Itertools;
 use pinion_router::unknown_agent;
 use pinion_schemas::{
     AgentKey, Error, RunId, limits,
@@ -14,7 +13,7 @@ use crate::{
     View,
     machine::Fault,
     pin::Pin,
-    store::{Key, block},
+    store::{Key, block, serials::newest_first},
 };
 
 const DEFAULT_PAGE: usize = 50;
@@ -46,28 +45,31 @@ impl View<'_> {
             }
             (Some(status), ..) => Key::by_status(self.tenant(), status),
             (_, Some(agent), None, Some("pinion-deployment")) => Key::history(agent),
-            (_, Some(agent), Some(version), _) => Key::by_version(agent, version),
+            (_, Some(_), Some(_), _) => runs.clone(),
             (.., Some(workflow)) if workflow != Pin::WORKFLOW => Key::by_workflow(self.tenant(), workflow),
             _ => runs.clone(),
         };
         let is_history = agent.is_some_and(|agent| index == Key::history(agent));
         let (mut page, mut bytes, mut last) = (RunPage { runs: Vec::new(), next_cursor: None }, 0, None);
-        // An agent's runs are those of all its versions.
-        let indexes = match routes.as_ref().filter(|_| index == runs) {
-            Some(routes) => routes.states.keys().map(|version| Key::by_version(&routes.agent, version)).collect(),
-            None => vec![index],
+        let end = cursor.unwrap_or(u64::MAX);
+        let serials = match routes.as_ref().filter(|_| index == runs) {
+            Some(routes) => (routes.states.keys())
+                .filter(|version| filter.version.as_ref().is_none_or(|wanted| wanted == *version))
+                .flat_map(|version| self.live.index.serials(&self.meta, &routes.agent, version, 0..end))
+                .collect(),
+            None => vec![block::serials(&self.rows, &index, 0, end)],
         };
-        let serials = |index| block::serials(&self.rows, index, 0, cursor.unwrap_or(u64::MAX)).rev();
-        let order = |serial: &io::Result<u64>| *serial.as_ref().unwrap_or(&u64::MAX);
-        let newest_first = indexes.iter().map(serials).kmerge_by(|one, other| order(one) > order(other));
-        for (examined, serial) in newest_first.dedup_by(|one, other| order(one) == order(other)).enumerate() {
+        for (examined, serial) in newest_first(serials).enumerate() {
             if page.runs.len() == limit || examined == EXAMINED_PER_PAGE || bytes > PAGE_BYTES {
                 page.next_cursor = last.as_ref().map(RunId::to_string);
                 break;
             }
             let id = *last.insert(self.meta.run_id(serial?));
-            let stored = Stored::find(&self.rows, self.tenant(), id.serial())?;
-            let stored = stored.ok_or_else(|| io::Error::other("an index names a run that is missing"))?;
+            let stored = match Stored::find(&self.rows, self.tenant(), id.serial())? {
+                Some(stored) => stored,
+                None if block::is_pin(id.serial()) => continue,
+                None => return Err(io::Error::other("an index names a run that is missing").into()),
+            };
             if !stored.is_expired(id, &self.meta) && self.passes(id, &stored, filter, agent.filter(|_| !is_history)) {
                 if let Stored::Run(run) = &stored {
                     bytes += Stored::encode_run(run)?.len();

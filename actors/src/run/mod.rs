@@ -15,13 +15,15 @@ mod record;
 pub(crate) mod spans;
 mod start;
 mod steer;
+mod stored;
 mod view;
 
 pub(crate) use self::{
     actor::Runners,
     events::Logged,
     management::{APPROVAL_NODE, Management},
-    record::{Binding, Plan, Run, Source, Stored, unknown_run},
+    record::{Binding, Plan, Run, Source},
+    stored::{Stored, unknown_run},
 };
 pub use self::{
     record::Origin,

@@ -2,11 +2,16 @@
 //!
 //! Serials come in blocks of sixteen. The first is for a run, which has a row of its own. The others are for pins, and
 //! their row's key ends with the block's last serial. That row is a mask of the slots in use, and then each one's length
-//! and bytes. In an index the row is the mask alone.
+//! and bytes.
 
 use std::io;
 
-use super::{Key, Rows, Transaction, number};
+use fjall::Slice;
+
+use super::{
+    Key, Rows, Transaction, number,
+    serials::{Serials, within},
+};
 
 const LAST: u64 = 15;
 
@@ -45,38 +50,53 @@ pub(crate) fn read<T>(
     row.map(|row| take(&row[place(&row, serial)?][2..])).transpose()
 }
 
-/// The serials of runs and pins under `table`, from `from` and below `to`.
-pub(crate) fn serials<R: Rows>(
-    rows: &R,
+/// One row: a run, or some pins.
+pub(crate) struct Block {
+    /// The last serial that it can hold.
+    pub last: u64,
+    row: Slice,
+}
+
+impl Block {
+    fn serials(&self) -> impl DoubleEndedIterator<Item = u64> + use<> {
+        let mask = if is_pin(self.last) { word(&self.row) } else { 1 };
+        (self.last & !LAST..=self.last).filter(move |serial| mask & bit(*serial) != 0)
+    }
+
+    pub fn pins(&self) -> io::Result<Vec<(u64, &[u8])>> {
+        let pins = self.serials().filter(|serial| is_pin(*serial));
+        pins.map(|serial| Ok((serial, &self.row[place(&self.row, serial)?][2..]))).collect()
+    }
+}
+
+/// The rows that hold the serials from `from` and below `to`. The first and the last may hold others too.
+pub(crate) fn between(
+    rows: &impl Rows,
     table: &Key,
     from: u64,
     to: u64,
-) -> Box<dyn DoubleEndedIterator<Item = io::Result<u64>>> {
+) -> Box<dyn DoubleEndedIterator<Item = io::Result<Block>>> {
     let found = rows.range(table, &from.to_be_bytes(), Some(&to.saturating_add(LAST).to_be_bytes()));
-    Box::new(found.flat_map(move |row| {
-        let (first, mask, failure) = match row.map(|(key, value)| (number(&key), value)) {
-            Ok((serial, value)) => (serial & !LAST, if is_pin(serial) { word(&value) } else { 1 }, None),
-            Err(error) => (0, 0, Some(Err(error))),
-        };
-        let present =
-            (first..=first | LAST).filter(move |serial| mask & bit(*serial) != 0 && (from..to).contains(serial));
-        present.map(Ok).chain(failure)
-    }))
+    Box::new(found.map(|row| row.map(|(key, row)| Block { last: number(&key), row })))
+}
+
+/// The serials of runs and pins under `table`, from `from` and below `to`.
+pub(crate) fn serials(rows: &impl Rows, table: &Key, from: u64, to: u64) -> Serials {
+    Box::new(within(between(rows, table, from, to).map(|block| Ok(block?.serials())), from..to))
 }
 
 impl Transaction {
-    /// The first serial from `least` on that a pin can have. It never adds to an earlier entry's block, so a new pin
-    /// needs no read of the store. That rests on no entry both changing an old pin and adding a new one.
+    /// The first serial from `least` on that a pin can have. It adds only to a block that this entry has written, so
+    /// a new pin needs no read of the store.
     pub fn pin_serial(&self, table: Key, least: u64) -> u64 {
         if is_pin(least) && self.pending(&table.number(least | LAST)).is_some() { least } else { run_serial(least) + 1 }
     }
 
-    /// For a serial from [`Self::pin_serial`]. An index has no `bytes`.
-    pub fn add_slot(&mut self, table: Key, serial: u64, bytes: Option<&[u8]>) -> io::Result<()> {
+    /// For a serial from [`Self::pin_serial`].
+    pub fn add_slot(&mut self, table: Key, serial: u64, bytes: &[u8]) -> io::Result<()> {
         let key = table.number(serial | LAST);
         let row = self.pending(&key).unwrap_or(&[0, 0]);
-        let (mask, length) = ((word(row) | bit(serial)).to_be_bytes(), bytes.map(length_of).transpose()?);
-        let row = [&mask, &row[2..], length.as_slice().as_flattened(), bytes.unwrap_or_default()].concat();
+        let row = [&(word(row) | bit(serial)).to_be_bytes(), &row[2..], &length_of(bytes)?, bytes].concat();
         self.put(key, row);
         Ok(())
     }
@@ -89,13 +109,12 @@ impl Transaction {
         Ok(())
     }
 
-    pub fn remove_slot(&mut self, table: Key, serial: u64) -> io::Result<()> {
-        let key = table.number(serial | LAST);
-        let Some(row) = self.get(&key)? else { return Ok(()) };
-        let old = if row.len() == 2 { 2..2 } else { place(&row, serial)? };
-        match word(&row) & !bit(serial) {
+    /// Removes the block's slots up to that of `serial`, which goes too.
+    pub fn remove_slots(&mut self, table: Key, block: &Block, serial: u64) -> io::Result<()> {
+        let (key, kept) = (table.number(block.last), place(&block.row, serial)?.end);
+        match word(&block.row) & !(bit(serial) | (bit(serial) - 1)) {
             0 => self.delete(key),
-            mask => self.put(key, [&mask.to_be_bytes(), &row[2..old.start], &row[old.end..]].concat()),
+            mask => self.put(key, [&mask.to_be_bytes(), &block.row[kept..]].concat()),
         }
         Ok(())
     }
@@ -135,13 +154,14 @@ mod tests {
                         rows.replace_slot(table(), serial, &bytes).unwrap();
                         model.insert(serial, bytes);
                     }
-                    (4..9, Some(serial)) => {
-                        rows.remove_slot(table(), serial).unwrap();
-                        model.remove(&serial);
+                    (4..6, Some(serial)) => {
+                        let row = rows.get(&table().number(serial | LAST)).unwrap().unwrap();
+                        rows.remove_slots(table(), &Block { last: serial | LAST, row }, serial).unwrap();
+                        model.retain(|other, _| !(serial & !LAST | 1..=serial).contains(other));
                     }
                     _ => {
                         last = rows.pin_serial(table(), last + 1);
-                        rows.add_slot(table(), last, Some(&bytes)).unwrap();
+                        rows.add_slot(table(), last, &bytes).unwrap();
                         assert_eq!(model.insert(last, bytes), None);
                     }
                 }

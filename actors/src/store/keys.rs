@@ -250,7 +250,12 @@ impl Key {
         Self::table(Space::Steps, tenant.as_str(), b's').number(serial)
     }
 
-    /// Then the run's serial, as for the next three.
+    /// Then the serial of the last of the pins that the row lists.
+    pub fn pins_by_version(agent: &AgentKey, version: &Version) -> Self {
+        Self::of_agent(Space::Indexes, b'p', agent).name(version.as_str())
+    }
+
+    /// Only runs that Pinion executes. Then the run's serial, as for the next three.
     pub fn by_version(agent: &AgentKey, version: &Version) -> Self {
         Self::of_agent(Space::Indexes, b'v', agent).name(version.as_str())
     }

@@ -4,6 +4,7 @@ pub(crate) mod block;
 mod export;
 mod keys;
 mod rows;
+pub(crate) mod serials;
 
 use std::{
     fs, io,

@@ -68,7 +68,7 @@ pub(crate) struct Snapshot {
 }
 
 impl Snapshot {
-    pub(super) fn new(db: Arc<Db>) -> Self {
+    pub fn new(db: Arc<Db>) -> Self {
         Self { snapshot: db.database.snapshot(), db }
     }
 }

@@ -1,0 +1,91 @@
+use std::sync::Arc;
+
+use pinion_router::Verdict;
+use pinion_schemas::{AgentKey, Principal, Tenant, Version, run::Status};
+use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
+
+use crate::{
+    machine::{
+        Command, Meta, StateMachine,
+        replica::{LIFETIMES, Replica},
+    },
+    run::Stored,
+    store::serials::{newest_first, oldest_first},
+};
+
+const AGENTS: [&str; 3] = ["support", "sales", "billing"];
+
+/// Compares the index with a reading of every pin.
+fn check_index(replica: &Replica, agent: &AgentKey, version: &Version, random: &mut StdRng) {
+    let (rows, index, all) = (replica.live.store.snapshot(), &replica.live.index, replica.serials());
+    let meta = Meta::read(&rows).unwrap();
+    let pins = all.iter().filter_map(|&serial| match Stored::find(&rows, &agent.tenant, serial).unwrap() {
+        Some(Stored::Pin(pin)) if pin.agent.name == agent.name && pin.choice.version == *version => Some((serial, pin)),
+        _ => None,
+    });
+    let pins: Vec<_> = pins.collect();
+
+    let mut ends = [(); 2].map(|()| *all.choose(random).unwrap());
+    ends.sort_unstable();
+    for range in [0..u64::MAX, ends[0]..ends[1]] {
+        let expected: Vec<_> = pins.iter().map(|(serial, _)| *serial).filter(|serial| range.contains(serial)).collect();
+        let found = || index.serials(&meta, agent, version, range.clone());
+        let is_kept = |serial: &u64| all.binary_search(serial).is_ok();
+        assert_eq!(oldest_first(found()).map(Result::unwrap).filter(is_kept).collect::<Vec<_>>(), expected);
+        assert!(newest_first(found()).map(Result::unwrap).filter(is_kept).eq(expected.into_iter().rev()));
+    }
+
+    let running_at = |clock| {
+        pins.iter().filter(|(serial, pin)| pin.status(meta.run_id(*serial), clock) == Status::Running).count() as u64
+    };
+    let (open, _) = index.open_runs(agent, version, meta.clock).unwrap();
+    let rounding = LIFETIMES.pin_deadline_ms / 256;
+    assert!((running_at(meta.clock)..=running_at(meta.clock - rounding)).contains(&open), "{open} are counted open");
+}
+
+#[test]
+fn the_index_by_version_agrees_with_the_pins_and_survives_restarts() {
+    let (mut replica, mut random) = (Replica::founded(), StdRng::seed_from_u64(7));
+    AGENTS[1..].iter().for_each(|agent| replica.deploy(agent));
+    let mut made = Vec::new();
+    for _ in 0..200 {
+        let name = AGENTS.choose(&mut random).unwrap();
+        match random.random_range(0..10) {
+            0 => replica.pass(random.random_range(0..4_000)),
+            1..4 if !made.is_empty() => {
+                replica.complete(*made[made.len().saturating_sub(60)..].choose(&mut random).unwrap(), None)
+            }
+            _ => {
+                let keys: Vec<u8> = (0..random.random_range(1..20)).map(|_| random.random()).collect();
+                made.extend(replica.pin(replica.draw(name, &keys)).iter().filter_map(|verdict| match verdict {
+                    Verdict::New(run) => Some(*run),
+                    _ => None,
+                }));
+            }
+        }
+        let routes = replica.live.routes.find(&Tenant::DEFAULT, &Principal::ADMIN, &name.parse().unwrap()).unwrap();
+        routes.states.keys().for_each(|version| check_index(&replica, &routes.agent, version, &mut random));
+    }
+    assert!(!replica.serials().contains(&made[0].serial()), "the first pins should have been deleted");
+
+    let mut restarted = Replica::empty();
+    for (at, command) in &replica.log {
+        let _ = restarted.apply_bytes(*at, command);
+        restarted.machine = StateMachine::new(Arc::clone(&restarted.live)).unwrap();
+    }
+    assert!(restarted.rows() == replica.rows());
+}
+
+#[test]
+fn deleting_an_expired_pin_spares_the_pin_that_took_its_run_key() {
+    let mut replica = Replica::founded();
+    let pin = |replica: &mut Replica| replica.pin(replica.draw("support", &[1])).remove(0);
+    let Verdict::New(old) = pin(&mut replica) else { panic!("a new pin") };
+    replica.now += LIFETIMES.pin_deadline_ms + LIFETIMES.retention_ms;
+    replica.apply(&Command::Tick(LIFETIMES)).unwrap();
+    let Verdict::New(new) = pin(&mut replica) else { panic!("the key should be free again") };
+    assert!(replica.serials().contains(&old.serial()));
+    replica.pass(0);
+    assert!(!replica.serials().contains(&old.serial()));
+    assert!(matches!(pin(&mut replica), Verdict::Existing(found) if found.run_id == new));
+}
