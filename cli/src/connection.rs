@@ -98,18 +98,20 @@ impl Connection {
     }
 
     pub fn client(&self) -> Result<Client> {
-        let urls = self.urls();
+        self.client_of(self.urls(), &self.key()?)
+    }
+
+    pub fn key(&self) -> Result<String> {
         let is_default =
-            urls.iter().all(|url| url.trim_start_matches("http://").trim_end_matches('/') == local_address());
-        let key = match self.key.as_ref().filter(|key| !key.trim().is_empty()) {
-            Some(key) => key.clone(),
-            None if is_default => local_key()?,
+            self.urls().iter().all(|url| url.trim_start_matches("http://").trim_end_matches('/') == local_address());
+        match self.key.as_ref().filter(|key| !key.trim().is_empty()) {
+            Some(key) => Ok(key.clone()),
+            None if is_default => local_key(),
             // A key that was only found on disk is never sent to another server.
             None => {
                 bail!("no key was given; set PINION_KEY. A server's first is in {ADMIN_KEY_FILE} in its data directory")
             }
-        };
-        self.client_of(urls, &key)
+        }
     }
 
     pub fn client_of(&self, urls: Vec<&str>, key: &str) -> Result<Client> {

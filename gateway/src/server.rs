@@ -89,6 +89,8 @@ pub(crate) async fn serve(app: Arc<App>, listener: TcpListener, tls: Option<TlsA
 async fn converse(app: Arc<App>, stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static) {
     let mut builder = auto::Builder::new(TokioExecutor::new());
     builder.http1().timer(TokioTimer::new()).header_read_timeout(IDLE_LIMIT).max_buf_size(HEAD_BYTES);
+    // Most answers are small, and copying one costs less than a vectored write.
+    builder.http1().writev(false);
     builder.http2().timer(TokioTimer::new()).keep_alive_interval(IDLE_LIMIT).max_concurrent_streams(1_024);
     // Its own token, so that connections do not contend on one lock each time that they are polled.
     let (draining, greeted) = (app.draining.child_token(), Arc::new(AtomicBool::new(false)));

@@ -2,13 +2,13 @@
 
 use std::{cell::RefCell, collections::BTreeMap, time::Duration};
 
-use futures_util::future::try_join_all;
+use futures_util::future::{join_all, try_join_all};
 use hdrhistogram::Histogram;
 use pinion_client::{Client, Error};
 use pinion_schemas::{RunId, Version};
 use tokio::time::Instant;
 
-use crate::{Keys, MOST_PINS, Plan, play::Players, progress};
+use crate::{Keys, MOST_PINS, Plan, line::Line, play::Players, progress};
 
 const SLOWEST_MICROS: u64 = 3_600_000_000;
 const CAUSES: usize = 8;
@@ -68,7 +68,9 @@ pub(crate) async fn drive(
         plan.rate.zip(plan.duration).map(|(rate, duration)| (f64::from(rate) * duration.as_secs_f64()).ceil() as u64);
     let total = [plan.pins, scheduled].into_iter().flatten().fold(MOST_PINS, u64::min);
     let latency = Histogram::new_with_max(SLOWEST_MICROS, 3).map_err(|error| Error::Local(error.to_string()))?;
-    let (acknowledged, versions, causes, before_second) = Default::default();
+    // Growing it would stop every sender while it is copied, which would be taken for the server's latency.
+    let acknowledged = Vec::with_capacity(if plan.rate.is_some() { total as usize } else { 0 });
+    let (versions, causes, before_second) = Default::default();
     let state = RefCell::new(Driven {
         elapsed: Duration::ZERO,
         acknowledged,
@@ -80,6 +82,7 @@ pub(crate) async fn drive(
         before_second,
         next: 0,
     });
+    let lines = join_all((0..plan.connections).map(|_| Line::open(client, plan.direct.as_ref()))).await;
     let (bar, start) = (progress(1_000, "pinning"), Instant::now());
     let due = |number: u64| plan.rate.map(|rate| start + Duration::from_secs_f64(number as f64 / f64::from(rate)));
     // An open loop gets a moment more, for requests that fell due just before the end.
@@ -87,7 +90,7 @@ pub(crate) async fn drive(
         .duration
         .map(|duration| duration + if plan.rate.is_some() { Duration::from_secs(1) } else { Duration::ZERO });
 
-    let connection = || async {
+    let connection = async |mut line: Line| {
         while limit.is_none_or(|limit| start.elapsed() < limit) {
             let first = state.borrow().next;
             let numbers = first..total.min(first + plan.batch as u64);
@@ -100,7 +103,7 @@ pub(crate) async fn drive(
                 tokio::time::sleep_until(due).await;
             }
             let since = due(first).unwrap_or_else(Instant::now);
-            let answer = client.pin_all(&requests).await;
+            let answer = line.pin_all(&requests).await;
 
             let (mut state, now) = (state.borrow_mut(), Instant::now());
             for (players, results) in players.into_iter().zip(&answer) {
@@ -135,7 +138,7 @@ pub(crate) async fn drive(
         }
     };
     let result = tokio::select! {
-        result = try_join_all((0..plan.connections).map(|_| connection())) => result,
+        result = try_join_all(lines.into_iter().map(|line| connection(line))) => result,
         never = show => never,
     };
     bar.finish_and_clear();

@@ -3,6 +3,7 @@
 //! Internal to the `pinion` binary, as `pinion load`.
 
 mod drive;
+mod line;
 mod play;
 mod report;
 mod split;
@@ -15,6 +16,7 @@ use pinion_client::{Client, Error};
 use pinion_schemas::{Reference, UserKey, pin::PinRequest};
 
 pub use self::{
+    line::Direct,
     play::{ByVersion, Play, Reported},
     report::{Check, Latency, Report},
     split::{Share, interval},
@@ -32,6 +34,7 @@ pub struct Plan {
     pub pins: Option<u64>,
     pub connections: usize,
     pub batch: usize,
+    pub direct: Option<Direct>,
     /// Only the pins of this last stretch are read again. Absent means all.
     pub reread: Option<Duration>,
     /// With this, every pin's outcome is reported.

@@ -12,6 +12,8 @@ use crate::{
 const CHECK_EVERY: Duration = Duration::from_millis(100);
 /// A follower heard from this recently still counts as catching up.
 const FOLLOWER_ALIVE: Duration = Duration::from_secs(10);
+/// Appends wait while files are deleted, so each check purges only this part of the log, which is about one file.
+const PURGE_STEPS: u64 = 8;
 /// Past this the log is purged whoever still needs it.
 const HELD_FOR_FOLLOWERS_BYTES: u64 = 4 << 30;
 
@@ -29,8 +31,11 @@ pub(crate) async fn run(raft: Raft, log: Log, window: u64) -> Option<()> {
         }
         let needed = if log.disk_bytes() < HELD_FOR_FOLLOWERS_BYTES { slowest_live_follower(&metrics) } else { None };
         let upto = needed.map_or(purgeable, |matched| matched.min(purgeable));
-        if let Some(upto) = upto.filter(|&upto| Some(upto) > metrics.purged.map(|id| id.index)) {
-            raft.trigger().purge_log(upto).await.ok()?;
+        let purged = metrics.purged.map(|id| id.index);
+        if let Some(upto) = upto.filter(|&upto| Some(upto) > purged) {
+            let first = purged.map_or(0, |index| index + 1);
+            let step = metrics.last_log_index.unwrap_or(upto).saturating_sub(first) / PURGE_STEPS;
+            raft.trigger().purge_log(upto.min(first + step)).await.ok()?;
         }
     }
 }

@@ -88,7 +88,8 @@ impl Drawn {
             Ok(choice) => (Some(choice), None),
             Err(error) => (None, Some(Box::new(error))),
         };
-        let is_scored = |routes: &&Arc<Routes>| routes.channels.values().any(|split| split.scored.is_some());
+        let is_scored =
+            |routes: &&Arc<Routes>| routes.has_rollout && routes.channels.values().any(|split| split.scored.is_some());
         Self {
             scoring: routes.as_ref().filter(is_scored).cloned(),
             agent: reference.agent.clone(),

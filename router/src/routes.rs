@@ -17,6 +17,8 @@ pub struct Routes {
     pub agent: AgentKey,
     pub revision: u64,
     pub channels: BTreeMap<Channel, Split>,
+    /// Whether any channel has one. With many agents, looking at the channels for each pin would miss the cache.
+    pub has_rollout: bool,
     pub states: HashMap<Version, State>,
     pub latest: Option<Version>,
     /// The versions that have an endpoint.

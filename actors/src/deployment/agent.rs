@@ -198,6 +198,7 @@ impl Agent {
             agent: self.key.clone(),
             revision: self.revision,
             channels: self.channels.iter().map(|(channel, lane)| (channel.clone(), split(channel, lane))).collect(),
+            has_rollout: self.channels.keys().any(|channel| self.rollout_on(channel).is_some()),
             states: versions.clone().map(|(version, deployment)| (version.clone(), deployment.state)).collect(),
             latest: self.latest().cloned(),
             policy: self.policy.clone(),

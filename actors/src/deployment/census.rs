@@ -31,6 +31,9 @@ struct Started {
 impl Apply<'_> {
     /// Whether a new run is a unit of a rollout. A routing key sticks to one side, so only its first run is.
     pub fn enlist(&mut self, routes: &Routes, choice: &Choice, routing_key: Option<&UserKey>) -> io::Result<bool> {
+        if !routes.has_rollout {
+            return Ok(false);
+        }
         let draw = choice.draw.filter(|draw| (1..10_000).contains(&draw.share));
         // While the primary is paused its draws are refused, so the canary's have nothing to be compared with.
         let split = choice.channel.as_ref().and_then(|channel| routes.channels.get(channel));

@@ -14,7 +14,7 @@ use crate::{
     deployment::Agent,
     governance::Measure,
     node::Duties,
-    pin::VersionIndex,
+    pin::{RunKeys, VersionIndex},
     store::{AGENT, API_KEY, Key, Rows, Space, Store, decode},
     workflow::Graphs,
 };
@@ -70,7 +70,7 @@ impl Live {
     }
 
     /// Agents and keys are never deleted, so a newer state only adds to what is here, or replaces it.
-    pub(super) fn reload(&self) -> io::Result<Meta> {
+    pub(super) fn reload(&self, run_keys: &mut RunKeys) -> io::Result<Meta> {
         let rows = self.store.snapshot();
         let (meta, mut tenants) = (Meta::read(&rows)?, BTreeSet::new());
         for row in rows.under(&Key::everything_in(Space::Catalog)) {
@@ -86,6 +86,7 @@ impl Live {
             }
         }
         self.index.reload(self.store.db(), &meta, &tenants)?;
+        run_keys.reload(self.store.db(), &meta, &tenants)?;
         self.watchers.iter().for_each(|watcher| watcher.send_replace(()));
         Ok(meta)
     }

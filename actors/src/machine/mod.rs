@@ -26,6 +26,7 @@ pub(crate) use self::{
 use crate::{
     ClusterSecret, Note,
     deployment::{Census, SEEDER},
+    pin::RunKeys,
     store::{Export, Key, Rows, Transaction, block, decode, encode},
 };
 
@@ -138,11 +139,11 @@ impl Apply<'_> {
         Apply { rows, meta, live, effects: Vec::new(), steps: 0, census: Census::default() }.action(caller, action)
     }
 
-    fn command(&mut self, command: Command) -> io::Result<Applied> {
+    fn command(&mut self, command: Command, run_keys: &mut RunKeys) -> io::Result<Applied> {
         let mut result = Ok(Reply::Done);
         match command {
             Command::Request { caller, idempotency, action } => return self.request(&caller, idempotency, *action),
-            Command::Pins(batch) => result = Ok(Reply::Pins(self.pins(batch)?)),
+            Command::Pins(batch) => result = Ok(Reply::Pins(self.pins(batch, run_keys)?)),
             Command::Outcomes { caller, outcomes } => {
                 result = self.atomically(|apply| apply.outcomes(&caller, outcomes))?
             }
@@ -229,12 +230,14 @@ impl Apply<'_> {
 pub(crate) struct StateMachine {
     live: Arc<Live>,
     meta: Meta,
+    run_keys: RunKeys,
 }
 
 impl StateMachine {
     pub fn new(live: Arc<Live>) -> io::Result<Self> {
-        let meta = live.reload()?;
-        Ok(Self { live, meta })
+        let mut run_keys = RunKeys::new(live.store.db());
+        let meta = live.reload(&mut run_keys)?;
+        Ok(Self { live, meta, run_keys })
     }
 }
 
@@ -252,7 +255,7 @@ impl Machine for StateMachine {
         let (mut reply, mut index) = (Bytes::new(), None);
         if let Some((at, command)) = entry.command {
             apply.meta.clock = apply.meta.clock.max(at);
-            reply = encode(&apply.command(decode(command)?)?)?.into();
+            reply = encode(&apply.command(decode(command)?, &mut self.run_keys)?)?.into();
             let waiting = index.insert(self.live.index.lock());
             apply.write_census(waiting)?;
             apply.rows.append(Key::meta(), encode(&apply.meta)?);
@@ -264,6 +267,7 @@ impl Machine for StateMachine {
         drop(index);
         self.meta = apply.meta;
         apply.effects.into_iter().for_each(|effect| self.live.publish(effect));
+        self.run_keys.after_entry(&self.meta)?;
         Ok(reply)
     }
 
@@ -278,7 +282,7 @@ impl Machine for StateMachine {
 
     fn install(&mut self, export: &mut dyn io::Read) -> io::Result<()> {
         self.live.store.install(export)?;
-        self.meta = self.live.reload()?;
+        self.meta = self.live.reload(&mut self.run_keys)?;
         Ok(())
     }
 }

@@ -74,6 +74,12 @@ impl Replica {
         replica
     }
 
+    /// Forgets all that the machine kept in memory.
+    pub fn restart(self) -> Self {
+        drop(self.machine);
+        Self { machine: StateMachine::new(Arc::clone(&self.live)).unwrap(), ..self }
+    }
+
     pub fn deploy(&mut self, agent: &str) {
         for (version, percent) in [("1.0.0", 100), ("2.0.0", 50)] {
             let published =

@@ -1,15 +1,30 @@
-//! Refuses new runs before the disk fills, so that reads and rollbacks keep working.
+//! Looks after the disk: refuses new runs before it fills, so that reads and rollbacks keep working, and evens out writes.
 
 use std::{
     path::PathBuf,
-    sync::atomic::{AtomicBool, Ordering},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
     time::Duration,
 };
 
 use opentelemetry::{global, metrics::Gauge};
 use pinion_schemas::Error;
 
+use crate::machine::Live;
+
 const CHECK_EVERY: Duration = Duration::from_millis(250);
+
+pub(super) async fn write_behind(live: Arc<Live>) {
+    loop {
+        tokio::time::sleep(CHECK_EVERY).await;
+        let db = live.store.db();
+        if db.is_behind() {
+            let _ = tokio::task::spawn_blocking(move || db.write_behind()).await;
+        }
+    }
+}
 
 pub(super) struct DiskGuard {
     path: PathBuf,

@@ -126,6 +126,7 @@ impl Node {
             config.lifetimes,
         )));
         tokio::spawn(stopping.clone().run_until_cancelled_owned(async move { for_disk.disk.run().await }));
+        tokio::spawn(stopping.clone().run_until_cancelled_owned(disk::write_behind(Arc::clone(&core.live))));
         Ok(Self(Arc::new(Inner { core, router, doors, caught_up: AtomicBool::new(false), stopping })))
     }
 

@@ -1,27 +1,26 @@
 //! Pins and outcomes in the state machine: the hot path.
 
-use std::{hash::Hasher, io, ops::Range, sync::Arc};
+use std::{io, ops::Range, sync::Arc};
 
 use pinion_router::{Batch, Drawn, Routes, Verdict};
 use pinion_schemas::{
-    AgentId, Code, Error, RunId, Tenant, UserKey,
+    AgentId, Code, Error, RunId, Tenant,
     key::{Caller, Scope},
     pin::{Outcome, OutcomeStatus, Recorded},
     run::Status,
     trace::PinTrace,
 };
-use siphasher::sip128::{Hasher128, SipHasher24};
 
-use super::Pin;
+use super::{Pin, RunKeys, run_keys::hash_of};
 use crate::{
     Reply,
     machine::{Apply, Effect, Fault},
     run::{Plan, Stored, unknown_run},
-    store::{Key, Rows, block, decode, number},
+    store::{Key, block, decode},
 };
 
 impl Apply<'_> {
-    pub fn pins(&mut self, batch: Batch) -> io::Result<Vec<Verdict>> {
+    pub fn pins(&mut self, batch: Batch, run_keys: &mut RunKeys) -> io::Result<Vec<Verdict>> {
         let mut verdicts = Vec::with_capacity(batch.groups.iter().map(|group| group.pins.len()).sum());
         for group in batch.groups {
             if let Err(denial) = self.live.keys.check(&group.caller, Scope::CreateRuns, self.meta.clock) {
@@ -34,7 +33,7 @@ impl Apply<'_> {
                 let (_, routes) = found.get_or_insert_with(|| {
                     (drawn.agent.clone(), self.live.routes.find_for(&group.caller, &drawn.agent))
                 });
-                verdicts.push(self.pin(&group.caller, group.trace, drawn, routes.as_deref())?);
+                verdicts.push(self.pin(&group.caller, group.trace, drawn, routes.as_deref(), run_keys)?);
             }
         }
         Ok(verdicts)
@@ -46,21 +45,14 @@ impl Apply<'_> {
         trace: Option<PinTrace>,
         drawn: Drawn,
         routes: Option<&Routes>,
+        run_keys: &mut RunKeys,
     ) -> io::Result<Verdict> {
         let tenant = &caller.tenant;
-        let lookup = self.run_key(tenant, &drawn.agent, &drawn.run_key);
-        if let Some(serial) = self.rows.get(&lookup)? {
-            let id = self.meta.run_id(number(&serial));
-            match Stored::find(&self.rows, tenant, id.serial())? {
-                Some(Stored::Pin(pin)) if pin.is_expired(id, self.meta.watermark) => {
-                    // So that deleting a pin can delete its key's row unread.
-                    let keyless = Stored::encode_pin(&Pin { run_key: None, ..pin })?;
-                    self.rows.replace_slot(Key::runs(tenant), id.serial(), &keyless)?;
-                    self.rows.delete(lookup.clone());
-                }
-                Some(Stored::Pin(pin)) => return Ok(Verdict::Existing(pin.pinned(id))),
-                _ => {}
-            }
+        let run_key = hash_of(&self.meta, tenant, &drawn.agent, &drawn.run_key);
+        if let Some(id) = run_keys.find(&run_key)?.map(|serial| self.meta.run_id(serial))
+            && let Some(Stored::Pin(pin)) = Stored::read(&self.rows, &self.meta, tenant, id)?
+        {
+            return Ok(Verdict::Existing(pin.pinned(id)));
         }
         if !drawn.is_current(routes) {
             return Ok(Verdict::Stale);
@@ -86,7 +78,7 @@ impl Apply<'_> {
                 scored_after: 0,
             },
         )?;
-        self.rows.put(lookup, id.serial().to_be_bytes());
+        run_keys.add(run_key, id.serial(), self.meta.lifetimes.pin_deadline_ms);
         Ok(Verdict::New(id))
     }
 
@@ -163,9 +155,6 @@ impl Apply<'_> {
                 if is_done {
                     break;
                 }
-                if let Some(key) = &pin.run_key {
-                    self.rows.delete(self.run_key(tenant, &pin.agent, key));
-                }
                 self.census.index.delete_pin(tenant, id, &pin);
                 last = Some(serial);
             }
@@ -177,15 +166,5 @@ impl Apply<'_> {
             }
         }
         Ok(())
-    }
-
-    fn run_key(&self, tenant: &Tenant, agent: &AgentId, key: &UserKey) -> Key {
-        let (first, second) = self.meta.constants.hash_key;
-        let mut hasher = SipHasher24::new_with_keys(first, second);
-        for part in [agent.owner.as_ref().map_or("", |owner| owner.as_str()), agent.name.as_str(), key.as_str()] {
-            hasher.write(&(part.len() as u16).to_be_bytes());
-            hasher.write(part.as_bytes());
-        }
-        Key::run_key(tenant, &hasher.finish128().as_bytes())
     }
 }

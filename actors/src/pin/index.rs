@@ -15,7 +15,7 @@ use foldhash::HashMap;
 use parking_lot::{RwLock, RwLockWriteGuard};
 use pinion_schemas::{AgentKey, RunId, Tenant, Timestamp, Version};
 
-use super::Pin;
+use super::{Pin, pins_from};
 use crate::{
     machine::Meta,
     store::{
@@ -190,24 +190,19 @@ impl VersionIndex {
     }
 
     pub fn reload(&self, db: Arc<Db>, meta: &Meta, tenants: &BTreeSet<Tenant>) -> io::Result<()> {
-        let (rows, mut found) = (Snapshot::new(Arc::clone(&db)), Vec::new());
+        let (rows, mut waiting) = (Snapshot::new(Arc::clone(&db)), Waiting::new(db));
         let mut filed_through = HashMap::<Named, Option<u64>>::default();
-        for tenant in tenants {
-            for row in block::between(&rows, &Key::runs(tenant), meta.filed_below, u64::MAX) {
-                for (serial, bytes) in row?.pins()?.into_iter().filter(|(serial, _)| *serial >= meta.filed_below) {
-                    let pin = decode(bytes)?;
-                    let name = name_of(tenant, &pin);
-                    let through = filed_through.entry(name.clone()).or_insert(Some(0));
-                    if through.is_some_and(|last| last < serial) {
-                        *through = row_reaching(&rows, &Key::pins_by_version(&name.0, &name.1), serial)?;
-                    }
-                    found.extend(through.is_none().then(|| (name, Member::new(meta.run_id(serial), &pin))));
-                }
+        for found in pins_from(&rows, tenants, meta.filed_below) {
+            let (tenant, serial, pin) = found?;
+            let name = name_of(tenant, &pin);
+            let through = filed_through.entry(name.clone()).or_insert(Some(0));
+            if through.is_some_and(|last| last < serial) {
+                *through = row_reaching(&rows, &Key::pins_by_version(&name.0, &name.1), serial)?;
+            }
+            if through.is_none() {
+                waiting.add(name, Member::new(meta.run_id(serial), &pin));
             }
         }
-        found.sort_by_key(|(_, member)| member.serial);
-        let mut waiting = Waiting::new(db);
-        found.into_iter().for_each(|(name, member)| waiting.add(name, member));
         *self.0.write() = waiting;
         Ok(())
     }

@@ -20,7 +20,7 @@ pub(crate) struct Pin {
     pub principal: Principal,
     /// How long after its start it times out.
     pub deadline_ms: u64,
-    /// A fork has none of its own, and an expired pin loses it to the next pin with that key.
+    /// A fork has none of its own.
     pub run_key: Option<UserKey>,
     pub routing_key: Option<UserKey>,
     /// The status and how long after the start it was reported.

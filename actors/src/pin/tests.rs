@@ -1,12 +1,11 @@
-use std::sync::Arc;
-
+use pinion_raft::Machine;
 use pinion_router::Verdict;
 use pinion_schemas::{AgentKey, Principal, Tenant, Version, run::Status};
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 
 use crate::{
     machine::{
-        Command, Meta, StateMachine,
+        Command, Meta,
         replica::{LIFETIMES, Replica},
     },
     run::Stored,
@@ -71,9 +70,23 @@ fn the_index_by_version_agrees_with_the_pins_and_survives_restarts() {
     let mut restarted = Replica::empty();
     for (at, command) in &replica.log {
         let _ = restarted.apply_bytes(*at, command);
-        restarted.machine = StateMachine::new(Arc::clone(&restarted.live)).unwrap();
+        restarted = restarted.restart();
     }
     assert!(restarted.rows() == replica.rows());
+}
+
+#[test]
+fn a_replica_finds_every_run_key_from_a_snapshot_alone() {
+    let (mut leader, mut follower) = (Replica::founded(), Replica::empty());
+    leader.deploy("sales");
+    let keys: Vec<_> = (0..=u8::MAX).collect();
+    let pin_all = |replica: &mut Replica| ["support", "sales"].map(|agent| replica.pin(replica.draw(agent, &keys)));
+    pin_all(&mut leader);
+    let standing = pin_all(&mut leader);
+    assert!(standing.iter().flatten().all(|verdict| matches!(verdict, Verdict::Existing(_))));
+    follower.machine.install(&mut &leader.export()[..]).unwrap();
+    assert_eq!(pin_all(&mut follower), standing);
+    assert_eq!(pin_all(&mut follower.restart()), standing);
 }
 
 #[test]

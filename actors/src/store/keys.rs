@@ -274,10 +274,6 @@ impl Key {
         Self::table(Space::Queues, tenant.as_str(), b's').name(status.as_str())
     }
 
-    pub fn run_key(tenant: &Tenant, hash: &Hash) -> Self {
-        Self::table(Space::Lookups, tenant.as_str(), b'k').raw(hash)
-    }
-
     /// Then the serial of each open run of a scope.
     pub fn scope(tenant: &Tenant, scope: &str) -> Self {
         Self::table(Space::Queues, tenant.as_str(), b'o').raw(&(scope.len() as u16).to_be_bytes()).raw(scope.as_bytes())

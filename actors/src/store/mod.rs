@@ -4,12 +4,16 @@ pub(crate) mod block;
 mod export;
 mod keys;
 mod rows;
+mod run_keys;
 pub(crate) mod serials;
 
 use std::{
     fs, io,
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
 };
 
 use fjall::{
@@ -24,11 +28,13 @@ pub(crate) use self::{
     export::{Export, Import},
     keys::{AGENT, API_KEY, Hash, Key, Space, number},
     rows::{Rows, Snapshot, Transaction, decode, encode, encode_compact},
+    run_keys::{KeyFiles, Place},
 };
 
-const CACHE_BYTES: u64 = 64 << 20;
+const CACHE_BYTES: u64 = 48 << 20;
 /// The least that fjall allows. It bounds what a restart must replay.
 const JOURNAL_BYTES: u64 = 64 << 20;
+const WRITE_BEHIND_BYTES: usize = 256 << 10;
 const MEMTABLE_BYTES: u64 = 8 << 20;
 /// fjall's first worker spins on compaction requests while all the others are busy, so have spare ones.
 const WORKERS: usize = 4;
@@ -39,6 +45,9 @@ const STAGING: &str = "store-incoming";
 pub(crate) struct Db {
     spaces: Vec<Keyspace>,
     database: Database,
+    pub run_keys: KeyFiles,
+    /// Roughly what the journal has been given since it was last written behind.
+    unwritten_bytes: AtomicUsize,
     path: PathBuf,
 }
 
@@ -55,7 +64,13 @@ impl Db {
             fjall::Result::Ok((spaces.collect::<Result<_, _>>()?, database))
         };
         let (spaces, database) = open().map_err(|error| failed(&path, error))?;
-        Ok(Self { spaces, database, path })
+        Ok(Self {
+            spaces,
+            database,
+            run_keys: KeyFiles::open(path.join("run-keys"))?,
+            unwritten_bytes: AtomicUsize::new(0),
+            path,
+        })
     }
 
     fn space(&self, space: Space) -> &Keyspace {
@@ -64,6 +79,23 @@ impl Db {
 
     pub fn sync(&self) -> io::Result<()> {
         self.database.persist(PersistMode::SyncAll).map_err(|error| self.failed(error))
+    }
+
+    pub fn is_behind(&self) -> bool {
+        self.unwritten_bytes.load(Ordering::Relaxed) > WRITE_BEHIND_BYTES
+    }
+
+    /// fjall holds up all writes while it syncs its journal, and megabytes sent to the disk at once hold up the log too.
+    /// This leaves it little to sync. Nothing relies on it, and fjall's own sync still reports any error.
+    pub fn write_behind(&self) -> io::Result<()> {
+        self.unwritten_bytes.store(0, Ordering::Relaxed);
+        for entry in fs::read_dir(&self.path)? {
+            let path = entry?.path();
+            if path.extension().is_some_and(|extension| extension == "jnl") {
+                fs::File::open(path)?.sync_data()?;
+            }
+        }
+        Ok(())
     }
 
     fn failed(&self, error: fjall::Error) -> io::Error {

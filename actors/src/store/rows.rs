@@ -1,6 +1,10 @@
 //! Reading and writing rows.
 
-use std::{io, ops::Bound, sync::Arc};
+use std::{
+    io,
+    ops::Bound,
+    sync::{Arc, atomic::Ordering},
+};
 
 use fjall::{OwnedWriteBatch, Readable, Slice};
 use foldhash::HashMap;
@@ -141,6 +145,8 @@ impl Transaction {
 
     /// Cheaper than [`Self::put`], for a key that this transaction will not touch again.
     pub fn append(&mut self, key: Key, value: impl Into<Slice>) {
+        let value = value.into();
+        self.bytes += key.bytes.len() + value.len();
         self.batch.insert(self.db.space(key.space), key.bytes, value);
     }
 
@@ -167,6 +173,7 @@ impl Transaction {
                 None => self.batch.remove(self.db.space(key.space), key.bytes),
             }
         }
+        self.db.unwritten_bytes.fetch_add(self.bytes, Ordering::Relaxed);
         self.batch.commit().map_err(|error| self.db.failed(error))
     }
 }

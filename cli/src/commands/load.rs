@@ -2,7 +2,7 @@ use std::{process::ExitCode, str::FromStr, time::Duration};
 
 use anyhow::{Result, ensure};
 use clap::{Args, value_parser};
-use pinion_loadtest::{Latency, MOST_PINS, Plan, Play, Report, Share};
+use pinion_loadtest::{Direct, Latency, MOST_PINS, Plan, Play, Report, Share};
 use pinion_schemas::{Reference, Version};
 
 use super::{exit_code, rollout::Fraction};
@@ -73,6 +73,7 @@ impl Load {
             pins: self.pins,
             connections: self.connections.into(),
             batch: self.batch.into(),
+            direct: Direct::new(at.urls()[0], &at.key()?),
             reread: self.reread.map(|time| Duration::from_millis(time.0)),
         };
         let report = pinion_loadtest::run(&client, &plan).await?;

@@ -190,6 +190,7 @@ impl Release {
             pins: Some(PINS),
             connections: 16,
             batch: 100,
+            direct: None,
             reread: None,
             play: None,
         };
