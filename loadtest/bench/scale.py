@@ -52,7 +52,7 @@ def agents() -> None:
         with pinion(1) as [server]:
             populate(server.url, count)
             # A server's first pins are cheaper, as they only wait in memory for the index by version.
-            fill(server, 200_000, count)
+            fill(server, 700_000, count)
             before, load = new_pins(server), wrk(server.url, kind, agents=count)
             if new_pins(server) - before < load.accepted:
                 raise RuntimeError("fewer pins were made than were counted")

@@ -138,7 +138,7 @@ pub(crate) async fn drive(
         }
     };
     let result = tokio::select! {
-        result = try_join_all(lines.into_iter().map(|line| connection(line))) => result,
+        result = try_join_all(lines.into_iter().map(connection)) => result,
         never = show => never,
     };
     bar.finish_and_clear();

@@ -12,23 +12,25 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Draw, Salt, judge::is_scored};
 
+/// What every pin reads comes first and stays together, so that it takes few lines of the processor's cache.
 #[derive(Debug)]
+#[repr(C)]
 pub struct Routes {
     pub agent: AgentKey,
     pub revision: u64,
     pub channels: BTreeMap<Channel, Split>,
     /// Whether any channel has one. With many agents, looking at the channels for each pin would miss the cache.
     pub has_rollout: bool,
+    /// Absent when it is shared with the whole tenant.
+    pub shared_with: Option<Vec<Principal>>,
+    /// The agent's own.
+    pub policy: Policy,
     pub states: HashMap<Version, State>,
     pub latest: Option<Version>,
     /// The versions that have an endpoint.
     pub callable: HashSet<Version>,
     /// Of the deprecated versions.
     pub successors: HashMap<Version, Version>,
-    /// The agent's own.
-    pub policy: Policy,
-    /// Absent when it is shared with the whole tenant.
-    pub shared_with: Option<Vec<Principal>>,
 }
 
 #[derive(Debug)]

@@ -37,6 +37,11 @@ async fn every_acknowledged_pin_and_transition_survives_sigkill_under_load() {
                 else {
                     return;
                 };
+                // Transitions that come back to back may overtake every draw that a pin is allowed.
+                if answer.status == 503 {
+                    assert_contains(&text(&answer.expect(503)["message"]), &["keeps changing"]);
+                    continue;
+                }
                 pins.borrow_mut().insert(prefix, items(&answer.expect(200)["pins"]));
             }
         };
@@ -181,4 +186,19 @@ async fn damage_inside_the_log_stops_the_node_and_a_torn_tail_does_not() {
     fs::write(&file, [&whole[..], &[0, 0, 0, 1, 0, 0]].concat()).unwrap();
     node.up().await;
     assert_pins_stand(&node.api, &pins).await;
+}
+
+#[tokio::test]
+async fn a_node_that_was_killed_while_it_made_its_directory_starts_again() {
+    for made in ["0.jnl", "version", "keyspaces/1", "run-keys", "../log"] {
+        let mut node = Node::new(&[]);
+        node.spawn();
+        let started = std::time::Instant::now();
+        // Each moment is far shorter than `until` pauses for.
+        while !["store-incoming", "store-1"].iter().any(|store| node.data().join(store).join(made).exists()) {
+            assert!(started.elapsed() < PATIENCE, "{made} was never made");
+        }
+        node.crash_and_restart().await;
+        node.api.deploy("support", "1.0.0", 100, None).await;
+    }
 }

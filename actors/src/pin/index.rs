@@ -25,7 +25,7 @@ use crate::{
 };
 
 /// These two bound what a restart reads again.
-const WAITING_PINS: usize = if cfg!(test) { 40 } else { 1 << 17 };
+const WAITING_PINS: usize = if cfg!(test) { 40 } else { 1 << 19 };
 const WAITING_MS: u64 = 10_000;
 const PINS_PER_ROW: usize = if cfg!(test) { 4 } else { 256 };
 /// A run that Pinion executes has no deadline of its own.

@@ -6,6 +6,7 @@ mod keys;
 mod rows;
 mod run_keys;
 pub(crate) mod serials;
+mod sieve;
 
 use std::{
     fs, io,
@@ -112,8 +113,11 @@ fn failed(path: &Path, error: fjall::Error) -> io::Error {
     io::Error::other(format!("the store in {} failed: {cause}", path.display()))
 }
 
+fn bloom() -> FilterPolicy {
+    FilterPolicy::all(FilterPolicyEntry::Bloom(BloomConstructionPolicy::BitsPerKey(12.0)))
+}
+
 fn options(space: Space) -> KeyspaceCreateOptions {
-    let bloom = FilterPolicy::all(FilterPolicyEntry::Bloom(BloomConstructionPolicy::BitsPerKey(12.0)));
     let options = KeyspaceCreateOptions::default()
         .max_memtable_size(MEMTABLE_BYTES)
         .data_block_compression_policy(CompressionPolicy::all(CompressionType::Lz4))
@@ -125,13 +129,13 @@ fn options(space: Space) -> KeyspaceCreateOptions {
         // Nearly every look-up misses, and hashes do not compress.
         Space::Lookups => options
             .max_memtable_size(2 * MEMTABLE_BYTES)
-            .filter_policy(bloom)
+            .filter_policy(bloom())
             // A whole filter of megabytes soon fits no shard of the cache, and is then read again for each look-up.
             .filter_block_partitioning_policy(PartitioningPolicy::new([false, true]))
             .data_block_compression_policy(CompressionPolicy::all(CompressionType::None)),
         // Read by range, or by keys that tell the tables apart already.
         Space::Runs | Space::Steps | Space::Indexes => options.filter_policy(FilterPolicy::disabled()),
-        Space::Catalog | Space::Documents | Space::Queues => options.filter_policy(bloom),
+        Space::Catalog | Space::Documents | Space::Queues => options.filter_policy(bloom()),
     }
 }
 
@@ -149,12 +153,17 @@ impl Store {
             generations.extend(name.to_str().and_then(|name| name.strip_prefix(GENERATION)?.parse::<u64>().ok()));
         }
         generations.sort_unstable();
+        let staging = directory.join(STAGING);
+        remove(&staging)?;
+        if generations.is_empty() {
+            // fjall can neither open nor make again a store that a crash left half made.
+            Db::open(staging.clone())?.sync()?;
+            fs::rename(&staging, generation(directory, 1))?;
+        }
         let newest = generations.pop().unwrap_or(1);
         let db = Db::open(generation(directory, newest))?;
         pinion_raft::sync_directory(directory)?;
-        for leftover in generations.into_iter().map(|old| generation(directory, old)).chain([directory.join(STAGING)]) {
-            remove(&leftover)?;
-        }
+        generations.into_iter().try_for_each(|old| remove(&generation(directory, old)))?;
         Ok(Self { directory: directory.to_owned(), current: RwLock::new((newest, Arc::new(db))) })
     }
 

@@ -1,29 +1,38 @@
 //! The files of the index by run key.
 //!
-//! They are a database of their own, which takes whole sorted tables and never single rows. So nothing that is done to
-//! them holds up the store's journal, and no key is written twice or deleted: compaction drops those that have expired.
+//! They are a tree of their own, which takes whole sorted tables and never single rows, and so needs no journal. No key is
+//! deleted either: compaction drops those that have expired. fjall would try just one compaction for each table that it
+//! is given, and could fall behind for good, so this uses its tree directly.
 
 use std::{
     io,
-    path::PathBuf,
+    path::{Path, PathBuf},
     sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering},
+        Arc, OnceLock,
+        atomic::{AtomicBool, AtomicU64, Ordering},
     },
+    thread::{self, JoinHandle},
     time::{Duration, Instant},
 };
 
-use fjall::{
-    Database, Keyspace,
-    compaction::filter::{CompactionFilter, CompactionFilterResult, Context, Factory, ItemAccessor, Verdict},
+use lsm_tree::{
+    AbstractTree, AnyTree, Cache, Config, Guard, SeqNo, SequenceNumberCounter,
+    compaction::{
+        Leveled,
+        filter::{CompactionFilter, Context, Factory, ItemAccessor, Verdict},
+    },
+    config::{CompressionPolicy, PartitioningPolicy, PinningPolicy},
 };
 use pinion_schemas::RunId;
 
-use super::{Hash, Space, WORKERS, failed, number, options};
+use super::{Hash, bloom, number, sieve::Sieve};
 
-const CACHE_BYTES: u64 = 64 << 20;
-/// Each adds to the cost of every look-up until it is compacted.
-const MOST_NEW_TABLES: usize = 16;
+const CACHE_BYTES: u64 = 32 << 20;
+/// Small, so that no compaction is long, and no file takes the disk long to delete.
+const TABLE_BYTES: u64 = if cfg!(test) { 4 << 10 } else { 16 << 20 };
+/// The more are merged at once, the less often a key is written again, and the more filters a known key must pass.
+const MERGED_AT_ONCE: u8 = if cfg!(test) { 4 } else { 16 };
+const MOST_NEW_TABLES: usize = if cfg!(test) { 4 } else { 48 };
 const COMPACTION_LIMIT: Duration = Duration::from_secs(600);
 /// Sorts before every hash.
 const FILED_BELOW: [u8; 1] = [0];
@@ -49,25 +58,35 @@ impl Place {
     }
 }
 
-/// A watermark that the store has on disk, so that no replay of the log can want a pin that ended before it.
+/// What a compaction is told while it runs.
 #[derive(Clone, Default)]
-struct Expiry(Arc<AtomicU64>);
+struct Signals {
+    /// One that the store has on disk, so that no replay of the log can want a pin that ended before it.
+    watermark: Arc<AtomicU64>,
+    is_closing: Arc<AtomicBool>,
+}
 
-impl Factory for Expiry {
+impl Signals {
+    fn go_on(&self) -> io::Result<()> {
+        if self.is_closing.load(Ordering::Relaxed) { Err(io::ErrorKind::Interrupted.into()) } else { Ok(()) }
+    }
+}
+
+impl Factory for Signals {
     fn name(&self) -> &str {
         "expiry"
     }
 
     fn make_filter(&self, _: &Context) -> Box<dyn CompactionFilter> {
-        // This is the only code of ours that runs on the threads that compact.
-        give_way_to_requests();
         Box::new(self.clone())
     }
 }
 
-impl CompactionFilter for Expiry {
-    fn filter_item(&mut self, item: ItemAccessor<'_>, _: &Context) -> CompactionFilterResult {
-        let is_expired = Place::latest_end(&item.value()?).is_some_and(|end| end < self.0.load(Ordering::Relaxed));
+impl CompactionFilter for Signals {
+    fn filter_item(&mut self, item: ItemAccessor<'_>, _: &Context) -> lsm_tree::Result<Verdict> {
+        self.go_on()?;
+        let watermark = self.watermark.load(Ordering::Relaxed);
+        let is_expired = Place::latest_end(&item.value()?).is_some_and(|end| end < watermark);
         // This may uncover an earlier pin of the key, which has expired too.
         Ok(if is_expired { Verdict::Destroy } else { Verdict::Keep })
     }
@@ -79,29 +98,98 @@ fn give_way_to_requests() {
     let _ = rustix::process::setpriority_process(None, 10);
 }
 
-pub(crate) struct KeyFiles {
-    keys: Keyspace,
-    _database: Database,
-    expiry: Expiry,
+/// What the threads that keep the files in order work on.
+struct Shared {
+    tree: AnyTree,
+    changes: SequenceNumberCounter,
+    sieve: Sieve,
+    signals: Signals,
+    /// Why a chore stopped. The next filing fails with it.
+    failure: OnceLock<String>,
     path: PathBuf,
+}
+
+/// It says whether it found work.
+type Chore = fn(&Shared) -> lsm_tree::Result<bool>;
+
+impl Shared {
+    /// After each wake-up, for as long as there is work.
+    fn keep_doing(&self, chore: Chore) {
+        give_way_to_requests();
+        while self.signals.go_on().is_ok() {
+            match chore(self) {
+                Ok(true) => {}
+                Ok(false) => thread::park(),
+                Err(error) => return drop(self.failure.set(failed(&self.path, error).to_string())),
+            }
+        }
+    }
+
+    fn compact(&self) -> lsm_tree::Result<bool> {
+        let strategy = Leveled::default().with_table_target_size(TABLE_BYTES).with_l0_threshold(MERGED_AT_ONCE);
+        // While this is held the replaced files stay. Otherwise they would be deleted under the lock that look-ups take.
+        let (before, _held) = (self.changes.get(), self.tree.iter(SeqNo::MAX, None));
+        self.tree.compact(Arc::new(strategy), SeqNo::MAX)?;
+        Ok(self.changes.get() != before)
+    }
+
+    fn renew_sieve(&self) -> lsm_tree::Result<bool> {
+        if !self.sieve.needs_renewal() {
+            return Ok(false);
+        }
+        self.sieve.renew(self.tree.approximate_len(), |filter| {
+            // A part at a time, since a reader keeps replaced files on the disk.
+            for first_byte in 0..=u8::MAX {
+                self.signals.go_on()?;
+                for row in self.tree.prefix([first_byte], SeqNo::MAX, None) {
+                    Hash::try_from(&*row.key()?).iter().for_each(|key| filter.add(key));
+                }
+            }
+            Ok::<_, lsm_tree::Error>(())
+        })?;
+        Ok(true)
+    }
+}
+
+fn failed(path: &Path, error: lsm_tree::Error) -> io::Error {
+    let cause = match error {
+        lsm_tree::Error::Io(error) => error.to_string(),
+        other => format!("{other}. If it is damaged, delete that folder, and the node will make it again"),
+    };
+    io::Error::other(format!("the index in {} failed: {cause}", path.display()))
+}
+
+pub(crate) struct KeyFiles {
+    shared: Arc<Shared>,
+    threads: Vec<JoinHandle<()>>,
 }
 
 impl KeyFiles {
     pub(super) fn open(path: PathBuf) -> io::Result<Self> {
-        let expiry = Expiry::default();
-        let filter: Arc<dyn Factory> = Arc::new(expiry.clone());
-        let database = Database::builder(&path)
-            .cache_size(CACHE_BYTES)
-            .worker_threads(WORKERS)
-            .with_compaction_filter_factories(Arc::new(move |_| Some(Arc::clone(&filter))))
+        let (signals, changes) = (Signals::default(), SequenceNumberCounter::default());
+        let tree = Config::new(&path, changes.clone(), SequenceNumberCounter::default())
+            .use_cache(Arc::new(Cache::with_capacity_bytes(CACHE_BYTES)))
+            .with_compaction_filter_factory(Some(Arc::new(signals.clone())))
+            .data_block_compression_policy(CompressionPolicy::disabled())
+            .filter_policy(bloom())
+            .filter_block_partitioning_policy(PartitioningPolicy::all(true))
+            .index_block_partitioning_policy(PartitioningPolicy::all(true))
+            .filter_block_pinning_policy(PinningPolicy::all(false))
+            .index_block_pinning_policy(PinningPolicy::all(false))
             .open()
             .map_err(|error| failed(&path, error))?;
-        let keys = database.keyspace("keys", || options(Space::Lookups)).map_err(|error| failed(&path, error))?;
-        Ok(Self { keys, _database: database, expiry, path })
+        changes.fetch_max(tree.get_highest_seqno().map_or(0, |highest| highest + 1));
+        let shared = Shared { tree, changes, sieve: Sieve::default(), signals, failure: OnceLock::new(), path };
+        let mut files = Self { shared: Arc::new(shared), threads: Vec::new() };
+        for (name, chore) in [("run-keys:merge", Shared::compact as Chore), ("run-keys:sieve", Shared::renew_sieve)] {
+            let shared = Arc::clone(&files.shared);
+            files.threads.push(thread::Builder::new().name(name.to_owned()).spawn(move || shared.keep_doing(chore))?);
+        }
+        Ok(files)
     }
 
     pub fn find(&self, key: &Hash) -> io::Result<Option<u64>> {
-        self.read(key)
+        if self.shared.sieve.may_hold(key) { self.read(key) } else { Ok(None) }
     }
 
     /// The keys of all pins before this serial are here.
@@ -110,42 +198,59 @@ impl KeyFiles {
     }
 
     fn read(&self, key: &[u8]) -> io::Result<Option<u64>> {
-        Ok(self.keys.get(key).map_err(|error| failed(&self.path, error))?.map(|value| number(&value)))
+        let found = self.shared.tree.get(key, SeqNo::MAX).map_err(|error| failed(&self.shared.path, error))?;
+        Ok(found.map(|value| number(&value)))
     }
 
     /// Durably, all or none. The store must have on disk the pins before `below`, and `watermark`.
     /// It leaves the calling thread at a low priority.
     pub fn file(&self, mut places: Vec<(Hash, Place)>, below: u64, watermark: u64) -> io::Result<()> {
         give_way_to_requests();
-        self.expiry.0.store(watermark, Ordering::Relaxed);
+        self.shared.signals.watermark.store(watermark, Ordering::Relaxed);
         places.sort_unstable_by_key(|(key, _)| u128::from_be_bytes(*key));
         self.wait_for_compaction()?;
         let ingest = || {
-            let mut table = self.keys.start_ingestion()?;
+            let mut table = self.shared.tree.ingestion()?;
             table.write(FILED_BELOW, below.to_be_bytes())?;
-            places.into_iter().try_for_each(|(key, place)| table.write(key, place.bytes()))?;
+            places.iter().try_for_each(|(key, place)| table.write(*key, place.bytes()))?;
             table.finish()
         };
-        ingest().map_err(|error| failed(&self.path, error))
+        ingest().map_err(|error| failed(&self.shared.path, error))?;
+        self.shared.sieve.add(places.iter().map(|(key, _)| key));
+        self.threads.iter().for_each(|each| each.thread().unpark());
+        Ok(())
     }
 
     fn wait_for_compaction(&self) -> io::Result<()> {
         let started = Instant::now();
-        while self.keys.l0_table_count() > MOST_NEW_TABLES {
-            if started.elapsed() > COMPACTION_LIMIT {
-                return Err(failed(
-                    &self.path,
-                    io::Error::other("compaction has stopped; the disk may be full").into(),
-                ));
+        loop {
+            if let Some(failure) = self.shared.failure.get() {
+                return Err(io::Error::other(failure.clone()));
+            } else if self.shared.tree.l0_run_count() <= MOST_NEW_TABLES {
+                return Ok(());
+            } else if started.elapsed() > COMPACTION_LIMIT {
+                return Err(failed(&self.shared.path, io::Error::other("the disk is too slow to compact it").into()));
             }
-            std::thread::sleep(Duration::from_millis(10));
+            thread::sleep(Duration::from_millis(10));
         }
-        Ok(())
+    }
+}
+
+impl Drop for KeyFiles {
+    /// The folder may be moved or opened again as soon as this returns.
+    fn drop(&mut self) {
+        self.shared.signals.is_closing.store(true, Ordering::Relaxed);
+        for each in self.threads.drain(..) {
+            each.thread().unpark();
+            let _ = each.join();
+        }
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use rand::{RngExt, SeedableRng, rngs::StdRng};
+
     use super::*;
 
     #[test]
@@ -159,7 +264,7 @@ mod tests {
         let files = open();
         files.file(vec![(reused, place(4, 9))], serial + 5, now + 5_000).unwrap();
         assert_eq!(files.find(&reused).unwrap(), Some(serial + 4));
-        files.keys.major_compact().unwrap();
+        files.shared.tree.major_compact(TABLE_BYTES, SeqNo::MAX).unwrap();
         drop(files);
 
         let files = open();
@@ -168,5 +273,43 @@ mod tests {
             [None, Some(serial + 3), Some(serial + 4)]
         );
         assert_eq!(files.filed_below().unwrap(), serial + 5);
+    }
+
+    #[test]
+    fn compaction_keeps_up_with_tables_that_come_back_to_back_and_leaves_no_old_file() {
+        let (folder, mut random) = (tempfile::tempdir().unwrap(), StdRng::seed_from_u64(3));
+        let files = KeyFiles::open(folder.path().to_owned()).unwrap();
+        let keys: Vec<Hash> = (0..4_000).map(|_| random.random()).collect();
+        let mut newest = std::collections::HashMap::new();
+        for serial in 1..=40 {
+            let some: std::collections::HashSet<_> =
+                (0..250).map(|_| keys[random.random_range(0..keys.len())]).collect();
+            newest.extend(some.iter().map(|key| (*key, serial)));
+            let places = some.into_iter().map(|key| (key, Place { serial, deadline_seconds: 1 }));
+            files.file(places.collect(), serial + 1, 0).unwrap();
+        }
+        assert!(keys.iter().all(|key| files.find(key).unwrap() == newest.get(key).copied()));
+        let (tree, started) = (&files.shared.tree, Instant::now());
+        while std::fs::read_dir(folder.path().join("tables")).unwrap().count() != tree.table_count() {
+            assert!(started.elapsed() < Duration::from_secs(60), "replaced files are left");
+            thread::yield_now();
+        }
+        assert!((1..7).filter(|level| tree.level_table_count(*level) > Some(0)).count() > 1, "one level is too few");
+    }
+
+    #[test]
+    fn a_damaged_table_fails_a_filing_with_the_remedy() {
+        let folder = tempfile::tempdir().unwrap();
+        let open = || KeyFiles::open(folder.path().to_owned()).unwrap();
+        let some = |serial| (0..200).map(|byte| ([byte; 16], Place { serial, deadline_seconds: 1 })).collect();
+        open().file(some(1), 2, 0).unwrap();
+        let table = std::fs::read_dir(folder.path().join("tables")).unwrap().next().unwrap().unwrap().path();
+        let mut bytes = std::fs::read(&table).unwrap();
+        bytes[100] ^= 1;
+        std::fs::write(&table, bytes).unwrap();
+
+        let files = open();
+        let error = (2..20).find_map(|serial| files.file(some(serial), serial + 1, 0).err()).unwrap();
+        assert!(error.to_string().contains("delete that folder"), "{error}");
     }
 }
