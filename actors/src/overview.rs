@@ -46,7 +46,8 @@ impl View<'_> {
         let (wanted, first) = (filter.search.as_deref().unwrap_or_default().to_lowercase(), filter.cursor.unwrap_or(0));
         let mut found: Vec<_> = (self.live.routes.all_for(self.caller).into_iter())
             .map(|routes| {
-                (routes.channels.values().all(|split| split.canary.is_none()), routes.agent.id().to_string(), routes)
+                let is_settled = routes.splits().all(|split| split.canary.is_none());
+                (is_settled, routes.agent.id().to_string(), routes)
             })
             .filter(|(_, id, _)| id.to_lowercase().contains(&wanted))
             .collect();

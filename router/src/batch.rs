@@ -89,7 +89,7 @@ impl Drawn {
             Err(error) => (None, Some(Box::new(error))),
         };
         let is_scored =
-            |routes: &&Arc<Routes>| routes.has_rollout && routes.channels.values().any(|split| split.scored.is_some());
+            |routes: &&Arc<Routes>| routes.has_rollout && routes.splits().any(|split| split.scored.is_some());
         Self {
             scoring: routes.as_ref().filter(is_scored).cloned(),
             agent: reference.agent.clone(),

@@ -1,6 +1,6 @@
 //! Where one agent's new runs go.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{HashMap, HashSet};
 
 use pinion_schemas::{
     AgentKey, Channel, Code, Error, Principal, RunId, Selector, Version, closest,
@@ -9,6 +9,7 @@ use pinion_schemas::{
     key::Caller,
 };
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
 use crate::{Draw, Salt, judge::is_scored};
 
@@ -18,11 +19,12 @@ use crate::{Draw, Salt, judge::is_scored};
 pub struct Routes {
     pub agent: AgentKey,
     pub revision: u64,
-    pub channels: BTreeMap<Channel, Split>,
-    /// Whether any channel has one. With many agents, looking at the channels for each pin would miss the cache.
+    /// Whether any channel has one.
     pub has_rollout: bool,
     /// Absent when it is shared with the whole tenant.
     pub shared_with: Option<Vec<Principal>>,
+    /// In order. Most agents have one, which then lies here and not behind a pointer.
+    pub channels: SmallVec<[(Channel, Split); 1]>,
     /// The agent's own.
     pub policy: Policy,
     pub states: HashMap<Version, State>,
@@ -79,6 +81,15 @@ impl Routes {
         }
     }
 
+    pub fn split(&self, channel: &Channel) -> Option<&Split> {
+        let index = self.channels.binary_search_by(|(each, _)| each.cmp(channel)).ok()?;
+        Some(&self.channels[index].1)
+    }
+
+    pub fn splits(&self) -> impl Iterator<Item = &Split> {
+        self.channels.iter().map(|(_, split)| split)
+    }
+
     /// For a reference inside something that `principal` owns.
     pub fn is_open_to(&self, principal: &Principal) -> bool {
         [&self.agent.owner, &Principal::SYSTEM].contains(&principal)
@@ -98,7 +109,7 @@ impl Routes {
     }
 
     pub fn wants_score(&self, run: RunId, channel: Option<&Channel>) -> bool {
-        channel.and_then(|channel| self.channels.get(channel)?.scored).is_some_and(|sample| is_scored(run, sample))
+        channel.and_then(|channel| self.split(channel)?.scored).is_some_and(|sample| is_scored(run, sample))
     }
 
     fn exact(&self, version: &Version) -> Result<Choice, Error> {
@@ -117,11 +128,11 @@ impl Routes {
 
     fn draw(&self, channel: &Channel, key: &str) -> Result<Choice, Error> {
         let vacant = || self.inactive(&format!("has no active version on the channel {channel}; promote one to it"));
-        let split =
-            self.channels.get(channel).ok_or_else(|| match closest(channel.as_str(), self.channels.keys()) {
-                Some(meant) => self.inactive(&format!("has no channel {channel}; did you mean {meant}?")),
-                None => vacant(),
-            })?;
+        let channels = self.channels.iter().map(|(each, _)| each);
+        let split = self.split(channel).ok_or_else(|| match closest(channel.as_str(), channels) {
+            Some(meant) => self.inactive(&format!("has no channel {channel}; did you mean {meant}?")),
+            None => vacant(),
+        })?;
         let draw = split.canary.as_ref().map(|canary| Draw {
             roll: canary.salt.roll(key),
             share: if self.is_in_cohort(key) { canary.share } else { 0 },

@@ -36,7 +36,7 @@ impl Apply<'_> {
         }
         let draw = choice.draw.filter(|draw| (1..10_000).contains(&draw.share));
         // While the primary is paused its draws are refused, so the canary's have nothing to be compared with.
-        let split = choice.channel.as_ref().and_then(|channel| routes.channels.get(channel));
+        let split = choice.channel.as_ref().and_then(|channel| routes.split(channel));
         let Some((draw, rollout)) = draw.zip(
             split
                 .filter(|split| split.primary.as_ref().is_some_and(|side| !side.paused))
