@@ -50,9 +50,10 @@ pub(crate) async fn reread(
             Err(error) => Err(error),
         }
     });
-    let changed = by_key
+    // The sample goes first, or its oldest pins could expire while all the keys are read.
+    let changed = by_id
         .buffer_unordered(AT_ONCE)
-        .chain(by_id.buffer_unordered(AT_ONCE))
+        .chain(by_key.buffer_unordered(AT_ONCE))
         .try_fold(0, async |sum, more| Ok(sum + more))
         .await;
     bar.finish_and_clear();
