@@ -5,16 +5,26 @@
 local kind, prefix, headers, agents
 local count = 0
 
-local function key()
+-- 36 characters, all of them legal in the base64 that etcd wants.
+local KEY = "%08x%08x%s%012x"
+-- A pin is made in one step, and no name is kept: wrk shares the cores, and must not cost more with many agents.
+local FIRST_AGENT = '{"runKey":"' .. KEY .. '","agent":"support@stable"}'
+local OTHER_AGENT = '{"runKey":"' .. KEY .. '","agent":"support-%d@stable"}'
+
+local function with_key(format, agent)
   count = count + 1
-  -- 36 characters, all of them legal in the base64 that etcd wants.
-  return string.format("%08x%08x%s%012x", math.random(0, 2^31), math.random(0, 2^31), prefix, count)
+  return string.format(format, math.random(0, 2^31), math.random(0, 2^31), prefix, count, agent)
+end
+
+local function key()
+  return with_key(KEY)
 end
 
 local function pins(size)
   local items = {}
   for index = 1, size do
-    items[index] = agents[math.random(#agents)] .. key() .. '"}'
+    local agent = math.random(agents) - 1
+    items[index] = with_key(agent == 0 and FIRST_AGENT or OTHER_AGENT, agent)
   end
   return "/host/pinion/pins", '{"pins":[' .. table.concat(items, ",") .. "]}"
 end
@@ -36,10 +46,7 @@ function init(arguments)
   kind, prefix = kinds[arguments[1]], arguments[2]
   math.randomseed(tonumber(prefix, 16))
   headers = { ["Content-Type"] = "application/json" }
-  agents = {}
-  for index = 1, tonumber(arguments[4]) do
-    agents[index] = '{"agent":"support' .. (index > 1 and "-" .. index - 1 or "") .. '@stable","runKey":"'
-  end
+  agents = tonumber(arguments[4])
   if not ({ put = true, send = true, call = true })[arguments[1]] then
     headers["Authorization"] = "Bearer " .. arguments[3]
   end
