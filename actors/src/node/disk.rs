@@ -1,4 +1,5 @@
-//! Looks after the disk: refuses new runs before it fills, so that reads and rollbacks keep working, and evens out writes.
+//! Looks after the disk: refuses new runs before it fills, so that reads and rollbacks keep working, evens out writes,
+//! and takes back what deleted rows hold.
 
 use std::{
     path::PathBuf,
@@ -6,7 +7,7 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use opentelemetry::{global, metrics::Gauge};
@@ -15,6 +16,9 @@ use pinion_schemas::Error;
 use crate::machine::Live;
 
 const CHECK_EVERY: Duration = Duration::from_millis(250);
+const RECLAIM_EVERY: Duration = Duration::from_secs(5);
+/// A round that fails or frees nothing, as while a backup reads, must not keep the disk busy.
+const REST_FOR_EACH_OF_WORK: u32 = 4;
 
 pub(super) async fn write_behind(live: Arc<Live>) {
     loop {
@@ -58,6 +62,23 @@ impl DiskGuard {
         loop {
             tokio::time::sleep(CHECK_EVERY).await;
             self.measure();
+        }
+    }
+
+    pub async fn reclaim(&self, live: &Live) {
+        loop {
+            tokio::time::sleep(RECLAIM_EVERY).await;
+            let (db, started) = (live.store.db(), Instant::now());
+            // Half the reserve may be used, or a node that is low could never free anything.
+            let spare_bytes = fs4::available_space(&self.path).unwrap_or(0).saturating_sub(self.min_free_bytes / 2);
+            let Some(space) = db.wasteful_space(spare_bytes) else { continue };
+            let (done, result) = tokio::sync::oneshot::channel();
+            // Not one of the runtime's threads, for which a stopping node would wait.
+            let _ = std::thread::Builder::new().name("reclaim".to_owned()).spawn(move || done.send(db.reclaim(space)));
+            if let Ok(Err(error)) = result.await {
+                tracing::warn!("the disk of deleted rows was not freed, and will be tried again: {error}");
+            }
+            tokio::time::sleep(REST_FOR_EACH_OF_WORK * started.elapsed()).await;
         }
     }
 

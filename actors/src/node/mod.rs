@@ -125,7 +125,9 @@ impl Node {
             founding,
             config.lifetimes,
         )));
-        tokio::spawn(stopping.clone().run_until_cancelled_owned(async move { for_disk.disk.run().await }));
+        tokio::spawn(stopping.clone().run_until_cancelled_owned(async move {
+            tokio::join!(for_disk.disk.run(), for_disk.disk.reclaim(&for_disk.live))
+        }));
         tokio::spawn(stopping.clone().run_until_cancelled_owned(disk::write_behind(Arc::clone(&core.live))));
         Ok(Self(Arc::new(Inner { core, router, doors, caught_up: AtomicBool::new(false), stopping })))
     }

@@ -3,6 +3,7 @@
 pub(crate) mod block;
 mod export;
 mod keys;
+mod reclaim;
 mod rows;
 mod run_keys;
 pub(crate) mod serials;
@@ -19,6 +20,7 @@ use std::{
 
 use fjall::{
     CompressionType, Database, Keyspace, KeyspaceCreateOptions, PersistMode,
+    compaction::Leveled,
     config::{
         BloomConstructionPolicy, CompressionPolicy, FilterPolicy, FilterPolicyEntry, PartitioningPolicy, PinningPolicy,
     },
@@ -37,6 +39,9 @@ const CACHE_BYTES: u64 = 48 << 20;
 const JOURNAL_BYTES: u64 = 64 << 20;
 const WRITE_BEHIND_BYTES: usize = 256 << 10;
 const MEMTABLE_BYTES: u64 = 8 << 20;
+/// The log waits while the disk syncs or deletes a table. And once runs expire, the newest writes span all keys, so each
+/// compaction of them rewrites the whole next level, which holds four tables.
+const RUNS_TABLE_BYTES: u64 = 4 << 20;
 /// fjall's first worker spins on compaction requests while all the others are busy, so have spare ones.
 const WORKERS: usize = 4;
 const GENERATION: &str = "store-";
@@ -113,6 +118,12 @@ fn failed(path: &Path, error: fjall::Error) -> io::Error {
     io::Error::other(format!("the store in {} failed: {cause}", path.display()))
 }
 
+/// Lowers the calling thread's priority. Other systems have one only for the whole process.
+fn give_way_to_requests() {
+    #[cfg(target_os = "linux")]
+    let _ = rustix::process::setpriority_process(None, 10);
+}
+
 fn bloom() -> FilterPolicy {
     FilterPolicy::all(FilterPolicyEntry::Bloom(BloomConstructionPolicy::BitsPerKey(12.0)))
 }
@@ -134,7 +145,10 @@ fn options(space: Space) -> KeyspaceCreateOptions {
             .filter_block_partitioning_policy(PartitioningPolicy::new([false, true]))
             .data_block_compression_policy(CompressionPolicy::all(CompressionType::None)),
         // Read by range, or by keys that tell the tables apart already.
-        Space::Runs | Space::Steps | Space::Indexes => options.filter_policy(FilterPolicy::disabled()),
+        Space::Runs => options
+            .filter_policy(FilterPolicy::disabled())
+            .compaction_strategy(Arc::new(Leveled::default().with_table_target_size(RUNS_TABLE_BYTES))),
+        Space::Steps | Space::Indexes => options.filter_policy(FilterPolicy::disabled()),
         Space::Catalog | Space::Documents | Space::Queues => options.filter_policy(bloom()),
     }
 }

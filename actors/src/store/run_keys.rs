@@ -25,14 +25,19 @@ use lsm_tree::{
 };
 use pinion_schemas::RunId;
 
-use super::{Hash, bloom, number, sieve::Sieve};
+use super::{Hash, bloom, give_way_to_requests, number, sieve::Sieve};
 
 const CACHE_BYTES: u64 = 32 << 20;
 /// Small, so that no compaction is long, and no file takes the disk long to delete.
 const TABLE_BYTES: u64 = if cfg!(test) { 4 << 10 } else { 16 << 20 };
 /// The more are merged at once, the less often a key is written again, and the more filters a known key must pass.
 const MERGED_AT_ONCE: u8 = if cfg!(test) { 4 } else { 16 };
+const HURRYING_TABLES: usize = if cfg!(test) { 3 } else { 20 };
 const MOST_NEW_TABLES: usize = if cfg!(test) { 4 } else { 48 };
+/// A compaction that keeps up rests after this many keys, which take about a millisecond. A low priority is not enough:
+/// the thread would still hold a core for milliseconds on end, and the disk for a table after another.
+const KEYS_BETWEEN_RESTS: u32 = 1_500;
+const REST: Duration = Duration::from_millis(5);
 const COMPACTION_LIMIT: Duration = Duration::from_secs(600);
 /// Sorts before every hash.
 const FILED_BELOW: [u8; 1] = [0];
@@ -64,6 +69,8 @@ struct Signals {
     /// One that the store has on disk, so that no replay of the log can want a pin that ended before it.
     watermark: Arc<AtomicU64>,
     is_closing: Arc<AtomicBool>,
+    /// New tables are piling up, so there is no time to rest.
+    is_hurried: Arc<AtomicBool>,
 }
 
 impl Signals {
@@ -78,24 +85,27 @@ impl Factory for Signals {
     }
 
     fn make_filter(&self, _: &Context) -> Box<dyn CompactionFilter> {
-        Box::new(self.clone())
+        Box::new(Compaction { signals: self.clone(), keys_since_rest: 0 })
     }
 }
 
-impl CompactionFilter for Signals {
+struct Compaction {
+    signals: Signals,
+    keys_since_rest: u32,
+}
+
+impl CompactionFilter for Compaction {
     fn filter_item(&mut self, item: ItemAccessor<'_>, _: &Context) -> lsm_tree::Result<Verdict> {
-        self.go_on()?;
-        let watermark = self.watermark.load(Ordering::Relaxed);
+        self.signals.go_on()?;
+        self.keys_since_rest = (self.keys_since_rest + 1) % KEYS_BETWEEN_RESTS;
+        if self.keys_since_rest == 0 && !self.signals.is_hurried.load(Ordering::Relaxed) {
+            thread::sleep(REST);
+        }
+        let watermark = self.signals.watermark.load(Ordering::Relaxed);
         let is_expired = Place::latest_end(&item.value()?).is_some_and(|end| end < watermark);
         // This may uncover an earlier pin of the key, which has expired too.
         Ok(if is_expired { Verdict::Destroy } else { Verdict::Keep })
     }
-}
-
-/// Lowers the calling thread's priority. Other systems have one only for the whole process.
-fn give_way_to_requests() {
-    #[cfg(target_os = "linux")]
-    let _ = rustix::process::setpriority_process(None, 10);
 }
 
 /// What the threads that keep the files in order work on.
@@ -208,6 +218,7 @@ impl KeyFiles {
         give_way_to_requests();
         self.shared.signals.watermark.store(watermark, Ordering::Relaxed);
         places.sort_unstable_by_key(|(key, _)| u128::from_be_bytes(*key));
+        self.shared.signals.is_hurried.store(self.shared.tree.l0_run_count() > HURRYING_TABLES, Ordering::Relaxed);
         self.wait_for_compaction()?;
         let ingest = || {
             let mut table = self.shared.tree.ingestion()?;
