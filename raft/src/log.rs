@@ -32,6 +32,8 @@ pub(crate) const APPEND_BYTES: u64 = 1 << 20;
 /// No record is near this; a longer length can only be damage.
 pub(crate) const RECORD_BYTES: usize = 128 << 20;
 const CACHE_BYTES: usize = 16 << 20;
+/// Time enough to take all that arrived during one sync into the next. With none, the library syncs each append alone.
+const GATHERING: Duration = Duration::from_micros(20);
 
 type Payload = EntryPayload<Proposal, NodeId, Member>;
 
@@ -54,8 +56,7 @@ impl Log {
         config.log_cache_capacity = Some(CACHE_BYTES);
         config.wal.chunk_max_size = Some(chunk_bytes as usize);
         config.wal.read_buffer_size = Some(1 << 20);
-        // Whatever arrives during one sync shares the next, with no timer.
-        config.wal.flush_batch_wait = Some(Duration::ZERO);
+        config.wal.flush_batch_wait = Some(GATHERING);
         let wal = RaftLog::open(Arc::new(config)).map_err(|error| {
             io::Error::other(format!(
                 "cannot read the log at {}: {error}. If it is damaged, empty the data directory and start this node \
@@ -275,5 +276,24 @@ impl<T: DeserializeOwned> codeq::Decode for Packed<T> {
         let mut bytes = vec![0; length as usize];
         input.read_exact(&mut bytes)?;
         decode(&bytes).map(Self)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn writes_that_wait_behind_a_sync_share_the_next() {
+        let folder = tempfile::tempdir().unwrap();
+        let log = Log::open(folder.path(), 1 << 20, Instruments::new()).unwrap();
+        let (hold, held) = std::sync::mpsc::channel::<()>();
+        let slow = Synced(Box::new(move |_| held.iter().for_each(drop)));
+        log.write(|wal| wal.flush(true, Some(slow))).unwrap();
+        (0..100).for_each(|_| log.write(|wal| wal.flush(true, None)).unwrap());
+        drop(hold);
+        log.sync().await.unwrap();
+        let counts = log.inner.wal.read().stat().flush_metrics;
+        assert!(counts.write_request_count > 100 && counts.sync_batch_count < 90, "{counts:?}");
     }
 }
