@@ -17,6 +17,9 @@ use crate::{Choice, Routes, RoutingTable, unknown_agent};
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Batch {
     pub groups: Vec<Group>,
+    /// How many changes of any agent's routes came before the first draw. If apply has seen no more, no draw is stale.
+    #[serde(default)]
+    pub route_changes: Option<u64>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -37,6 +40,8 @@ pub struct Drawn {
     pub basis: Option<(Principal, u64)>,
     /// Absent when the reference did not resolve. It is logged even so, as the run key may have a pin.
     pub choice: Option<Choice>,
+    #[serde(default)]
+    pub has_rollout: bool,
     #[serde(skip)]
     miss: Option<Box<Error>>,
     /// Kept only while a rollout of the agent judges by score.
@@ -64,11 +69,12 @@ impl Batch {
         trace: Option<PinTrace>,
         requests: &[PinRequest],
     ) {
-        let drawn = requests.iter().map(|request| Drawn::new(table, caller, request));
-        match self.groups.last_mut() {
-            Some(group) if Arc::ptr_eq(&group.caller, caller) && group.trace == trace => group.pins.extend(drawn),
-            _ => self.groups.push(Group { caller: Arc::clone(caller), pins: drawn.collect(), trace }),
-        }
+        self.route_changes.get_or_insert_with(|| table.changes());
+        let joined = self.groups.pop_if(|group| Arc::ptr_eq(&group.caller, caller) && group.trace == trace);
+        let mut group = joined.unwrap_or_else(|| Group { caller: Arc::clone(caller), pins: Vec::new(), trace });
+        group.pins.reserve(requests.len());
+        table.find_each(caller, requests, |request, routes| group.pins.push(Drawn::new(routes, request)));
+        self.groups.push(group);
     }
 
     pub fn pins(&self) -> impl Iterator<Item = &Drawn> {
@@ -77,10 +83,9 @@ impl Batch {
 }
 
 impl Drawn {
-    fn new(table: &RoutingTable, caller: &Caller, request: &PinRequest) -> Self {
+    fn new(routes: Option<&Arc<Routes>>, request: &PinRequest) -> Self {
         let PinRequest { agent: reference, run_key, routing_key } = request;
-        let routes = table.find_for(caller, &reference.agent);
-        let resolved = match &routes {
+        let resolved = match routes {
             Some(routes) => routes.resolve(&reference.selector, routing_key.as_ref().unwrap_or(run_key).as_str()),
             None => Err(unknown_agent(&reference.agent)),
         };
@@ -91,12 +96,13 @@ impl Drawn {
         let is_scored =
             |routes: &&Arc<Routes>| routes.has_rollout && routes.splits().any(|split| split.scored.is_some());
         Self {
-            scoring: routes.as_ref().filter(is_scored).cloned(),
+            scoring: routes.filter(is_scored).cloned(),
             agent: reference.agent.clone(),
             run_key: run_key.clone(),
             routing_key: routing_key.clone(),
             basis: routes.map(|routes| (routes.agent.owner.clone(), routes.revision)),
             choice,
+            has_rollout: routes.is_some_and(|routes| routes.has_rollout),
             miss,
         }
     }

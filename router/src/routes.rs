@@ -21,6 +21,8 @@ pub struct Routes {
     pub revision: u64,
     /// Whether any channel has one.
     pub has_rollout: bool,
+    /// Whether the policy keeps canaries to cohorts.
+    pub has_cohorts: bool,
     /// Absent when it is shared with the whole tenant.
     pub shared_with: Option<Vec<Principal>>,
     /// In order. Most agents have one, which then lies here and not behind a pointer.
@@ -104,8 +106,7 @@ impl Routes {
         let Policy { cohorts, canary_cohorts, .. } = &self.policy;
         let mut members =
             canary_cohorts.iter().filter_map(|name| cohorts.get(name)).flatten().map(|member| member.as_str());
-        canary_cohorts.is_empty()
-            || members.any(|member| member.strip_suffix('*').map_or(member == key, |prefix| key.starts_with(prefix)))
+        members.any(|member| member.strip_suffix('*').map_or(member == key, |prefix| key.starts_with(prefix)))
     }
 
     pub fn wants_score(&self, run: RunId, channel: Option<&Channel>) -> bool {
@@ -135,7 +136,7 @@ impl Routes {
         })?;
         let draw = split.canary.as_ref().map(|canary| Draw {
             roll: canary.salt.roll(key),
-            share: if self.is_in_cohort(key) { canary.share } else { 0 },
+            share: if !self.has_cohorts || self.is_in_cohort(key) { canary.share } else { 0 },
         });
         let version = match (&split.canary, &split.primary) {
             (Some(canary), _) if draw.is_some_and(Draw::canary_wins) => &canary.version,

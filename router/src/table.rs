@@ -1,56 +1,64 @@
 use std::{
-    borrow::Borrow,
-    hash::{Hash, Hasher},
-    sync::Arc,
+    hash::BuildHasher,
+    hint::black_box,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
 };
 
-use dashmap::{DashMap, Entry};
-use pinion_schemas::{AgentId, AgentKey, Error, Principal, Tenant, key::Caller};
+use foldhash::fast::RandomState;
+use hashbrown::HashTable;
+use parking_lot::RwLock;
+use pinion_schemas::{AgentId, AgentKey, AgentName, Error, Principal, Tenant, key::Caller, pin::PinRequest};
+use smallvec::SmallVec;
 
 use crate::Routes;
 
-/// Routes as their own key. The table then holds only pointers, and stays in the processor's cache with many agents.
-#[derive(Debug)]
-struct ByAgent(Arc<Routes>);
+const FETCHED_TOGETHER: usize = 64;
+/// The routes of so few stay in the processor's cache.
+const FEW_AGENTS: usize = 256;
 
-impl Borrow<AgentKey> for ByAgent {
-    fn borrow(&self) -> &AgentKey {
-        &self.0.agent
-    }
+type Name<'a> = (&'a Tenant, &'a Principal, &'a AgentName);
+
+fn name_of(AgentKey { tenant, owner, name }: &AgentKey) -> Name<'_> {
+    (tenant, owner, name)
 }
 
-impl PartialEq for ByAgent {
-    fn eq(&self, other: &Self) -> bool {
-        self.0.agent == other.0.agent
-    }
-}
-
-impl Eq for ByAgent {}
-
-impl Hash for ByAgent {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        self.0.agent.hash(state);
-    }
+/// A bare name means `namespace`'s own agent, else `system`'s. `owner:name` is exact.
+fn meanings<'a>(tenant: &'a Tenant, namespace: &'a Principal, id: &'a AgentId) -> impl Iterator<Item = Name<'a>> {
+    static SYSTEM: Principal = Principal::SYSTEM;
+    let (first, second) = id.owner.as_ref().map_or((namespace, Some(&SYSTEM)), |owner| (owner, None));
+    std::iter::once(first).chain(second).map(move |owner| (tenant, owner, &id.name))
 }
 
 /// The routes of every agent, as of the last applied entry.
 #[derive(Debug, Default)]
 pub struct RoutingTable {
-    agents: DashMap<ByAgent, (), foldhash::fast::RandomState>,
+    agents: RwLock<HashTable<Arc<Routes>>>,
+    hasher: RandomState,
+    changes: AtomicU64,
 }
 
 impl RoutingTable {
     pub fn set(&self, routes: Routes) {
-        // An insertion would keep the old key.
-        match self.agents.entry(ByAgent(Arc::new(routes))) {
-            Entry::Occupied(old) => drop(old.replace_entry(())),
-            Entry::Vacant(place) => drop(place.insert(())),
-        }
+        let (routes, hash) = (Arc::new(routes), |routes: &Arc<Routes>| self.hasher.hash_one(name_of(&routes.agent)));
+        self.agents.write().entry(hash(&routes), |old| old.agent == routes.agent, hash).insert(routes);
+    }
+
+    /// Says how many changes of routes the log has had, once all of them are [`set`](Self::set).
+    pub fn reach(&self, changes: u64) {
+        self.changes.store(changes, Ordering::Release);
+    }
+
+    /// Routes that are found after this call have had at least so many changes.
+    pub(crate) fn changes(&self) -> u64 {
+        self.changes.load(Ordering::Acquire)
     }
 
     pub fn all_for(&self, caller: &Caller) -> Vec<Arc<Routes>> {
-        let all = self.agents.iter().map(|each| Arc::clone(&each.key().0));
-        all.filter(|routes| routes.agent.tenant == caller.tenant && routes.admits(caller)).collect()
+        let is_shown = |routes: &&Arc<Routes>| routes.agent.tenant == caller.tenant && routes.admits(caller);
+        self.agents.read().iter().filter(is_shown).cloned().collect()
     }
 
     /// An agent that is not shared with the caller is unknown to them.
@@ -58,16 +66,49 @@ impl RoutingTable {
         self.find(&caller.tenant, &caller.principal, id).filter(|routes| routes.admits(caller))
     }
 
-    /// A bare name means `namespace`'s own agent, else `system`'s. `owner:name` is exact.
     pub fn find(&self, tenant: &Tenant, namespace: &Principal, id: &AgentId) -> Option<Arc<Routes>> {
-        let owned_by = |owner: &Principal| {
-            let key = AgentKey { tenant: tenant.clone(), owner: owner.clone(), name: id.name.clone() };
-            self.agents.get(&key).map(|found| Arc::clone(&found.key().0))
-        };
-        match &id.owner {
-            Some(owner) => owned_by(owner),
-            None => owned_by(namespace).or_else(|| owned_by(&Principal::SYSTEM)),
+        self.first_of(&self.agents.read(), meanings(tenant, namespace, id)).cloned()
+    }
+
+    /// [`Self::find_for`] for each request in turn. `take` must not use the table.
+    pub(crate) fn find_each(
+        &self,
+        caller: &Caller,
+        requests: &[PinRequest],
+        mut take: impl FnMut(&PinRequest, Option<&Arc<Routes>>),
+    ) {
+        let names = |request| meanings(&caller.tenant, &caller.principal, agent_of(request));
+        for some in requests.chunks(FETCHED_TOGETHER) {
+            let agents = self.agents.read();
+            if agents.len() > FEW_AGENTS && some.len() > 1 {
+                fetch(&agents, some.iter().flat_map(names).map(|name| self.hasher.hash_one(name)).collect());
+            }
+            for request in some {
+                take(request, self.first_of(&agents, names(request)).filter(|routes| routes.admits(caller)));
+            }
         }
+    }
+
+    fn first_of<'a, 'n>(
+        &self,
+        agents: &'a HashTable<Arc<Routes>>,
+        mut names: impl Iterator<Item = Name<'n>>,
+    ) -> Option<&'a Arc<Routes>> {
+        names.find_map(|name| agents.find(self.hasher.hash_one(name), |routes| name_of(&routes.agent) == name))
+    }
+}
+
+fn agent_of(request: &PinRequest) -> &AgentId {
+    &request.agent.agent
+}
+
+/// Brings routes into the processor's cache. In loops this short it waits for many at once, and not for each in turn.
+fn fetch(agents: &HashTable<Arc<Routes>>, hashes: SmallVec<[u64; 2 * FETCHED_TOGETHER]>) {
+    let likely = hashes.iter().filter_map(|hash| agents.find(*hash, |_| true)).map(Arc::as_ref);
+    for routes in likely.collect::<SmallVec<[_; 2 * FETCHED_TOGETHER]>>() {
+        let split =
+            routes.channels.first().map(|(_, split)| (split.rollout, split.canary.as_ref().map(|side| side.share)));
+        black_box((routes.agent.tenant.as_str().len(), routes.revision, split));
     }
 }
 
@@ -75,4 +116,57 @@ pub fn unknown_agent(id: &AgentId) -> Error {
     Error::not_found(format!("there is no agent \"{id}\"; check the id, or publish a version of it"))
         .with("field", "agent")
         .with("agentId", id.to_string())
+}
+
+#[cfg(test)]
+mod tests {
+    use pinion_schemas::key::Role;
+
+    use super::*;
+
+    fn routes(tenant: &str, owner: &str, name: &str, revision: u64) -> Routes {
+        let (tenant, owner, name) = (tenant.parse().unwrap(), owner.parse().unwrap(), name.parse().unwrap());
+        let (channels, policy, states, callable, successors) = Default::default();
+        let (agent, shared_with) = (AgentKey { tenant, owner, name }, Some(Vec::new()).filter(|_| revision == 0));
+        let (has_rollout, has_cohorts, latest) = (false, false, None);
+        Routes {
+            agent,
+            revision,
+            has_rollout,
+            has_cohorts,
+            shared_with,
+            channels,
+            policy,
+            states,
+            latest,
+            callable,
+            successors,
+        }
+    }
+
+    #[test]
+    fn among_many_agents_each_request_finds_the_newest_routes_that_its_name_means() {
+        let (table, numbers) = (RoutingTable::default(), 0..FEW_AGENTS);
+        for name in numbers.clone().map(|number| format!("agent-{number}")) {
+            let all = [("default", "system", 9), ("default", "system", 1), ("default", "other", 0), ("far", "me", 9)];
+            all.into_iter().for_each(|(tenant, owner, revision)| table.set(routes(tenant, owner, &name, revision)));
+        }
+        table.set(routes("default", "me", "agent-7", 2));
+        let caller = Caller { roles: vec![Role::Runner], ..Caller::system(&Tenant::DEFAULT, "me") };
+        for (owner, seventh, others) in
+            [("", Some(2), Some(1)), ("system:", Some(1), Some(1)), ("me:", Some(2), None), ("other:", None, None)]
+        {
+            let request =
+                |number| PinRequest::new(format!("{owner}agent-{number}").parse().unwrap(), "key".parse().unwrap());
+            let mut found = Vec::new();
+            table.find_each(&caller, &numbers.clone().map(request).collect::<Vec<_>>(), |request, routes| {
+                assert!(routes.is_none_or(|routes| routes.agent.name == agent_of(request).name));
+                found.push(routes.map(|routes| routes.revision));
+            });
+            assert!(
+                found.into_iter().eq(numbers.clone().map(|number| if number == 7 { seventh } else { others })),
+                "{owner}"
+            );
+        }
+    }
 }

@@ -199,6 +199,7 @@ impl Agent {
             revision: self.revision,
             channels: self.channels.iter().map(|(channel, lane)| (channel.clone(), split(channel, lane))).collect(),
             has_rollout: self.channels.keys().any(|channel| self.rollout_on(channel).is_some()),
+            has_cohorts: !self.policy.canary_cohorts.is_empty(),
             states: versions.clone().map(|(version, deployment)| (version.clone(), deployment.state)).collect(),
             latest: self.latest().cloned(),
             policy: self.policy.clone(),

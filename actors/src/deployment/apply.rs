@@ -137,6 +137,7 @@ impl Apply<'_> {
     /// Stores an agent after any change.
     pub fn settle_agent(&mut self, caller: &Caller, agent: &mut Agent) -> Result<(), Fault> {
         self.overrule_rollouts(caller, agent)?;
+        self.meta.route_changes += 1;
         self.effects.push(Effect::Routes(Box::new(agent.routes(self.meta.constants.seed))));
         Ok(self.rows.write(Key::agent(&agent.key), agent)?)
     }

@@ -43,6 +43,9 @@ pub(crate) struct Meta {
     pub last_serial: u64,
     /// Every pin before this serial is in a row of the index by version.
     pub filed_below: u64,
+    /// How often any agent's routes have changed.
+    #[serde(default)]
+    pub route_changes: u64,
     /// The fingerprint of the cluster secret, once anything is encrypted under it.
     pub sealed_under: Option<u64>,
 }
@@ -267,6 +270,7 @@ impl Machine for StateMachine {
         drop(index);
         self.meta = apply.meta;
         apply.effects.into_iter().for_each(|effect| self.live.publish(effect));
+        self.live.routes.reach(self.meta.route_changes);
         self.run_keys.after_entry(&self.meta)?;
         Ok(reply)
     }

@@ -54,6 +54,25 @@ fn a_draw_that_a_transition_overtakes_is_stale_whatever_it_asked_for() {
 }
 
 #[test]
+fn a_draw_is_judged_by_its_own_agent_across_snapshots_and_restarts() {
+    let (mut leader, mut follower) = (Replica::founded(), Replica::empty());
+    follower.machine.install(&mut &leader.export()[..]).unwrap();
+    let mut follower = follower.restart();
+    let [first, second] = [1, 2].map(|key| follower.draw("support", &[key]));
+    assert_eq!(first.route_changes, Some(leader.machine.meta.route_changes));
+    leader.deploy("sales");
+    assert!(matches!(leader.pin(first)[..], [Verdict::New(_)]), "another agent's change made it stale");
+
+    leader.transition(json!({"version": "2.0.0", "transition": "rollback"})).unwrap();
+    let mut across = follower.draw("support", &[3]);
+    follower.machine.install(&mut &leader.export()[..]).unwrap();
+    let later = pinion_schemas::pin::PinRequest::new("support".parse().unwrap(), "later".parse().unwrap());
+    across.draw(&follower.live.routes, &follower.caller, None, &[later]);
+    assert_eq!(follower.pin(second), [Verdict::Stale]);
+    assert!(matches!(follower.pin(across)[..], [Verdict::Stale, Verdict::New(_)]));
+}
+
+#[test]
 fn expiry_leaves_no_row_of_a_run_behind() {
     let counts = |replica: &Replica| {
         let mut counts = BTreeMap::new();

@@ -19,9 +19,27 @@ use crate::{
     store::{Key, block, decode},
 };
 
+/// Whether a draw was made against the routes of now.
+enum Standing<'a> {
+    Stale,
+    Current,
+    InRollout(&'a Routes),
+}
+
+impl<'a> Standing<'a> {
+    fn of(drawn: &Drawn, routes: Option<&'a Routes>) -> Self {
+        match routes {
+            _ if !drawn.is_current(routes) => Self::Stale,
+            Some(routes) if routes.has_rollout => Self::InRollout(routes),
+            _ => Self::Current,
+        }
+    }
+}
+
 impl Apply<'_> {
     pub fn pins(&mut self, batch: Batch, run_keys: &mut RunKeys) -> io::Result<Vec<Verdict>> {
         let mut verdicts = Vec::with_capacity(batch.groups.iter().map(|group| group.pins.len()).sum());
+        let is_fresh = batch.route_changes == Some(self.meta.route_changes);
         for group in batch.groups {
             if let Err(denial) = self.live.keys.check(&group.caller, Scope::CreateRuns, self.meta.clock) {
                 verdicts.extend(group.pins.iter().map(|_| Verdict::Denied(Box::new(denial.clone()))));
@@ -29,11 +47,17 @@ impl Apply<'_> {
             }
             let mut found: Option<(AgentId, Option<Arc<Routes>>)> = None;
             for drawn in group.pins {
-                found.take_if(|(agent, _)| *agent != drawn.agent);
-                let (_, routes) = found.get_or_insert_with(|| {
-                    (drawn.agent.clone(), self.live.routes.find_for(&group.caller, &drawn.agent))
-                });
-                verdicts.push(self.pin(&group.caller, group.trace, drawn, routes.as_deref(), run_keys)?);
+                // With many agents, finding a pin's routes misses the processor's cache.
+                let standing = if is_fresh && !drawn.has_rollout {
+                    Standing::Current
+                } else {
+                    found.take_if(|(agent, _)| *agent != drawn.agent);
+                    let (_, routes) = found.get_or_insert_with(|| {
+                        (drawn.agent.clone(), self.live.routes.find_for(&group.caller, &drawn.agent))
+                    });
+                    Standing::of(&drawn, routes.as_deref())
+                };
+                verdicts.push(self.pin(&group.caller, group.trace, drawn, standing, run_keys)?);
             }
         }
         Ok(verdicts)
@@ -44,7 +68,7 @@ impl Apply<'_> {
         caller: &Caller,
         trace: Option<PinTrace>,
         drawn: Drawn,
-        routes: Option<&Routes>,
+        standing: Standing<'_>,
         run_keys: &mut RunKeys,
     ) -> io::Result<Verdict> {
         let tenant = &caller.tenant;
@@ -54,18 +78,21 @@ impl Apply<'_> {
         {
             return Ok(Verdict::Existing(pin.pinned(id)));
         }
-        if !drawn.is_current(routes) {
+        if let Standing::Stale = standing {
             return Ok(Verdict::Stale);
         }
-        let (Some(routes), Some(choice)) = (routes, drawn.choice) else { return Ok(Verdict::Unresolved) };
-        let is_unit = self.enlist(routes, &choice, drawn.routing_key.as_ref())?;
+        let Some(((owner, revision), choice)) = drawn.basis.zip(drawn.choice) else { return Ok(Verdict::Unresolved) };
+        let is_unit = match standing {
+            Standing::InRollout(routes) => self.enlist(routes, &choice, drawn.routing_key.as_ref())?,
+            _ => false,
+        };
         let id = self.add_pin(
             tenant,
             &Pin {
                 agent: drawn.agent,
-                owner: routes.agent.owner.clone(),
+                owner,
                 choice,
-                revision: routes.revision,
+                revision,
                 principal: caller.principal.clone(),
                 deadline_ms: self.meta.lifetimes.pin_deadline_ms,
                 run_key: Some(drawn.run_key),

@@ -15,7 +15,11 @@ use foldhash::HashMap;
 use parking_lot::{RwLock, RwLockWriteGuard};
 use pinion_schemas::{AgentKey, RunId, Tenant, Timestamp, Version};
 
-use super::{Pin, pins_from};
+use super::{
+    Pin,
+    members::{Member, Named, Versions},
+    pins_from,
+};
 use crate::{
     machine::Meta,
     store::{
@@ -30,15 +34,6 @@ const WAITING_MS: u64 = 10_000;
 const PINS_PER_ROW: usize = if cfg!(test) { 4 } else { 256 };
 /// A run that Pinion executes has no deadline of its own.
 const NEVER: u64 = u64::MAX;
-
-type Named = (AgentKey, Version);
-
-#[derive(Clone, Copy)]
-struct Member {
-    serial: u64,
-    /// Absent once it has been reported.
-    timeout: Option<u64>,
-}
 
 fn name_of(tenant: &Tenant, pin: &Pin) -> Named {
     (pin.agent_key(tenant), pin.choice.version.clone())
@@ -98,7 +93,7 @@ impl Changes {
 pub(crate) struct Waiting {
     /// The generation of the store that holds all the others.
     db: Arc<Db>,
-    versions: HashMap<Named, Vec<Member>>,
+    versions: Versions,
     /// Each version, by its first waiting pin.
     queue: VecDeque<(u64, Named)>,
     pins: usize,
@@ -106,23 +101,19 @@ pub(crate) struct Waiting {
 
 impl Waiting {
     fn new(db: Arc<Db>) -> Self {
-        Self { db, versions: HashMap::default(), queue: VecDeque::new(), pins: 0 }
+        Self { db, versions: Versions::default(), queue: VecDeque::new(), pins: 0 }
     }
 
-    fn add(&mut self, name: Named, member: Member) {
-        self.pins += 1;
-        let members = self.versions.entry(name).or_insert_with_key(|name| {
-            self.queue.push_back((member.serial, name.clone()));
-            Vec::new()
-        });
-        members.push(member);
+    fn add(&mut self, pins: &[(Named, Member)]) {
+        self.pins += pins.len();
+        self.versions.add(pins, |name, first| self.queue.push_back((first.serial, name.clone())));
     }
 
     /// Takes in an entry's changes, and writes the rows that are due.
     pub fn update(&mut self, mut changes: Changes, rows: &mut Transaction, meta: &mut Meta) -> io::Result<()> {
-        std::mem::take(&mut changes.added).into_iter().for_each(|(name, member)| self.add(name, member));
+        self.add(&changes.added);
         for (name, closed) in std::mem::take(&mut changes.closed) {
-            let members = self.versions.get_mut(&name).map(Vec::as_mut_slice).unwrap_or_default();
+            let members = self.versions.members_mut(&name);
             match members.binary_search_by_key(&closed.serial, |member| member.serial) {
                 Ok(index) => members[index].timeout = None,
                 Err(_) => changes.count(&name, closed.timeout, -1),
@@ -133,7 +124,7 @@ impl Waiting {
         while self.queue.front().is_some_and(|(first, _)| *first < overdue || self.pins > WAITING_PINS)
             && let Some((_, name)) = self.queue.pop_front()
         {
-            let members = self.versions.remove(&name).unwrap_or_default();
+            let members = self.versions.remove(&name);
             self.pins -= members.len();
             for alike in members.chunk_by(|one, other| one.timeout == other.timeout) {
                 changes.count(&name, alike[0].timeout, alike.len() as i64);
@@ -200,7 +191,7 @@ impl VersionIndex {
                 *through = row_reaching(&rows, &Key::pins_by_version(&name.0, &name.1), serial)?;
             }
             if through.is_none() {
-                waiting.add(name, Member::new(meta.run_id(serial), &pin));
+                waiting.add(&[(name, Member::new(meta.run_id(serial), &pin))]);
             }
         }
         *self.0.write() = waiting;
@@ -214,8 +205,8 @@ impl VersionIndex {
 
     fn look<T>(&self, agent: &AgentKey, version: &Version, take: impl FnOnce(&[Member]) -> T) -> (Snapshot, T) {
         let waiting = self.0.read();
-        let members = waiting.versions.get(&(agent.clone(), version.clone()));
-        (Snapshot::new(Arc::clone(&waiting.db)), take(members.map(Vec::as_slice).unwrap_or_default()))
+        let members = waiting.versions.members(&(agent.clone(), version.clone()));
+        (Snapshot::new(Arc::clone(&waiting.db)), take(members))
     }
 
     /// The version's runs and its pins, of those that `meta` knows of. The oldest pins may have been deleted.

@@ -2,6 +2,7 @@
 
 mod apply;
 mod index;
+mod members;
 mod record;
 mod run_keys;
 #[cfg(test)]
