@@ -16,10 +16,11 @@ use crate::{Batch, RoutingTable, Verdict};
 
 /// Pins admitted and not yet answered. Past this, requests are refused at once.
 const ADMITTED_PINS: usize = 30_000;
-/// One entry can be synced while another is applied. More would only make each smaller.
-const ENTRIES_IN_FLIGHT: usize = 2;
 /// Keeps a rollback from waiting long behind pins. One larger request still goes whole.
 const PINS_PER_ENTRY: usize = 2_000;
+/// The pins that must be waiting for a first, second and third entry to be in flight. One can be drawn while another is
+/// synced and a third applied. But an entry costs as much as several pins do, so a few are better kept for the next.
+const WORTH_AN_ENTRY: [usize; 3] = [1, 32, PINS_PER_ENTRY];
 const REDRAWS: u8 = 32;
 /// Covers the wait behind earlier entries, which may each be waiting for a leader.
 const PATIENCE: Duration = Duration::from_secs(6);
@@ -62,7 +63,14 @@ pub struct Router {
 
 impl Router {
     pub async fn spawn<L: Log>(table: Arc<RoutingTable>, log: L) -> Result<Self, SpawnErr> {
-        let state = Batcher { table, log: Arc::new(log), waiting: VecDeque::new(), in_flight: 0, proposing: false };
+        let state = Batcher {
+            table,
+            log: Arc::new(log),
+            waiting: VecDeque::new(),
+            waiting_pins: 0,
+            in_flight: 0,
+            proposing: false,
+        };
         let (actor, _) = Actor::spawn(None, RouterActor(PhantomData), state).await?;
         Ok(Self { actor, admission: Arc::new(Semaphore::new(ADMITTED_PINS)) })
     }
@@ -111,16 +119,27 @@ struct Batcher<L> {
     table: Arc<RoutingTable>,
     log: Arc<L>,
     waiting: VecDeque<Request>,
+    waiting_pins: usize,
     in_flight: usize,
     proposing: bool,
 }
 
 impl<L: Log> Batcher<L> {
+    fn is_entry_due(&self) -> bool {
+        WORTH_AN_ENTRY.get(self.in_flight).is_some_and(|least| self.waiting_pins >= *least)
+    }
+
+    fn wait(&mut self, request: Request, push: fn(&mut VecDeque<Request>, Request)) {
+        self.waiting_pins += request.pins.len();
+        push(&mut self.waiting, request);
+    }
+
     fn propose(&mut self, router: ActorRef<Message>) {
         let (mut batch, mut requests, mut size) = (Batch::default(), Vec::new(), 0);
         while size < PINS_PER_ENTRY
             && let Some(request) = self.waiting.pop_front()
         {
+            self.waiting_pins -= request.pins.len();
             if !request.reply.is_closed() {
                 size += request.pins.len();
                 batch.draw(&self.table, &request.caller, request.trace, &request.pins);
@@ -202,20 +221,60 @@ impl<L: Log> Actor for RouterActor<L> {
         batcher: &mut Batcher<L>,
     ) -> Result<(), ActorProcessingErr> {
         match message {
-            Message::Pin(request) => batcher.waiting.push_back(request),
+            Message::Pin(request) => batcher.wait(request, VecDeque::push_back),
             Message::Propose => {
                 batcher.proposing = false;
                 batcher.propose(myself.clone());
             }
             Message::Committed { stale } => {
                 batcher.in_flight -= 1;
-                stale.into_iter().rev().for_each(|request| batcher.waiting.push_front(request));
+                stale.into_iter().rev().for_each(|request| batcher.wait(request, VecDeque::push_front));
             }
         }
-        if !batcher.proposing && batcher.in_flight < ENTRIES_IN_FLIGHT && !batcher.waiting.is_empty() {
+        if !batcher.proposing && batcher.is_entry_due() {
             batcher.proposing = true;
             let _ = myself.cast(Message::Propose);
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use pinion_schemas::Tenant;
+    use tokio::sync::mpsc;
+
+    use super::*;
+
+    /// Tells of each entry's size, and holds the entry until the sender beside that is dropped.
+    struct HeldLog(mpsc::UnboundedSender<(usize, oneshot::Sender<()>)>);
+
+    impl Log for HeldLog {
+        async fn commit(&self, batch: &Batch) -> Result<Vec<Verdict>, Error> {
+            let (size, (hold, held)) = (batch.pins().count(), oneshot::channel());
+            self.0.send((size, hold)).unwrap();
+            let _ = held.await;
+            Ok(vec![Verdict::Unresolved; size])
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_few_pins_wait_for_the_entry_in_flight_and_many_go_beside_it() {
+        let (told, mut entries) = mpsc::unbounded_channel();
+        let router = Router::spawn(Arc::default(), HeldLog(told)).await.unwrap();
+        let caller = Arc::new(Caller::system(&Tenant::DEFAULT, "test"));
+        // The clock is paused, so this wait ends only once every task is idle.
+        let mut next = async || tokio::time::timeout(Duration::from_millis(1), entries.recv()).await.ok().flatten();
+        let mut held = Vec::new();
+        for (pins, entry) in [(1, Some(1)), (31, None), (1, Some(32)), (1_999, None), (1, Some(2_000)), (5, None)] {
+            let pins = vec![PinRequest::new("support".parse().unwrap(), "key".parse().unwrap()); pins];
+            let (router, caller) = (router.clone(), Arc::clone(&caller));
+            tokio::spawn(async move { router.pin(caller, None, pins).await });
+            let (size, hold) = next().await.unzip();
+            assert_eq!(size, entry);
+            held.push(hold);
+        }
+        drop(held);
+        assert_eq!(next().await.map(|(size, _)| size), Some(5));
     }
 }
