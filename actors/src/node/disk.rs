@@ -2,11 +2,9 @@
 //! and takes back what deleted rows hold.
 
 use std::{
+    io,
     path::PathBuf,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
+    sync::atomic::{AtomicBool, Ordering},
     time::{Duration, Instant},
 };
 
@@ -20,14 +18,33 @@ const RECLAIM_EVERY: Duration = Duration::from_secs(5);
 /// A round that fails or frees nothing, as while a backup reads, must not keep the disk busy.
 const REST_FOR_EACH_OF_WORK: u32 = 4;
 
-pub(super) async fn write_behind(live: Arc<Live>) {
+pub(super) async fn tend_journals(live: &Live) {
     loop {
         tokio::time::sleep(CHECK_EVERY).await;
         let db = live.store.db();
-        if db.is_behind() {
-            let _ = tokio::task::spawn_blocking(move || db.write_behind()).await;
+        let _ = tokio::task::spawn_blocking(move || db.journals.tend()).await;
+    }
+}
+
+/// Apart from reclaiming, since a long reclaim is one cause of crowding.
+pub(super) async fn keep_room_for_writes(live: &Live) {
+    loop {
+        tokio::time::sleep(CHECK_EVERY).await;
+        let db = live.store.db();
+        if let Some(space) = db.crowded_space()
+            && !compact("new tables were not merged", move || db.make_room(space)).await
+        {
+            tokio::time::sleep(RECLAIM_EVERY).await;
         }
     }
+}
+
+/// Not on one of the runtime's threads, for which a stopping node would wait. It says whether the work succeeded.
+async fn compact(failure: &str, work: impl FnOnce() -> io::Result<()> + Send + 'static) -> bool {
+    let (done, result) = tokio::sync::oneshot::channel();
+    let _ = std::thread::Builder::new().name("reclaim".to_owned()).spawn(move || done.send(work()));
+    let result = result.await.map_err(io::Error::other).flatten();
+    result.inspect_err(|error| tracing::warn!("{failure}, and that will be tried again: {error}")).is_ok()
 }
 
 pub(super) struct DiskGuard {
@@ -67,18 +84,17 @@ impl DiskGuard {
 
     pub async fn reclaim(&self, live: &Live) {
         loop {
-            tokio::time::sleep(RECLAIM_EVERY).await;
             let (db, started) = (live.store.db(), Instant::now());
             // Half the reserve may be used, or a node that is low could never free anything.
             let spare_bytes = fs4::available_space(&self.path).unwrap_or(0).saturating_sub(self.min_free_bytes / 2);
-            let Some(space) = db.wasteful_space(spare_bytes) else { continue };
-            let (done, result) = tokio::sync::oneshot::channel();
-            // Not one of the runtime's threads, for which a stopping node would wait.
-            let _ = std::thread::Builder::new().name("reclaim".to_owned()).spawn(move || done.send(db.reclaim(space)));
-            if let Ok(Err(error)) = result.await {
-                tracing::warn!("the disk of deleted rows was not freed, and will be tried again: {error}");
+            if let Some(space) = db.tangled_space() {
+                compact("overlapping tables were not merged", move || db.mend(space)).await;
+            } else if let Some(space) = db.wasteful_space(spare_bytes) {
+                compact("the disk of deleted rows was not freed", move || db.reclaim(space)).await;
+            } else {
+                drop(db);
             }
-            tokio::time::sleep(REST_FOR_EACH_OF_WORK * started.elapsed()).await;
+            tokio::time::sleep(RECLAIM_EVERY + REST_FOR_EACH_OF_WORK * started.elapsed()).await;
         }
     }
 

@@ -126,9 +126,9 @@ impl Node {
             config.lifetimes,
         )));
         tokio::spawn(stopping.clone().run_until_cancelled_owned(async move {
-            tokio::join!(for_disk.disk.run(), for_disk.disk.reclaim(&for_disk.live))
+            let Core { disk, live, .. } = &*for_disk;
+            tokio::join!(disk.run(), disk.reclaim(live), disk::tend_journals(live), disk::keep_room_for_writes(live))
         }));
-        tokio::spawn(stopping.clone().run_until_cancelled_owned(disk::write_behind(Arc::clone(&core.live))));
         Ok(Self(Arc::new(Inner { core, router, doors, caught_up: AtomicBool::new(false), stopping })))
     }
 

@@ -2,6 +2,7 @@
 
 pub(crate) mod block;
 mod export;
+mod journals;
 mod keys;
 mod reclaim;
 mod rows;
@@ -12,10 +13,7 @@ mod sieve;
 use std::{
     fs, io,
     path::{Path, PathBuf},
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering},
-    },
+    sync::Arc,
 };
 
 use fjall::{
@@ -25,8 +23,9 @@ use fjall::{
         BloomConstructionPolicy, CompressionPolicy, FilterPolicy, FilterPolicyEntry, PartitioningPolicy, PinningPolicy,
     },
 };
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
+use self::journals::Journals;
 pub(crate) use self::{
     export::{Export, Import},
     keys::{AGENT, API_KEY, Hash, Key, Space, number},
@@ -37,7 +36,6 @@ pub(crate) use self::{
 const CACHE_BYTES: u64 = 48 << 20;
 /// The least that fjall allows. It bounds what a restart must replay.
 const JOURNAL_BYTES: u64 = 64 << 20;
-const WRITE_BEHIND_BYTES: usize = 256 << 10;
 const MEMTABLE_BYTES: u64 = 8 << 20;
 /// The log waits while the disk syncs or deletes a table. And once runs expire, the newest writes span all keys, so each
 /// compaction of them rewrites the whole next level, which holds four tables.
@@ -52,8 +50,9 @@ pub(crate) struct Db {
     spaces: Vec<Keyspace>,
     database: Database,
     pub run_keys: KeyFiles,
-    /// Roughly what the journal has been given since it was last written behind.
-    unwritten_bytes: AtomicUsize,
+    pub journals: Journals,
+    /// Present while an entry is being written.
+    before_entry: Mutex<Option<fjall::Snapshot>>,
     path: PathBuf,
 }
 
@@ -74,7 +73,8 @@ impl Db {
             spaces,
             database,
             run_keys: KeyFiles::open(path.join("run-keys"))?,
-            unwritten_bytes: AtomicUsize::new(0),
+            journals: Journals::new(path.clone()),
+            before_entry: Mutex::default(),
             path,
         })
     }
@@ -85,23 +85,6 @@ impl Db {
 
     pub fn sync(&self) -> io::Result<()> {
         self.database.persist(PersistMode::SyncAll).map_err(|error| self.failed(error))
-    }
-
-    pub fn is_behind(&self) -> bool {
-        self.unwritten_bytes.load(Ordering::Relaxed) > WRITE_BEHIND_BYTES
-    }
-
-    /// fjall holds up all writes while it syncs its journal, and megabytes sent to the disk at once hold up the log too.
-    /// This leaves it little to sync. Nothing relies on it, and fjall's own sync still reports any error.
-    pub fn write_behind(&self) -> io::Result<()> {
-        self.unwritten_bytes.store(0, Ordering::Relaxed);
-        for entry in fs::read_dir(&self.path)? {
-            let path = entry?.path();
-            if path.extension().is_some_and(|extension| extension == "jnl") {
-                fs::File::open(path)?.sync_data()?;
-            }
-        }
-        Ok(())
     }
 
     fn failed(&self, error: fjall::Error) -> io::Error {

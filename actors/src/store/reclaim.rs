@@ -18,8 +18,10 @@ use super::{Db, Space, give_way_to_requests};
 
 const LEAST_BYTES: u64 = if cfg!(test) { 1 << 20 } else { 128 << 20 };
 const LAST_LEVEL: u8 = 6;
-/// fjall slows writes down at twenty.
-const MOST_NEW_TABLES: usize = 12;
+/// fjall slows writes down at twenty, and stops them at thirty.
+const MOST_NEW_TABLES: usize = 16;
+/// Up to five more may be on their way.
+const MOST_NEW_TABLES_FOR_A_WRITE: usize = 24;
 const PAUSE: Duration = Duration::from_millis(50);
 /// For one of fjall's own compactions or flushes. After it the work is left for the next time.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -58,18 +60,44 @@ impl Db {
         self.merge_levels(self.space(space)).map_err(|error| self.failed(error))
     }
 
+    /// A table that fjall moves into a gap of a running merge ends up beside that merge's output. fjall's later compactions
+    /// overlook it, and could bring a deleted row back. A reclaim mends that itself, unless it fails or the node stops.
+    pub fn tangled_space(&self) -> Option<Space> {
+        Space::ALL.into_iter().find(|space| !(1..=LAST_LEVEL).all(|level| is_one_run(self.space(*space), level)))
+    }
+
+    pub fn mend(&self, space: Space) -> io::Result<()> {
+        self.untangle(self.space(space)).map_err(|error| self.failed(error))
+    }
+
+    /// fjall leaves new tables where they are while their next level is being merged, or while it finds no way to shrink a
+    /// fuller level. It tries again only after a flush, which never comes once they have stopped all writes.
+    pub fn crowded_space(&self) -> Option<Space> {
+        Space::ALL.into_iter().find(|space| self.space(*space).tree.l0_run_count() >= MOST_NEW_TABLES)
+    }
+
+    pub fn make_room(&self, space: Space) -> io::Result<()> {
+        self.merge(self.space(space), 0, 1).map_err(|error| self.failed(error))
+    }
+
+    /// For when nobody else has made room, as while the log is replayed. If this fails too, fjall makes the writer wait.
+    pub(super) fn make_room_to_write(&self) {
+        let has_room = |space: &Keyspace| space.tree.l0_run_count() < MOST_NEW_TABLES_FOR_A_WRITE;
+        for space in self.spaces.iter().filter(|space| !has_room(space)) {
+            if let Err(error) = self.merge_until(space, 0, 1, || has_room(space)) {
+                tracing::warn!("writes will wait, as new tables were not merged: {}", self.failed(error));
+            }
+        }
+    }
+
     fn merge_levels(&self, space: &Keyspace) -> fjall::Result<()> {
         self.flush(space)?;
-        // While these are held the replaced files stay. Otherwise they would be deleted under the lock that reads take.
-        let mut held = Vec::new();
         for level in 0..LAST_LEVEL {
-            held.push(space.tree.current_version());
+            // While this is held the replaced files stay. Otherwise they would be deleted under the lock that reads take.
+            let _held = space.tree.current_version();
             self.empty_level(space, level)?;
-            // A table that fjall moved in meanwhile may overlap the merged ones. The next merge mends that, so it must not wait.
-            if is_one_run(space, level + 1) {
-                self.forget_old_versions()?;
-                held.clear();
-            }
+            self.untangle(space)?;
+            self.forget_old_versions()?;
         }
         Ok(())
     }
@@ -77,32 +105,26 @@ impl Db {
     fn empty_level(&self, space: &Keyspace, level: u8) -> fjall::Result<()> {
         let tables = || space.tree.current_version().level(level.into()).map(|level| level.list_ids());
         let before = tables().unwrap_or_default();
-        let merge = || {
-            // It is declined while another compaction has one of the tables.
-            wait_until(|| {
-                let is_emptied = || tables().is_none_or(|now| now.is_disjoint(&before));
-                if !is_emptied() {
-                    self.pull_down(space, level)?;
-                }
-                Ok(is_emptied())
-            })
-        };
-        thread::scope(|scope| {
-            let merging = thread::Builder::new().name("reclaim".to_owned()).spawn_scoped(scope, merge)?;
-            while !merging.is_finished() {
-                // fjall puts new tables in the first level that has any, which this merge may hold for long.
-                if level >= 2 && space.tree.l0_run_count() >= MOST_NEW_TABLES {
-                    self.pull_down(space, 0)?;
-                }
-                thread::sleep(PAUSE);
+        self.merge_until(space, level, level + 1, || tables().is_none_or(|now| now.is_disjoint(&before)))
+    }
+
+    fn untangle(&self, space: &Keyspace) -> fjall::Result<()> {
+        (1..=LAST_LEVEL).try_for_each(|level| self.merge_until(space, level, level, || is_one_run(space, level)))
+    }
+
+    /// A merge is declined while another compaction has one of its tables.
+    fn merge_until(&self, space: &Keyspace, from: u8, to: u8, is_done: impl Fn() -> bool) -> fjall::Result<()> {
+        wait_until(|| {
+            if !is_done() {
+                self.merge(space, from, to)?;
             }
-            merging.join().map_err(|_| io::Error::other("a compaction failed"))?
+            Ok(is_done())
         })
     }
 
-    /// Only to the very next level, so that no row can come to lie under an older one.
-    fn pull_down(&self, space: &Keyspace, level: u8) -> fjall::Result<()> {
-        Ok(space.tree.compact(Arc::new(PullDown(level, level + 1)), self.oldest_read())?)
+    /// Into the same level or the very next, so that no row can come to lie under an older one.
+    fn merge(&self, space: &Keyspace, from: u8, to: u8) -> fjall::Result<()> {
+        Ok(space.tree.compact(Arc::new(PullDown(from, to)), self.oldest_read())?)
     }
 
     fn oldest_read(&self) -> SeqNo {
@@ -131,6 +153,7 @@ fn is_one_run(space: &Keyspace, level: u8) -> bool {
 mod tests {
     use std::{collections::BTreeMap, path::Path};
 
+    use lsm_tree::compaction::MoveDown;
     use pinion_schemas::Tenant;
     use rand::{Rng, RngExt, SeedableRng, rngs::StdRng};
 
@@ -140,6 +163,49 @@ mod tests {
     fn bytes_under(path: &Path) -> u64 {
         let Ok(entries) = std::fs::read_dir(path) else { return path.metadata().map_or(0, |file| file.len()) };
         entries.map(|entry| bytes_under(&entry.unwrap().path())).sum()
+    }
+
+    /// fjall is not told of the table, so it starts no compaction.
+    fn add_table(store: &Store, value: u8) {
+        let mut rows = Transaction::new(store.db());
+        (0..9).for_each(|serial| rows.put(Key::runs(&Tenant::DEFAULT).number(serial), [value]));
+        rows.commit().unwrap();
+        store.db().space(Space::Runs).tree.flush_active_memtable(0).unwrap();
+    }
+
+    fn values(store: &Store) -> Vec<u8> {
+        store.snapshot().under(&Key::runs(&Tenant::DEFAULT)).map(|row| row.unwrap().1[0]).collect()
+    }
+
+    #[test]
+    fn writes_go_on_when_fjall_compacts_no_new_table() {
+        for (is_tended, too_many) in [(true, 20), (false, 25)] {
+            let folder = tempfile::tempdir().unwrap();
+            let store = Store::open(folder.path()).unwrap();
+            for value in 0..40 {
+                add_table(&store, value);
+                if let Some(space) = store.db().crowded_space().filter(|_| is_tended) {
+                    store.db().make_room(space).unwrap();
+                }
+                assert!(store.db().space(Space::Runs).tree.l0_run_count() < too_many);
+            }
+            assert_eq!(values(&store), [39; 9]);
+        }
+    }
+
+    #[test]
+    fn a_level_with_overlapping_tables_is_found_and_mended() {
+        let folder = tempfile::tempdir().unwrap();
+        let store = Store::open(folder.path()).unwrap();
+        let db = store.db();
+        for value in [1, 2] {
+            assert!(db.tangled_space().is_none());
+            add_table(&store, value);
+            db.space(Space::Runs).tree.compact(Arc::new(MoveDown(0, LAST_LEVEL)), 0).unwrap();
+        }
+        db.mend(db.tangled_space().unwrap()).unwrap();
+        assert!(db.tangled_space().is_none());
+        assert_eq!(values(&store), [2; 9]);
     }
 
     #[test]

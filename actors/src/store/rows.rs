@@ -1,10 +1,6 @@
 //! Reading and writing rows.
 
-use std::{
-    io,
-    ops::Bound,
-    sync::{Arc, atomic::Ordering},
-};
+use std::{io, ops::Bound, sync::Arc};
 
 use fjall::{OwnedWriteBatch, Readable, Slice};
 use foldhash::HashMap;
@@ -65,6 +61,14 @@ pub(crate) trait Rows {
     }
 }
 
+impl Db {
+    /// fjall's own snapshot shows part of a batch, if a flush or a compaction ends while that is being written.
+    fn between_entries(&self) -> fjall::Snapshot {
+        let before_entry = self.before_entry.lock();
+        before_entry.clone().unwrap_or_else(|| self.database.snapshot())
+    }
+}
+
 /// The store as it was at one moment. Drop it soon: it holds back compaction.
 pub(crate) struct Snapshot {
     snapshot: fjall::Snapshot,
@@ -73,7 +77,7 @@ pub(crate) struct Snapshot {
 
 impl Snapshot {
     pub fn new(db: Arc<Db>) -> Self {
-        Self { snapshot: db.database.snapshot(), db }
+        Self { snapshot: db.between_entries(), db }
     }
 }
 
@@ -129,7 +133,7 @@ impl Transaction {
     }
 
     pub fn rehearsal(db: Arc<Db>) -> Self {
-        Self { frozen: Some(db.database.snapshot()), ..Self::new(db) }
+        Self { frozen: Some(db.between_entries()), ..Self::new(db) }
     }
 
     pub fn put(&mut self, key: Key, value: impl Into<Slice>) {
@@ -173,8 +177,12 @@ impl Transaction {
                 None => self.batch.remove(self.db.space(key.space), key.bytes),
             }
         }
-        self.db.unwritten_bytes.fetch_add(self.bytes, Ordering::Relaxed);
-        self.batch.commit().map_err(|error| self.db.failed(error))
+        self.db.journals.count(self.bytes);
+        self.db.make_room_to_write();
+        *self.db.before_entry.lock() = Some(self.db.database.snapshot());
+        self.batch.commit().map_err(|error| self.db.failed(error))?;
+        *self.db.before_entry.lock() = None;
+        Ok(())
     }
 }
 
@@ -201,5 +209,36 @@ impl Rows for Transaction {
             None => space.range(bounds),
         };
         rows(found, prefix, &self.db)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::thread;
+
+    use lsm_tree::{AbstractTree, compaction::MoveDown};
+    use pinion_schemas::Tenant;
+
+    use super::*;
+    use crate::store::{Space, Store};
+
+    #[test]
+    fn a_reader_never_sees_part_of_an_entry_while_compactions_end() {
+        let folder = tempfile::tempdir().unwrap();
+        let (store, key) = (Store::open(folder.path()).unwrap(), |serial| Key::runs(&Tenant::DEFAULT).number(serial));
+        thread::scope(|scope| {
+            let writing = scope.spawn(|| {
+                for entry in 0..20u8 {
+                    let mut rows = Transaction::new(store.db());
+                    (0..=2_000).for_each(|serial| rows.put(key(serial), [entry]));
+                    rows.commit().unwrap();
+                }
+            });
+            while !writing.is_finished() {
+                store.db().space(Space::Queues).tree.compact(Arc::new(MoveDown(0, 1)), 0).unwrap();
+                let rows = store.snapshot();
+                assert_eq!(rows.get(&key(0)).unwrap(), rows.get(&key(2_000)).unwrap());
+            }
+        });
     }
 }

@@ -34,7 +34,7 @@ const TABLE_BYTES: u64 = if cfg!(test) { 4 << 10 } else { 16 << 20 };
 const MERGED_AT_ONCE: u8 = if cfg!(test) { 4 } else { 16 };
 const HURRYING_TABLES: usize = if cfg!(test) { 3 } else { 20 };
 const MOST_NEW_TABLES: usize = if cfg!(test) { 4 } else { 48 };
-/// A compaction that keeps up rests after this many keys, which take about a millisecond. A low priority is not enough:
+/// A chore that keeps up rests after this many keys, which take up to a millisecond. A low priority is not enough:
 /// the thread would still hold a core for milliseconds on end, and the disk for a table after another.
 const KEYS_BETWEEN_RESTS: u32 = 1_500;
 const REST: Duration = Duration::from_millis(5);
@@ -85,22 +85,33 @@ impl Factory for Signals {
     }
 
     fn make_filter(&self, _: &Context) -> Box<dyn CompactionFilter> {
-        Box::new(Compaction { signals: self.clone(), keys_since_rest: 0 })
+        Box::new(Pace::new(self))
     }
 }
 
-struct Compaction {
+/// One pass over the keys.
+struct Pace {
     signals: Signals,
     keys_since_rest: u32,
 }
 
-impl CompactionFilter for Compaction {
-    fn filter_item(&mut self, item: ItemAccessor<'_>, _: &Context) -> lsm_tree::Result<Verdict> {
-        self.signals.go_on()?;
+impl Pace {
+    fn new(signals: &Signals) -> Self {
+        Self { signals: signals.clone(), keys_since_rest: 0 }
+    }
+
+    fn count_key(&mut self) {
         self.keys_since_rest = (self.keys_since_rest + 1) % KEYS_BETWEEN_RESTS;
         if self.keys_since_rest == 0 && !self.signals.is_hurried.load(Ordering::Relaxed) {
             thread::sleep(REST);
         }
+    }
+}
+
+impl CompactionFilter for Pace {
+    fn filter_item(&mut self, item: ItemAccessor<'_>, _: &Context) -> lsm_tree::Result<Verdict> {
+        self.signals.go_on()?;
+        self.count_key();
         let watermark = self.signals.watermark.load(Ordering::Relaxed);
         let is_expired = Place::latest_end(&item.value()?).is_some_and(|end| end < watermark);
         // This may uncover an earlier pin of the key, which has expired too.
@@ -147,12 +158,17 @@ impl Shared {
         if !self.sieve.needs_renewal() {
             return Ok(false);
         }
+        let mut pace = Pace::new(&self.signals);
         self.sieve.renew(self.tree.approximate_len(), |filter| {
             // A part at a time, since a reader keeps replaced files on the disk.
             for first_byte in 0..=u8::MAX {
                 self.signals.go_on()?;
+                let may_rest = self.sieve.still_serves();
                 for row in self.tree.prefix([first_byte], SeqNo::MAX, None) {
                     Hash::try_from(&*row.key()?).iter().for_each(|key| filter.add(key));
+                    if may_rest {
+                        pace.count_key();
+                    }
                 }
             }
             Ok::<_, lsm_tree::Error>(())

@@ -67,6 +67,11 @@ impl Sieve {
         keys.for_each(|key| whole.iter().chain(&next).for_each(|filter| filter.add(key)));
     }
 
+    /// Whether it still stops nearly all new keys, so that its renewal need not hurry.
+    pub fn still_serves(&self) -> bool {
+        self.0.read().whole.as_ref().is_some_and(|filter| filter.added.load(Relaxed) <= filter.room + filter.room / 4)
+    }
+
     pub fn needs_renewal(&self) -> bool {
         self.0.read().whole.as_ref().is_none_or(|filter| filter.added.load(Relaxed) > filter.room)
     }
@@ -98,6 +103,7 @@ mod tests {
             [(); 4].map(|()| (0..3_000).map(|_| random.random()).collect::<Vec<Hash>>());
         let sieve = Sieve::default();
         let let_through = |keys: &[Hash]| keys.iter().filter(|key| sieve.may_hold(key)).count();
+        assert!(!sieve.still_serves());
         assert_eq!(let_through(&filed), 3_000, "before the files are read, any key may be there");
 
         let fill = |filter: &Filter| {
@@ -106,11 +112,11 @@ mod tests {
             Ok::<_, ()>(())
         };
         sieve.renew(filed.len(), fill).unwrap();
-        assert!(let_through(&new) < 90 && !sieve.needs_renewal());
+        assert!(let_through(&new) < 90 && !sieve.needs_renewal() && sieve.still_serves());
 
         sieve.add(later.iter());
         assert_eq!(sieve.renew(9_000, |_| Err("unreadable")), Err("unreadable"));
-        assert!(sieve.needs_renewal());
+        assert!(sieve.needs_renewal() && !sieve.still_serves());
         assert_eq!([&filed, &meanwhile, &later].map(|keys| let_through(keys)), [3_000; 3]);
     }
 }
