@@ -6,7 +6,7 @@ use futures_util::future::{join_all, try_join_all};
 use hdrhistogram::Histogram;
 use pinion_client::{Client, Error};
 use pinion_schemas::{RunId, Version};
-use tokio::time::Instant;
+use tokio::{task::coop::unconstrained, time::Instant};
 
 use crate::{Keys, MOST_PINS, Plan, line::Line, play::Players, progress};
 
@@ -138,7 +138,8 @@ pub(crate) async fn drive(
         }
     };
     let result = tokio::select! {
-        result = try_join_all(lines.into_iter().map(connection)) => result,
+        // All senders are one task, and past its budget each would be polled in vain.
+        result = unconstrained(try_join_all(lines.into_iter().map(connection))) => result,
         never = show => never,
     };
     bar.finish_and_clear();

@@ -1,79 +1,105 @@
-//! A connection of its own for each sender, because the client's pool costs as much for a request as the server does.
+//! A bare connection for each sender, because a full HTTP client costs as much for a request as the server does. On cores
+//! that the two share, a queue in the generator would then be taken for the server's latency.
 //!
 //! It is only for plain HTTP, and for requests that go well. Pins are safe to repeat, so all else is left to the client,
 //! with its retries, its other nodes and its messages.
 
-use std::time::Duration;
+use std::{fmt, io::Write, time::Duration};
 
-use http_body_util::{BodyExt, Full, Limited};
-use hyper::{
-    HeaderMap, Method, Request, Uri,
-    body::Bytes,
-    client::conn::http1::{SendRequest, handshake},
-    header::{AUTHORIZATION, CONTENT_TYPE, HOST, HeaderValue},
-};
-use hyper_util::rt::TokioIo;
+use hyper::{Uri, header::HeaderValue};
 use pinion_client::{Client, Error};
 use pinion_schemas::pin::{PinRequest, Pinned, Pins};
-use tokio::{net::TcpStream, time::timeout};
+use tokio::{
+    io::{AsyncRead, AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+    time::timeout,
+};
 
 const PATIENCE: Duration = Duration::from_secs(2);
 const ANSWER_BYTES: usize = 4 << 20;
+const ANSWER_HEADERS: usize = 32;
+const READ_BYTES: usize = 1 << 10;
 
 /// One node, as reached without the client.
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 pub struct Direct {
     address: String,
-    path: Uri,
-    headers: HeaderMap,
+    /// A request up to its body's length. It holds the key.
+    head: String,
+}
+
+impl fmt::Debug for Direct {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.debug_struct("Direct").field("address", &self.address).finish_non_exhaustive()
+    }
 }
 
 impl Direct {
     pub fn new(url: &str, key: &str) -> Option<Self> {
         let url: Uri = url.parse().ok().filter(|url: &Uri| url.scheme_str().is_none_or(|scheme| scheme == "http"))?;
-        let mut bearer = HeaderValue::try_from(format!("Bearer {}", key.trim())).ok()?;
-        bearer.set_sensitive(true);
+        let key = HeaderValue::try_from(key.trim()).ok()?;
+        let (path, host, key) = (url.path().trim_end_matches('/'), url.authority()?, key.to_str().ok()?);
         Some(Self {
             address: format!("{}:{}", url.host()?, url.port_u16().unwrap_or(80)),
-            path: format!("{}/host/pinion/pins", url.path().trim_end_matches('/')).parse().ok()?,
-            headers: HeaderMap::from_iter([
-                (HOST, url.authority()?.as_str().parse().ok()?),
-                (AUTHORIZATION, bearer),
-                (CONTENT_TYPE, HeaderValue::from_static("application/json")),
-            ]),
+            head: format!(
+                "POST {path}/host/pinion/pins HTTP/1.1\r\nhost: {host}\r\nauthorization: Bearer {key}\r\n\
+                 content-type: application/json\r\ncontent-length: "
+            ),
         })
     }
 
-    async fn connect(&self) -> Option<SendRequest<Full<Bytes>>> {
+    async fn connect(&self) -> Option<Connection<'_>> {
         let socket = TcpStream::connect(&self.address).await.ok()?;
         socket.set_nodelay(true).ok()?;
-        let (sender, connection) = handshake(TokioIo::new(socket)).await.ok()?;
-        tokio::spawn(connection);
-        Some(sender)
+        Some(Connection { head: &self.head, socket, buffer: Vec::new() })
     }
+}
 
-    async fn pin(&self, sender: &mut SendRequest<Full<Bytes>>, requests: &[PinRequest]) -> Option<Vec<Pinned>> {
+struct Connection<'a> {
+    head: &'a str,
+    socket: TcpStream,
+    buffer: Vec<u8>,
+}
+
+impl Connection<'_> {
+    async fn pin(&mut self, requests: &[PinRequest]) -> Option<Vec<Pinned>> {
         let body = serde_json::to_vec(&Pins { pins: requests.iter().collect() }).ok()?;
-        let mut request = Request::new(Full::from(body));
-        (*request.method_mut(), *request.uri_mut()) = (Method::POST, self.path.clone());
-        *request.headers_mut() = self.headers.clone();
-        sender.ready().await.ok()?;
-        let response = sender.send_request(request).await.ok().filter(|response| response.status().is_success())?;
-        let body = Limited::new(response.into_body(), ANSWER_BYTES).collect().await.ok()?.to_bytes();
-        let Pins { pins } = serde_json::from_slice(&body).ok()?;
+        self.buffer.clear();
+        write!(self.buffer, "{}{}\r\n\r\n", self.head, body.len()).ok()?;
+        self.buffer.extend(body);
+        self.socket.write_all(&self.buffer).await.ok()?;
+        let Pins { pins } = serde_json::from_slice(read_body(&mut self.socket, &mut self.buffer).await?).ok()?;
         (pins.len() == requests.len()).then_some(pins)
     }
+}
+
+/// Only of a 200 that states its length, and after which nothing follows.
+async fn read_body<'a>(socket: &mut (impl AsyncRead + Unpin), buffer: &'a mut Vec<u8>) -> Option<&'a [u8]> {
+    buffer.clear();
+    while buffer.len() <= ANSWER_BYTES {
+        buffer.reserve(READ_BYTES);
+        socket.read_buf(buffer).await.ok().filter(|read| *read > 0)?;
+        let mut headers = [httparse::EMPTY_HEADER; ANSWER_HEADERS];
+        let mut answer = httparse::Response::new(&mut headers);
+        let httparse::Status::Complete(start) = answer.parse(buffer).ok()? else { continue };
+        let length = answer.headers.iter().find(|header| header.name.eq_ignore_ascii_case("content-length"));
+        let length = str::from_utf8(length.filter(|_| answer.code == Some(200))?.value).ok()?.parse().ok()?;
+        if buffer.len() - start >= length {
+            return Some(&buffer[start..]).filter(|body| body.len() == length);
+        }
+    }
+    None
 }
 
 pub(crate) struct Line<'a> {
     client: &'a Client,
     /// Absent from the first trouble on.
-    own: Option<(&'a Direct, SendRequest<Full<Bytes>>)>,
+    own: Option<Connection<'a>>,
 }
 
 impl<'a> Line<'a> {
     pub async fn open(client: &'a Client, direct: Option<&'a Direct>) -> Self {
-        let own = timeout(PATIENCE, async { Some((direct?, direct?.connect().await?)) }).await;
+        let own = timeout(PATIENCE, async { direct?.connect().await }).await;
         Self { client, own: own.ok().flatten() }
     }
 
@@ -81,13 +107,44 @@ impl<'a> Line<'a> {
         &mut self,
         requests: &[PinRequest],
     ) -> Result<Vec<Result<Pinned, pinion_schemas::Error>>, Error> {
-        if let Some((direct, sender)) = &mut self.own
-            && let Ok(Some(pins)) = timeout(PATIENCE, direct.pin(sender, requests)).await
+        if let Some(own) = &mut self.own
+            && let Ok(Some(pins)) = timeout(PATIENCE, own.pin(requests)).await
         {
             return Ok(pins.into_iter().map(Ok).collect());
         }
         self.own = None;
         // Boxed, as it is large and seldom needed.
         Box::pin(self.client.pin_all(requests)).await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn an_answer_is_read_however_it_is_cut_and_any_unusual_one_is_left_to_the_client() {
+        let endless = format!("HTTP/1.1 200 OK\r\ncontent-length: {}\r\n\r\n", usize::MAX);
+        for (answer, body) in [
+            ("HTTP/1.1 200 OK\r\nContent-Length: 4\r\ndate: today\r\n\r\nbody", Some("body")),
+            ("HTTP/1.1 200 OK\r\ncontent-length: 5\r\n\r\nbody", None),
+            ("HTTP/1.1 429 Too Many Requests\r\ncontent-length: 4\r\n\r\nbody", None),
+            ("HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n4\r\nbody\r\n0\r\n\r\n", None),
+            ("SSH-2.0\r\n", None),
+            (&endless, None),
+        ] {
+            for cut in 0..answer.len() {
+                let (first, second) = answer.as_bytes().split_at(cut);
+                let (mut socket, mut buffer) = (first.chain(second), b"the request".to_vec());
+                assert_eq!(read_body(&mut socket, &mut buffer).await, body.map(str::as_bytes), "{answer} at {cut}");
+            }
+        }
+        assert_eq!(read_body(&mut endless.as_bytes().chain(tokio::io::repeat(0)), &mut Vec::new()).await, None);
+    }
+
+    #[test]
+    fn a_key_can_neither_add_a_header_nor_be_printed() {
+        assert!(Direct::new("http://127.0.0.1:7420", "key\r\nother: header").is_none());
+        assert!(!format!("{:?}", Direct::new("127.0.0.1:7420", "secret").unwrap()).contains("secret"));
     }
 }
