@@ -5,6 +5,8 @@
 //! is given, and could fall behind for good, so this uses its tree directly.
 
 use std::{
+    collections::BTreeSet,
+    fs::{self, File},
     io,
     path::{Path, PathBuf},
     sync::{
@@ -38,6 +40,8 @@ const MOST_NEW_TABLES: usize = if cfg!(test) { 4 } else { 48 };
 /// the thread would still hold a core for milliseconds on end, and the disk for a table after another.
 const KEYS_BETWEEN_RESTS: u32 = 1_500;
 const REST: Duration = Duration::from_millis(5);
+/// About two megabytes. Syncing a whole table at once would keep the log from the disk for 30 ms or more.
+const KEYS_BETWEEN_SYNCS: u32 = if cfg!(test) { 500 } else { 60_000 };
 const COMPACTION_LIMIT: Duration = Duration::from_secs(600);
 /// Sorts before every hash.
 const FILED_BELOW: [u8; 1] = [0];
@@ -79,17 +83,8 @@ impl Signals {
     }
 }
 
-impl Factory for Signals {
-    fn name(&self) -> &str {
-        "expiry"
-    }
-
-    fn make_filter(&self, _: &Context) -> Box<dyn CompactionFilter> {
-        Box::new(Pace::new(self))
-    }
-}
-
 /// One pass over the keys.
+#[derive(Clone)]
 struct Pace {
     signals: Signals,
     keys_since_rest: u32,
@@ -108,14 +103,48 @@ impl Pace {
     }
 }
 
-impl CompactionFilter for Pace {
+#[derive(Clone)]
+struct Merge {
+    pace: Pace,
+    tables: PathBuf,
+    unsynced_keys: u32,
+}
+
+impl Merge {
+    /// The table being merged is the newest, or the one before while keys are filed.
+    fn write_behind(&self) -> io::Result<()> {
+        let names = fs::read_dir(&self.tables)?.flatten().map(|entry| entry.file_name());
+        let ids: BTreeSet<u64> = names.filter_map(|name| name.to_str()?.parse().ok()).collect();
+        let sync = |id: &u64| File::options().write(true).open(self.tables.join(id.to_string()))?.sync_data();
+        ids.iter().rev().take(2).try_for_each(sync)
+    }
+}
+
+impl Factory for Merge {
+    fn name(&self) -> &str {
+        "expiry"
+    }
+
+    fn make_filter(&self, _: &Context) -> Box<dyn CompactionFilter> {
+        Box::new(self.clone())
+    }
+}
+
+impl CompactionFilter for Merge {
     fn filter_item(&mut self, item: ItemAccessor<'_>, _: &Context) -> lsm_tree::Result<Verdict> {
-        self.signals.go_on()?;
-        self.count_key();
-        let watermark = self.signals.watermark.load(Ordering::Relaxed);
-        let is_expired = Place::latest_end(&item.value()?).is_some_and(|end| end < watermark);
-        // This may uncover an earlier pin of the key, which has expired too.
-        Ok(if is_expired { Verdict::Destroy } else { Verdict::Keep })
+        self.pace.signals.go_on()?;
+        self.pace.count_key();
+        let watermark = self.pace.signals.watermark.load(Ordering::Relaxed);
+        if Place::latest_end(&item.value()?).is_some_and(|end| end < watermark) {
+            // This may uncover an earlier pin of the key, which has expired too.
+            return Ok(Verdict::Destroy);
+        }
+        self.unsynced_keys = (self.unsynced_keys + 1) % KEYS_BETWEEN_SYNCS;
+        if self.unsynced_keys == 0 {
+            // The tree's own sync of the table still reports any error.
+            let _ = self.write_behind();
+        }
+        Ok(Verdict::Keep)
     }
 }
 
@@ -193,9 +222,10 @@ pub(crate) struct KeyFiles {
 impl KeyFiles {
     pub(super) fn open(path: PathBuf) -> io::Result<Self> {
         let (signals, changes) = (Signals::default(), SequenceNumberCounter::default());
+        let merge = Merge { pace: Pace::new(&signals), tables: path.join("tables"), unsynced_keys: 0 };
         let tree = Config::new(&path, changes.clone(), SequenceNumberCounter::default())
             .use_cache(Arc::new(Cache::with_capacity_bytes(CACHE_BYTES)))
-            .with_compaction_filter_factory(Some(Arc::new(signals.clone())))
+            .with_compaction_filter_factory(Some(Arc::new(merge)))
             .data_block_compression_policy(CompressionPolicy::disabled())
             .filter_policy(bloom())
             .filter_block_partitioning_policy(PartitioningPolicy::all(true))
