@@ -26,6 +26,14 @@ pub(super) async fn tend_journals(live: &Live) {
     }
 }
 
+pub(super) async fn clear_leftovers(live: &Live) {
+    loop {
+        tokio::time::sleep(CHECK_EVERY).await;
+        let db = live.store.db();
+        let _ = on_own_thread(move || db.clear_leftovers()).await;
+    }
+}
+
 /// Apart from reclaiming, since a long reclaim is one cause of crowding.
 pub(super) async fn keep_room_for_writes(live: &Live) {
     loop {
@@ -39,11 +47,16 @@ pub(super) async fn keep_room_for_writes(live: &Live) {
     }
 }
 
-/// Not on one of the runtime's threads, for which a stopping node would wait. It says whether the work succeeded.
-async fn compact(failure: &str, work: impl FnOnce() -> io::Result<()> + Send + 'static) -> bool {
+/// Not on one of the runtime's threads, for which a stopping node would wait.
+async fn on_own_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> io::Result<T> {
     let (done, result) = tokio::sync::oneshot::channel();
-    let _ = std::thread::Builder::new().name("reclaim".to_owned()).spawn(move || done.send(work()));
-    let result = result.await.map_err(io::Error::other).flatten();
+    std::thread::Builder::new().name("reclaim".to_owned()).spawn(move || done.send(work()))?;
+    result.await.map_err(io::Error::other)
+}
+
+/// It says whether the work succeeded.
+async fn compact(failure: &str, work: impl FnOnce() -> io::Result<()> + Send + 'static) -> bool {
+    let result = on_own_thread(work).await.flatten();
     result.inspect_err(|error| tracing::warn!("{failure}, and that will be tried again: {error}")).is_ok()
 }
 

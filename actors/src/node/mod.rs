@@ -127,7 +127,13 @@ impl Node {
         )));
         tokio::spawn(stopping.clone().run_until_cancelled_owned(async move {
             let Core { disk, live, .. } = &*for_disk;
-            tokio::join!(disk.run(), disk.reclaim(live), disk::tend_journals(live), disk::keep_room_for_writes(live))
+            tokio::join!(
+                disk.run(),
+                disk.reclaim(live),
+                disk::tend_journals(live),
+                disk::clear_leftovers(live),
+                disk::keep_room_for_writes(live)
+            )
         }));
         Ok(Self(Arc::new(Inner { core, router, doors, caught_up: AtomicBool::new(false), stopping })))
     }

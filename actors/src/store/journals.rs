@@ -12,8 +12,9 @@ use std::{
 
 use parking_lot::Mutex;
 
+use super::pacing::{STEP_BYTES, has_no_name, shrink};
+
 const WRITE_BEHIND_BYTES: usize = 256 << 10;
-const LEAST_FREED_BYTES: u64 = 2 << 20;
 
 pub(crate) struct Journals {
     folder: PathBuf,
@@ -44,8 +45,10 @@ impl Journals {
         let Held { in_use, deleted } = &mut *held;
         let gone = in_use.extract_if(|path, _| !path.exists()).map(|(_, file)| file);
         gone.filter(has_no_name).for_each(|file| *deleted = Some(file));
-        // More is freed than was written, so that it is gone before the next one comes.
-        shrink(deleted, LEAST_FREED_BYTES.max(2 * written as u64))?;
+        if let Some(file) = deleted.take() {
+            // More is freed than was written, so that it is gone before the next one comes.
+            *deleted = shrink(file, STEP_BYTES.max(2 * written as u64))?;
+        }
         if written > WRITE_BEHIND_BYTES {
             self.unwritten_bytes.fetch_sub(written, Relaxed);
             self.write_behind(in_use)?;
@@ -65,25 +68,6 @@ impl Journals {
         }
         Ok(())
     }
-}
-
-/// A file that was moved, or has a link elsewhere, is not ours to shrink.
-fn has_no_name(file: &File) -> bool {
-    #[cfg(unix)]
-    return file.metadata().is_ok_and(|found| std::os::unix::fs::MetadataExt::nlink(&found) == 0);
-    #[cfg(not(unix))]
-    false
-}
-
-/// Freeing a whole journal at once can hold the disk for a tenth of a second.
-fn shrink(deleted: &mut Option<File>, bytes: u64) -> io::Result<()> {
-    let Some(file) = deleted.take() else { return Ok(()) };
-    let rest = file.metadata()?.len().saturating_sub(bytes);
-    if rest > 0 {
-        file.set_len(rest)?;
-        *deleted = Some(file);
-    }
-    Ok(())
 }
 
 #[cfg(all(test, unix))]

@@ -4,6 +4,8 @@ pub(crate) mod block;
 mod export;
 mod journals;
 mod keys;
+mod leftovers;
+mod pacing;
 mod reclaim;
 mod rows;
 mod run_keys;
@@ -25,13 +27,13 @@ use fjall::{
 };
 use parking_lot::{Mutex, RwLock};
 
-use self::journals::Journals;
 pub(crate) use self::{
     export::{Export, Import},
     keys::{AGENT, API_KEY, Hash, Key, Space, number},
     rows::{Rows, Snapshot, Transaction, decode, encode, encode_compact},
     run_keys::{KeyFiles, Place},
 };
+use self::{journals::Journals, leftovers::Leftovers};
 
 const CACHE_BYTES: u64 = 48 << 20;
 /// The least that fjall allows. It bounds what a restart must replay.
@@ -47,6 +49,8 @@ const STAGING: &str = "store-incoming";
 
 /// One generation of the store. Installing a snapshot makes the next.
 pub(crate) struct Db {
+    /// Of each space.
+    leftovers: [Leftovers; Space::ALL.len()],
     spaces: Vec<Keyspace>,
     database: Database,
     pub run_keys: KeyFiles,
@@ -70,6 +74,7 @@ impl Db {
         };
         let (spaces, database) = open().map_err(|error| failed(&path, error))?;
         Ok(Self {
+            leftovers: Default::default(),
             spaces,
             database,
             run_keys: KeyFiles::open(path.join("run-keys"))?,
@@ -81,6 +86,11 @@ impl Db {
 
     fn space(&self, space: Space) -> &Keyspace {
         &self.spaces[space as usize]
+    }
+
+    /// Call it a few times a second. After a large compaction it takes as long as deleting the old files does.
+    pub fn clear_leftovers(&self) {
+        self.leftovers.iter().zip(&self.spaces).for_each(|(leftovers, space)| leftovers.tend(&space.tree));
     }
 
     pub fn sync(&self) -> io::Result<()> {

@@ -14,7 +14,7 @@ use std::{
 use fjall::Keyspace;
 use lsm_tree::{AbstractTree, SeqNo, compaction::PullDown};
 
-use super::{Db, Space, give_way_to_requests};
+use super::{Db, Space, give_way_to_requests, pacing::writing_behind};
 
 const LEAST_BYTES: u64 = if cfg!(test) { 1 << 20 } else { 128 << 20 };
 const LAST_LEVEL: u8 = 6;
@@ -93,12 +93,12 @@ impl Db {
     fn merge_levels(&self, space: &Keyspace) -> fjall::Result<()> {
         self.flush(space)?;
         for level in 0..LAST_LEVEL {
-            // While this is held the replaced files stay. Otherwise they would be deleted under the lock that reads take.
-            let _held = space.tree.current_version();
+            self.clear_leftovers();
             self.empty_level(space, level)?;
             self.untangle(space)?;
             self.forget_old_versions()?;
         }
+        self.clear_leftovers();
         Ok(())
     }
 
@@ -124,7 +124,7 @@ impl Db {
 
     /// Into the same level or the very next, so that no row can come to lie under an older one.
     fn merge(&self, space: &Keyspace, from: u8, to: u8) -> fjall::Result<()> {
-        Ok(space.tree.compact(Arc::new(PullDown(from, to)), self.oldest_read())?)
+        Ok(writing_behind(&space.tree, || space.tree.compact(Arc::new(PullDown(from, to)), self.oldest_read()))?)
     }
 
     fn oldest_read(&self) -> SeqNo {

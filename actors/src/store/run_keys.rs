@@ -5,13 +5,12 @@
 //! is given, and could fall behind for good, so this uses its tree directly.
 
 use std::{
-    collections::BTreeSet,
-    fs::{self, File},
     io,
     path::{Path, PathBuf},
     sync::{
         Arc, OnceLock,
         atomic::{AtomicBool, AtomicU64, Ordering},
+        mpsc::{self, Receiver, SyncSender},
     },
     thread::{self, JoinHandle},
     time::{Duration, Instant},
@@ -27,10 +26,10 @@ use lsm_tree::{
 };
 use pinion_schemas::RunId;
 
-use super::{Hash, bloom, give_way_to_requests, number, sieve::Sieve};
+use super::{Hash, bloom, give_way_to_requests, leftovers::Leftovers, number, pacing::writing_behind, sieve::Sieve};
 
 const CACHE_BYTES: u64 = 32 << 20;
-/// Small, so that no compaction is long, and no file takes the disk long to delete.
+/// Small, so that no compaction is long.
 const TABLE_BYTES: u64 = if cfg!(test) { 4 << 10 } else { 16 << 20 };
 /// The more are merged at once, the less often a key is written again, and the more filters a known key must pass.
 const MERGED_AT_ONCE: u8 = if cfg!(test) { 4 } else { 16 };
@@ -40,8 +39,6 @@ const MOST_NEW_TABLES: usize = if cfg!(test) { 4 } else { 48 };
 /// the thread would still hold a core for milliseconds on end, and the disk for a table after another.
 const KEYS_BETWEEN_RESTS: u32 = 1_500;
 const REST: Duration = Duration::from_millis(5);
-/// About two megabytes. Syncing a whole table at once would keep the log from the disk for 30 ms or more.
-const KEYS_BETWEEN_SYNCS: u32 = if cfg!(test) { 500 } else { 60_000 };
 const COMPACTION_LIMIT: Duration = Duration::from_secs(600);
 /// Sorts before every hash.
 const FILED_BELOW: [u8; 1] = [0];
@@ -83,8 +80,17 @@ impl Signals {
     }
 }
 
+impl Factory for Signals {
+    fn name(&self) -> &str {
+        "expiry"
+    }
+
+    fn make_filter(&self, _: &Context) -> Box<dyn CompactionFilter> {
+        Box::new(Pace::new(self))
+    }
+}
+
 /// One pass over the keys.
-#[derive(Clone)]
 struct Pace {
     signals: Signals,
     keys_since_rest: u32,
@@ -103,48 +109,14 @@ impl Pace {
     }
 }
 
-#[derive(Clone)]
-struct Merge {
-    pace: Pace,
-    tables: PathBuf,
-    unsynced_keys: u32,
-}
-
-impl Merge {
-    /// The table being merged is the newest, or the one before while keys are filed.
-    fn write_behind(&self) -> io::Result<()> {
-        let names = fs::read_dir(&self.tables)?.flatten().map(|entry| entry.file_name());
-        let ids: BTreeSet<u64> = names.filter_map(|name| name.to_str()?.parse().ok()).collect();
-        let sync = |id: &u64| File::options().write(true).open(self.tables.join(id.to_string()))?.sync_data();
-        ids.iter().rev().take(2).try_for_each(sync)
-    }
-}
-
-impl Factory for Merge {
-    fn name(&self) -> &str {
-        "expiry"
-    }
-
-    fn make_filter(&self, _: &Context) -> Box<dyn CompactionFilter> {
-        Box::new(self.clone())
-    }
-}
-
-impl CompactionFilter for Merge {
+impl CompactionFilter for Pace {
     fn filter_item(&mut self, item: ItemAccessor<'_>, _: &Context) -> lsm_tree::Result<Verdict> {
-        self.pace.signals.go_on()?;
-        self.pace.count_key();
-        let watermark = self.pace.signals.watermark.load(Ordering::Relaxed);
-        if Place::latest_end(&item.value()?).is_some_and(|end| end < watermark) {
-            // This may uncover an earlier pin of the key, which has expired too.
-            return Ok(Verdict::Destroy);
-        }
-        self.unsynced_keys = (self.unsynced_keys + 1) % KEYS_BETWEEN_SYNCS;
-        if self.unsynced_keys == 0 {
-            // The tree's own sync of the table still reports any error.
-            let _ = self.write_behind();
-        }
-        Ok(Verdict::Keep)
+        self.signals.go_on()?;
+        self.count_key();
+        let watermark = self.signals.watermark.load(Ordering::Relaxed);
+        let is_expired = Place::latest_end(&item.value()?).is_some_and(|end| end < watermark);
+        // This may uncover an earlier pin of the key, which has expired too.
+        Ok(if is_expired { Verdict::Destroy } else { Verdict::Keep })
     }
 }
 
@@ -152,6 +124,7 @@ impl CompactionFilter for Merge {
 struct Shared {
     tree: AnyTree,
     changes: SequenceNumberCounter,
+    leftovers: Leftovers,
     sieve: Sieve,
     signals: Signals,
     /// Why a chore stopped. The next filing fails with it.
@@ -163,13 +136,13 @@ struct Shared {
 type Chore = fn(&Shared) -> lsm_tree::Result<bool>;
 
 impl Shared {
-    /// After each wake-up, for as long as there is work.
-    fn keep_doing(&self, chore: Chore) {
+    /// After each wake-up, for as long as there is work. Parking would not do: any wait within a chore uses up an unpark.
+    fn keep_doing(&self, chore: Chore, wake_ups: &Receiver<()>) {
         give_way_to_requests();
         while self.signals.go_on().is_ok() {
             match chore(self) {
                 Ok(true) => {}
-                Ok(false) => thread::park(),
+                Ok(false) => wake_ups.recv().unwrap_or_default(),
                 Err(error) => return drop(self.failure.set(failed(&self.path, error).to_string())),
             }
         }
@@ -177,9 +150,10 @@ impl Shared {
 
     fn compact(&self) -> lsm_tree::Result<bool> {
         let strategy = Leveled::default().with_table_target_size(TABLE_BYTES).with_l0_threshold(MERGED_AT_ONCE);
-        // While this is held the replaced files stay. Otherwise they would be deleted under the lock that look-ups take.
-        let (before, _held) = (self.changes.get(), self.tree.iter(SeqNo::MAX, None));
-        self.tree.compact(Arc::new(strategy), SeqNo::MAX)?;
+        let before = self.changes.get();
+        // This also clears away after the last compaction, as the chore runs again whenever it found work.
+        self.leftovers.tend(&self.tree);
+        writing_behind(&self.tree, || self.tree.compact(Arc::new(strategy), SeqNo::MAX))?;
         Ok(self.changes.get() != before)
     }
 
@@ -216,16 +190,15 @@ fn failed(path: &Path, error: lsm_tree::Error) -> io::Error {
 
 pub(crate) struct KeyFiles {
     shared: Arc<Shared>,
-    threads: Vec<JoinHandle<()>>,
+    threads: Vec<(SyncSender<()>, JoinHandle<()>)>,
 }
 
 impl KeyFiles {
     pub(super) fn open(path: PathBuf) -> io::Result<Self> {
         let (signals, changes) = (Signals::default(), SequenceNumberCounter::default());
-        let merge = Merge { pace: Pace::new(&signals), tables: path.join("tables"), unsynced_keys: 0 };
         let tree = Config::new(&path, changes.clone(), SequenceNumberCounter::default())
             .use_cache(Arc::new(Cache::with_capacity_bytes(CACHE_BYTES)))
-            .with_compaction_filter_factory(Some(Arc::new(merge)))
+            .with_compaction_filter_factory(Some(Arc::new(signals.clone())))
             .data_block_compression_policy(CompressionPolicy::disabled())
             .filter_policy(bloom())
             .filter_block_partitioning_policy(PartitioningPolicy::all(true))
@@ -235,11 +208,13 @@ impl KeyFiles {
             .open()
             .map_err(|error| failed(&path, error))?;
         changes.fetch_max(tree.get_highest_seqno().map_or(0, |highest| highest + 1));
-        let shared = Shared { tree, changes, sieve: Sieve::default(), signals, failure: OnceLock::new(), path };
+        let (leftovers, sieve) = Default::default();
+        let shared = Shared { tree, changes, leftovers, sieve, signals, failure: OnceLock::new(), path };
         let mut files = Self { shared: Arc::new(shared), threads: Vec::new() };
         for (name, chore) in [("run-keys:merge", Shared::compact as Chore), ("run-keys:sieve", Shared::renew_sieve)] {
-            let shared = Arc::clone(&files.shared);
-            files.threads.push(thread::Builder::new().name(name.to_owned()).spawn(move || shared.keep_doing(chore))?);
+            let (shared, (wake, wake_ups)) = (Arc::clone(&files.shared), mpsc::sync_channel(1));
+            let thread = thread::Builder::new().name(name.to_owned());
+            files.threads.push((wake, thread.spawn(move || shared.keep_doing(chore, &wake_ups))?));
         }
         Ok(files)
     }
@@ -272,9 +247,9 @@ impl KeyFiles {
             places.iter().try_for_each(|(key, place)| table.write(*key, place.bytes()))?;
             table.finish()
         };
-        ingest().map_err(|error| failed(&self.shared.path, error))?;
+        writing_behind(&self.shared.tree, ingest).map_err(|error| failed(&self.shared.path, error))?;
         self.shared.sieve.add(places.iter().map(|(key, _)| key));
-        self.threads.iter().for_each(|each| each.thread().unpark());
+        self.threads.iter().for_each(|(wake, _)| wake.try_send(()).unwrap_or_default());
         Ok(())
     }
 
@@ -297,9 +272,9 @@ impl Drop for KeyFiles {
     /// The folder may be moved or opened again as soon as this returns.
     fn drop(&mut self) {
         self.shared.signals.is_closing.store(true, Ordering::Relaxed);
-        for each in self.threads.drain(..) {
-            each.thread().unpark();
-            let _ = each.join();
+        for (wake, thread) in self.threads.drain(..) {
+            drop(wake);
+            let _ = thread.join();
         }
     }
 }
