@@ -13,7 +13,7 @@ const CHECK_EVERY: Duration = Duration::from_millis(100);
 /// A follower heard from this recently still counts as catching up.
 const FOLLOWER_ALIVE: Duration = Duration::from_secs(10);
 /// Appends wait while files are deleted, so each check purges only this part of the log, which is about one file.
-const PURGE_STEPS: u64 = 8;
+const PURGE_STEPS: u64 = 16;
 /// Past this the log is purged whoever still needs it.
 const HELD_FOR_FOLLOWERS_BYTES: u64 = 4 << 30;
 

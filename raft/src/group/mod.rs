@@ -118,7 +118,7 @@ impl Group {
         let instruments = Instruments::new();
         let (path, for_log) = (directory.path().join("log"), instruments.clone());
         let (log, (machine, opened)) =
-            tokio::try_join!(blocking(move || Log::open(&path, snapshot_bytes / 4, for_log)), blocking(open))?;
+            tokio::try_join!(blocking(move || Log::open(&path, snapshot_bytes / 8, for_log)), blocking(open))?;
         crate::sync_directory(directory.path())?;
         let adapter = Adapter::new(machine)?;
         let applied = adapter.watch_applied();
