@@ -23,6 +23,8 @@ use crate::{
 const PINS_PER_ENTRY: usize = 250;
 const PINS_PER_ENTRY_WHEN_BEHIND: usize = 8_000;
 const RUNS_PER_ENTRY: usize = 1_000;
+/// Within a round's own period. Entries back to back would take so much of the log that new pins queue up meanwhile.
+const REST_FOR_EACH_OF_WORK: u32 = 2;
 
 /// Where each scan left off, so that it does not step over deleted rows again.
 #[derive(Clone, Copy, Default)]
@@ -49,15 +51,17 @@ pub(super) async fn run(core: &Core, lifetimes: Lifetimes) -> io::Result<()> {
 
 async fn delete_expired(core: &Core, period: Duration) -> io::Result<()> {
     let mut cursors = HashMap::<Tenant, Cursors>::new();
+    let mut started = Instant::now();
     loop {
-        tokio::time::sleep(period).await;
+        tokio::time::sleep(period.saturating_sub(started.elapsed())).await;
         let meta = Meta::read(&core.live.store.snapshot())?;
-        let started = Instant::now();
+        started = Instant::now();
         for tenant in core.live.keys.tenants() {
             let cursors = cursors.entry(tenant.clone()).or_default();
             loop {
                 let (live, owner, from) = (Arc::clone(&core.live), tenant.clone(), *cursors);
-                let most = if started.elapsed() < period { PINS_PER_ENTRY } else { PINS_PER_ENTRY_WHEN_BEHIND };
+                let work = Instant::now();
+                let most = if started.elapsed() < 2 * period { PINS_PER_ENTRY } else { PINS_PER_ENTRY_WHEN_BEHIND };
                 let (expire, next) =
                     tokio::task::spawn_blocking(move || find_expired(&live, &meta, owner, from, most)).await??;
                 match expire {
@@ -67,6 +71,10 @@ async fn delete_expired(core: &Core, period: Duration) -> io::Result<()> {
                         *cursors = next;
                         break;
                     }
+                }
+                let spare = period.saturating_sub(started.elapsed());
+                if !spare.is_zero() {
+                    tokio::time::sleep(spare.min(REST_FOR_EACH_OF_WORK * work.elapsed())).await;
                 }
             }
         }
