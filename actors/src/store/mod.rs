@@ -7,7 +7,6 @@ mod keys;
 mod leftovers;
 mod pacing;
 mod reclaim;
-mod rests;
 mod rows;
 mod run_keys;
 pub(crate) mod serials;
@@ -34,7 +33,7 @@ pub(crate) use self::{
     rows::{Rows, Snapshot, Transaction, decode, encode, encode_compact},
     run_keys::{KeyFiles, Place},
 };
-use self::{journals::Journals, leftovers::Leftovers, rests::Traffic};
+use self::{journals::Journals, leftovers::Leftovers};
 
 const CACHE_BYTES: u64 = 48 << 20;
 /// The least that fjall allows. It bounds what a restart must replay.
@@ -56,7 +55,6 @@ pub(crate) struct Db {
     database: Database,
     pub run_keys: KeyFiles,
     pub journals: Journals,
-    traffic: Traffic,
     /// Present while an entry is being written.
     before_entry: Mutex<Option<fjall::Snapshot>>,
     path: PathBuf,
@@ -64,15 +62,12 @@ pub(crate) struct Db {
 
 impl Db {
     fn open(path: PathBuf) -> io::Result<Self> {
-        let traffic = Traffic::default();
         let open = || {
-            let traffic = traffic.clone();
             let database = Database::builder(&path)
                 .cache_size(CACHE_BYTES)
                 .max_journaling_size(JOURNAL_BYTES)
                 .manual_journal_persist(true)
                 .worker_threads(WORKERS)
-                .with_compaction_filter_factories(Arc::new(move |_| Some(Arc::new(traffic.clone()))))
                 .open()?;
             let spaces = Space::ALL.iter().map(|&space| database.keyspace(space.name(), || options(space)));
             fjall::Result::Ok((spaces.collect::<Result<_, _>>()?, database))
@@ -84,7 +79,6 @@ impl Db {
             database,
             run_keys: KeyFiles::open(path.join("run-keys"))?,
             journals: Journals::new(path.clone()),
-            traffic,
             before_entry: Mutex::default(),
             path,
         })

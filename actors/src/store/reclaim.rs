@@ -80,11 +80,6 @@ impl Db {
         self.merge(self.space(space), 0, 1).map_err(|error| self.failed(error))
     }
 
-    /// The most tables that any space has waiting for their first compaction.
-    pub(super) fn most_new_tables(&self) -> usize {
-        self.spaces.iter().map(|space| space.tree.l0_run_count()).max().unwrap_or(0)
-    }
-
     /// For when nobody else has made room, as while the log is replayed. If this fails too, fjall makes the writer wait.
     pub(super) fn make_room_to_write(&self) {
         let has_room = |space: &Keyspace| space.tree.l0_run_count() < MOST_NEW_TABLES_FOR_A_WRITE;

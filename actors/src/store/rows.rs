@@ -178,7 +178,6 @@ impl Transaction {
             }
         }
         self.db.journals.count(self.bytes);
-        self.db.traffic.count_write(self.db.most_new_tables());
         self.db.make_room_to_write();
         *self.db.before_entry.lock() = Some(self.db.database.snapshot());
         self.batch.commit().map_err(|error| self.db.failed(error))?;

@@ -26,9 +26,7 @@ use lsm_tree::{
 };
 use pinion_schemas::RunId;
 
-use super::{
-    Hash, bloom, give_way_to_requests, leftovers::Leftovers, number, pacing::writing_behind, rests::Stint, sieve::Sieve,
-};
+use super::{Hash, bloom, give_way_to_requests, leftovers::Leftovers, number, pacing::writing_behind, sieve::Sieve};
 
 const CACHE_BYTES: u64 = 32 << 20;
 /// Small, so that no compaction is long.
@@ -37,8 +35,11 @@ const TABLE_BYTES: u64 = if cfg!(test) { 4 << 10 } else { 16 << 20 };
 const MERGED_AT_ONCE: u8 = if cfg!(test) { 4 } else { 16 };
 const HURRYING_TABLES: usize = if cfg!(test) { 3 } else { 20 };
 const MOST_NEW_TABLES: usize = if cfg!(test) { 4 } else { 48 };
+/// A chore that keeps up rests after this many keys, which take up to a millisecond. A low priority is not enough:
+/// the thread would still hold a core for milliseconds on end, and the disk for a table after another.
+const KEYS_BETWEEN_RESTS: u32 = 1_500;
+const REST: Duration = Duration::from_millis(5);
 const COMPACTION_LIMIT: Duration = Duration::from_secs(600);
-const PLACE_BYTES: usize = 12;
 /// Sorts before every hash.
 const FILED_BELOW: [u8; 1] = [0];
 
@@ -50,8 +51,8 @@ pub(crate) struct Place {
 }
 
 impl Place {
-    fn bytes(self) -> [u8; PLACE_BYTES] {
-        let mut bytes = [0; PLACE_BYTES];
+    fn bytes(self) -> [u8; 12] {
+        let mut bytes = [0; 12];
         bytes[..8].copy_from_slice(&self.serial.to_be_bytes());
         bytes[8..].copy_from_slice(&self.deadline_seconds.to_be_bytes());
         bytes
@@ -92,16 +93,19 @@ impl Factory for Signals {
 /// One pass over the keys.
 struct Pace {
     signals: Signals,
-    stint: Stint,
+    keys_since_rest: u32,
 }
 
 impl Pace {
     fn new(signals: &Signals) -> Self {
-        Self { signals: signals.clone(), stint: Stint::default() }
+        Self { signals: signals.clone(), keys_since_rest: 0 }
     }
 
     fn count_key(&mut self) {
-        self.stint.count_row(size_of::<Hash>() + PLACE_BYTES, || !self.signals.is_hurried.load(Ordering::Relaxed));
+        self.keys_since_rest = (self.keys_since_rest + 1) % KEYS_BETWEEN_RESTS;
+        if self.keys_since_rest == 0 && !self.signals.is_hurried.load(Ordering::Relaxed) {
+            thread::sleep(REST);
+        }
     }
 }
 
