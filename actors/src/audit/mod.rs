@@ -109,7 +109,7 @@ impl Apply<'_> {
             prev_hash: head.hash.take(),
         });
         head.hash = Some(sha256(&text));
-        self.rows.append(Key::audit(&caller.tenant).number(head.seq), text);
+        self.rows.put(Key::audit(&caller.tenant).number(head.seq), text);
         if head.seq - head.signed == CHECKPOINT_ENTRIES {
             self.effects.push(Effect::Unsigned);
         }

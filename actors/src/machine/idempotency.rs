@@ -42,7 +42,7 @@ impl Apply<'_> {
         let result = self.atomically(|apply| apply.action(caller, action))?;
         if !result.as_ref().is_err_and(may_be_mended) {
             self.rows.write(row, &Answer { at: now, request, result: result.clone() })?;
-            self.rows.append(by_age(&caller.tenant, now, key), []);
+            self.rows.put(by_age(&caller.tenant, now, key), []);
         }
         Ok(fresh(result))
     }

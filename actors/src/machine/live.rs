@@ -6,7 +6,7 @@ use dashmap::DashMap;
 use parking_lot::RwLock;
 use pinion_router::{Routes, RoutingTable};
 use pinion_schemas::{AgentKey, RunId, Tenant};
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 
 use super::Meta;
 use crate::{
@@ -46,6 +46,7 @@ pub(crate) enum Effect {
 
 pub(crate) struct Live {
     pub store: Store,
+    pub has_backlog: Notify,
     pub index: VersionIndex,
     pub routes: Arc<RoutingTable>,
     pub keys: Keys,
@@ -61,6 +62,7 @@ impl Live {
         Ok(Arc::new(Self {
             index: VersionIndex::new(store.db()),
             store,
+            has_backlog: Notify::new(),
             routes: Arc::default(),
             keys: Keys::default(),
             graphs: Graphs::default(),

@@ -261,13 +261,14 @@ impl Machine for StateMachine {
             reply = encode(&apply.command(decode(command)?, &mut self.run_keys)?)?.into();
             let waiting = index.insert(self.live.index.lock());
             apply.write_census(waiting)?;
-            apply.rows.append(Key::meta(), encode(&apply.meta)?);
+            apply.rows.put(Key::meta(), encode(&apply.meta)?);
         }
         for (key, part) in [(Key::applied(), entry.position.applied), (Key::membership(), entry.position.membership)] {
-            part.into_iter().for_each(|part| apply.rows.append(key.clone(), part));
+            part.into_iter().for_each(|part| apply.rows.put(key.clone(), part));
         }
         apply.rows.commit()?;
         drop(index);
+        self.live.has_backlog.notify_one();
         self.meta = apply.meta;
         apply.effects.into_iter().for_each(|effect| self.live.publish(effect));
         self.live.routes.reach(self.meta.route_changes);

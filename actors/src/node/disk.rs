@@ -11,18 +11,28 @@ use std::{
 use opentelemetry::{global, metrics::Gauge};
 use pinion_schemas::Error;
 
-use crate::machine::Live;
+use crate::{machine::Live, store::Db};
 
 const CHECK_EVERY: Duration = Duration::from_millis(250);
+/// Entries that are written together share a wake-up, and a row that several of them change is written once.
+const GATHERING: Duration = Duration::from_millis(10);
 const RECLAIM_EVERY: Duration = Duration::from_secs(5);
 /// A round that fails or frees nothing, as while a backup reads, must not keep the disk busy.
 const REST_FOR_EACH_OF_WORK: u32 = 4;
 
+pub(super) async fn write_backlog(live: &Live) {
+    loop {
+        live.has_backlog.notified().await;
+        tokio::time::sleep(GATHERING).await;
+        // A failure stops the node at the next entry.
+        let _ = with_store(live, Db::write_backlog).await;
+    }
+}
+
 pub(super) async fn tend_journals(live: &Live) {
     loop {
         tokio::time::sleep(CHECK_EVERY).await;
-        let db = live.store.db();
-        let _ = tokio::task::spawn_blocking(move || db.journals.tend()).await;
+        let _ = with_store(live, |db| db.journals.tend()).await;
     }
 }
 
@@ -39,12 +49,18 @@ pub(super) async fn keep_room_for_writes(live: &Live) {
     loop {
         tokio::time::sleep(CHECK_EVERY).await;
         let db = live.store.db();
-        if let Some(space) = db.crowded_space()
+        if let Some(space) = with_store(live, Db::crowded_space).await.flatten()
             && !compact("new tables were not merged", move || db.make_room(space)).await
         {
             tokio::time::sleep(RECLAIM_EVERY).await;
         }
     }
+}
+
+/// Even a look at the store's tables waits while a flush or a compaction ends.
+async fn with_store<T: Send + 'static>(live: &Live, work: impl FnOnce(&Db) -> T + Send + 'static) -> Option<T> {
+    let db = live.store.db();
+    tokio::task::spawn_blocking(move || work(&db)).await.ok()
 }
 
 /// Not on one of the runtime's threads, for which a stopping node would wait.
@@ -100,9 +116,9 @@ impl DiskGuard {
             let (db, started) = (live.store.db(), Instant::now());
             // Half the reserve may be used, or a node that is low could never free anything.
             let spare_bytes = fs4::available_space(&self.path).unwrap_or(0).saturating_sub(self.min_free_bytes / 2);
-            if let Some(space) = db.tangled_space() {
+            if let Some(space) = with_store(live, Db::tangled_space).await.flatten() {
                 compact("overlapping tables were not merged", move || db.mend(space)).await;
-            } else if let Some(space) = db.wasteful_space(spare_bytes) {
+            } else if let Some(space) = with_store(live, move |db| db.wasteful_space(spare_bytes)).await.flatten() {
                 compact("the disk of deleted rows was not freed", move || db.reclaim(space)).await;
             } else {
                 drop(db);

@@ -130,6 +130,7 @@ impl Node {
             tokio::join!(
                 disk.run(),
                 disk.reclaim(live),
+                disk::write_backlog(live),
                 disk::tend_journals(live),
                 disk::clear_leftovers(live),
                 disk::keep_room_for_writes(live)

@@ -54,7 +54,7 @@ impl Apply<'_> {
         run.progress.end = Some(End { status: Status::Completed, at: self.meta.clock, error: None });
         let events = [started].into_iter().chain(events).chain([events::run_completed(Map::new())]).collect();
         self.store_new(&caller.tenant, id, run, self.meta.clock, events)?;
-        agent.into_iter().for_each(|agent| self.rows.append(Key::history(agent).number(id.serial()), []));
+        agent.into_iter().for_each(|agent| self.rows.put(Key::history(agent).number(id.serial()), []));
         Ok(id)
     }
 
@@ -105,7 +105,7 @@ impl Apply<'_> {
         let node = NodeRun { status: Some(NodeStatus::Suspended), visits: 1, asked: true, wait, ..NodeRun::default() };
         run.progress.nodes.insert(APPROVAL_NODE.to_owned(), node);
         self.rows.put(Key::by_status(&caller.tenant, Status::WaitingApproval).number(id.serial()), []);
-        self.rows.append(Key::history(agent).number(id.serial()), []);
+        self.rows.put(Key::history(agent).number(id.serial()), []);
         self.store_new(&caller.tenant, id, run, self.meta.clock, events).map(|()| id)
     }
 

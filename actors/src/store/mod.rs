@@ -1,10 +1,12 @@
 //! The state on disk. It is never synced on the hot path: after a crash the Raft log rebuilds its tail.
 
+mod backlog;
 pub(crate) mod block;
 mod export;
 mod journals;
 mod keys;
 mod leftovers;
+mod overlay;
 mod pacing;
 mod reclaim;
 mod rows;
@@ -25,15 +27,15 @@ use fjall::{
         BloomConstructionPolicy, CompressionPolicy, FilterPolicy, FilterPolicyEntry, PartitioningPolicy, PinningPolicy,
     },
 };
-use parking_lot::{Mutex, RwLock};
+use parking_lot::RwLock;
 
+use self::{backlog::Backlog, journals::Journals, leftovers::Leftovers};
 pub(crate) use self::{
     export::{Export, Import},
     keys::{AGENT, API_KEY, Hash, Key, Space, number},
     rows::{Rows, Snapshot, Transaction, decode, encode, encode_compact},
     run_keys::{KeyFiles, Place},
 };
-use self::{journals::Journals, leftovers::Leftovers};
 
 const CACHE_BYTES: u64 = 48 << 20;
 /// The least that fjall allows. It bounds what a restart must replay.
@@ -55,8 +57,7 @@ pub(crate) struct Db {
     database: Database,
     pub run_keys: KeyFiles,
     pub journals: Journals,
-    /// Present while an entry is being written.
-    before_entry: Mutex<Option<fjall::Snapshot>>,
+    backlog: Backlog,
     path: PathBuf,
 }
 
@@ -79,7 +80,7 @@ impl Db {
             database,
             run_keys: KeyFiles::open(path.join("run-keys"))?,
             journals: Journals::new(path.clone()),
-            before_entry: Mutex::default(),
+            backlog: Backlog::default(),
             path,
         })
     }
@@ -94,6 +95,7 @@ impl Db {
     }
 
     pub fn sync(&self) -> io::Result<()> {
+        self.write_backlog()?;
         self.database.persist(PersistMode::SyncAll).map_err(|error| self.failed(error))
     }
 

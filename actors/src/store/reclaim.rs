@@ -170,6 +170,7 @@ mod tests {
         let mut rows = Transaction::new(store.db());
         (0..9).for_each(|serial| rows.put(Key::runs(&Tenant::DEFAULT).number(serial), [value]));
         rows.commit().unwrap();
+        store.db().write_backlog().unwrap();
         store.db().space(Space::Runs).tree.flush_active_memtable(0).unwrap();
     }
 
@@ -228,6 +229,7 @@ mod tests {
                 }
             }
             rows.commit().unwrap();
+            db.write_backlog().unwrap();
             runs.rotate_memtable_and_wait().unwrap();
         };
         for first in (0..4_000).step_by(500) {

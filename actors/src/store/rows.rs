@@ -2,11 +2,11 @@
 
 use std::{io, ops::Bound, sync::Arc};
 
-use fjall::{OwnedWriteBatch, Readable, Slice};
+use fjall::{Readable, Slice};
 use foldhash::HashMap;
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::{Db, Key};
+use super::{Db, Key, backlog::Unwritten, overlay::Overlay};
 
 /// By field name, so that fields can be added with a default. Variants go by name: never rename one.
 pub(crate) fn encode(value: &impl Serialize) -> io::Result<Vec<u8>> {
@@ -61,29 +61,62 @@ pub(crate) trait Rows {
     }
 }
 
-impl Db {
-    /// fjall's own snapshot shows part of a batch, if a flush or a compaction ends while that is being written.
-    fn between_entries(&self) -> fjall::Snapshot {
-        let before_entry = self.before_entry.lock();
-        before_entry.clone().unwrap_or_else(|| self.database.snapshot())
+/// The backlog over fjall's rows: those of one moment if it is frozen, and otherwise the newest.
+struct View {
+    unwritten: Unwritten,
+    frozen: Option<fjall::Snapshot>,
+    db: Arc<Db>,
+}
+
+impl View {
+    fn frozen(db: Arc<Db>) -> Self {
+        let (unwritten, snapshot) = db.between_entries();
+        Self { unwritten, frozen: Some(snapshot), db }
+    }
+
+    fn get(&self, key: &Key) -> io::Result<Option<Slice>> {
+        let found = match (self.unwritten.get(key), &self.frozen) {
+            (Some(changed), _) => return Ok(changed.clone()),
+            (None, Some(snapshot)) => snapshot.get(self.db.space(key.space), &key.bytes),
+            (None, None) => self.db.space(key.space).get(&key.bytes),
+        };
+        found.map_err(|error| self.db.failed(error))
+    }
+
+    fn range(
+        &self,
+        prefix: &Key,
+        from: &[u8],
+        to: Option<&[u8]>,
+    ) -> impl DoubleEndedIterator<Item = io::Result<Row>> + Send + use<> {
+        let (space, bounds) = (self.db.space(prefix.space), bounds(prefix, from, to));
+        let (skipped, db) = (prefix.bytes.len(), Arc::clone(&self.db));
+        let changes = self.unwritten.within(prefix.space, &bounds).into_iter();
+        let changes = changes.map(|(key, value)| (Slice::from(&key.bytes[skipped..]), value.clone())).collect();
+        let stored = match &self.frozen {
+            Some(snapshot) => snapshot.range(space, bounds),
+            None => space.range(bounds),
+        };
+        let stored = stored.map(move |row| {
+            let (key, value) = row.into_inner().map_err(|error| db.failed(error))?;
+            Ok((Slice::from(&key[skipped..]), value))
+        });
+        Overlay::new(stored, changes)
     }
 }
 
 /// The store as it was at one moment. Drop it soon: it holds back compaction.
-pub(crate) struct Snapshot {
-    snapshot: fjall::Snapshot,
-    db: Arc<Db>,
-}
+pub(crate) struct Snapshot(View);
 
 impl Snapshot {
     pub fn new(db: Arc<Db>) -> Self {
-        Self { snapshot: db.between_entries(), db }
+        Self(View::frozen(db))
     }
 }
 
 impl Rows for Snapshot {
     fn get(&self, key: &Key) -> io::Result<Option<Slice>> {
-        self.snapshot.get(self.db.space(key.space), &key.bytes).map_err(|error| self.db.failed(error))
+        self.0.get(key)
     }
 
     fn range(
@@ -92,7 +125,7 @@ impl Rows for Snapshot {
         from: &[u8],
         to: Option<&[u8]>,
     ) -> impl DoubleEndedIterator<Item = io::Result<Row>> + Send + 'static {
-        rows(self.snapshot.range(self.db.space(prefix.space), bounds(prefix, from, to)), prefix, &self.db)
+        self.0.range(prefix, from, to)
     }
 }
 
@@ -105,35 +138,22 @@ fn bounds(prefix: &Key, from: &[u8], to: Option<&[u8]>) -> (Bound<Slice>, Bound<
     (if prefix.bytes.is_empty() && from.is_empty() { Bound::Unbounded } else { Bound::Included(joined(from)) }, end)
 }
 
-fn rows(
-    found: fjall::Iter,
-    prefix: &Key,
-    db: &Arc<Db>,
-) -> impl DoubleEndedIterator<Item = io::Result<Row>> + Send + use<> {
-    let (skipped, db) = (prefix.bytes.len(), Arc::clone(db));
-    found.map(move |row| {
-        row.into_inner().map(|(key, value)| (Slice::from(&key[skipped..]), value)).map_err(|error| db.failed(error))
-    })
-}
-
 /// The changes of one log entry, written together or not at all. There is one writer at a time.
 pub(crate) struct Transaction {
     changed: HashMap<Key, Option<Slice>>,
-    batch: OwnedWriteBatch,
     /// Roughly what it has been given to hold.
     pub bytes: usize,
-    /// For a rehearsal, which runs beside the real writer and is never committed.
-    frozen: Option<fjall::Snapshot>,
-    db: Arc<Db>,
+    before: View,
 }
 
 impl Transaction {
     pub fn new(db: Arc<Db>) -> Self {
-        Self { changed: HashMap::default(), batch: db.database.batch(), bytes: 0, frozen: None, db }
+        Self { changed: HashMap::default(), bytes: 0, before: View { unwritten: db.unwritten(), frozen: None, db } }
     }
 
+    /// It runs beside the real writer, and is never committed.
     pub fn rehearsal(db: Arc<Db>) -> Self {
-        Self { frozen: Some(db.between_entries()), ..Self::new(db) }
+        Self { changed: HashMap::default(), bytes: 0, before: View::frozen(db) }
     }
 
     pub fn put(&mut self, key: Key, value: impl Into<Slice>) {
@@ -147,13 +167,6 @@ impl Transaction {
         Ok(())
     }
 
-    /// Cheaper than [`Self::put`], for a key that this transaction will not touch again.
-    pub fn append(&mut self, key: Key, value: impl Into<Slice>) {
-        let value = value.into();
-        self.bytes += key.bytes.len() + value.len();
-        self.batch.insert(self.db.space(key.space), key.bytes, value);
-    }
-
     /// What this transaction has put there.
     pub(super) fn pending(&self, key: &Key) -> Option<&[u8]> {
         self.changed.get(key)?.as_deref()
@@ -164,36 +177,21 @@ impl Transaction {
     }
 
     pub fn discard(&mut self) {
-        *self = Self { frozen: self.frozen.take(), ..Self::new(Arc::clone(&self.db)) };
+        self.changed.clear();
+        self.bytes = 0;
     }
 
-    pub fn commit(mut self) -> io::Result<()> {
-        // In key order, each insertion finds most of its path through the memtable still in the processor's cache.
-        let mut changed: Vec<_> = self.changed.into_iter().collect();
-        changed.sort_unstable_by(|(one, _), (other, _)| one.cmp(other));
-        for (key, value) in changed {
-            match value {
-                Some(value) => self.batch.insert(self.db.space(key.space), key.bytes, value),
-                None => self.batch.remove(self.db.space(key.space), key.bytes),
-            }
-        }
-        self.db.journals.count(self.bytes);
-        self.db.make_room_to_write();
-        *self.db.before_entry.lock() = Some(self.db.database.snapshot());
-        self.batch.commit().map_err(|error| self.db.failed(error))?;
-        *self.db.before_entry.lock() = None;
-        Ok(())
+    pub fn commit(self) -> io::Result<()> {
+        let View { unwritten, db, .. } = self.before;
+        // While it is held, adding to the backlog would copy the list.
+        drop(unwritten);
+        db.add_entry(self.changed.into_iter().collect())
     }
 }
 
 impl Rows for Transaction {
     fn get(&self, key: &Key) -> io::Result<Option<Slice>> {
-        let found = match (self.changed.get(key), &self.frozen) {
-            (Some(changed), _) => return Ok(changed.clone()),
-            (None, Some(snapshot)) => snapshot.get(self.db.space(key.space), &key.bytes),
-            (None, None) => self.db.space(key.space).get(&key.bytes),
-        };
-        found.map_err(|error| self.db.failed(error))
+        self.changed.get(key).map_or_else(|| self.before.get(key), |changed| Ok(changed.clone()))
     }
 
     /// Does not see this transaction's own changes.
@@ -203,12 +201,7 @@ impl Rows for Transaction {
         from: &[u8],
         to: Option<&[u8]>,
     ) -> impl DoubleEndedIterator<Item = io::Result<Row>> + Send + 'static {
-        let (space, bounds) = (self.db.space(prefix.space), bounds(prefix, from, to));
-        let found = match &self.frozen {
-            Some(snapshot) => snapshot.range(space, bounds),
-            None => space.range(bounds),
-        };
-        rows(found, prefix, &self.db)
+        self.before.range(prefix, from, to)
     }
 }
 
@@ -232,6 +225,7 @@ mod tests {
                     let mut rows = Transaction::new(store.db());
                     (0..=2_000).for_each(|serial| rows.put(key(serial), [entry]));
                     rows.commit().unwrap();
+                    store.db().write_backlog().unwrap();
                 }
             });
             while !writing.is_finished() {
