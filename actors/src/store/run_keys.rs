@@ -23,7 +23,9 @@ use lsm_tree::{
         filter::{CompactionFilter, Context, Factory, ItemAccessor, Verdict},
     },
     config::{CompressionPolicy, PartitioningPolicy, PinningPolicy},
+    table::filter::standard_bloom,
 };
+use parking_lot::{RwLock, RwLockUpgradableReadGuard};
 use pinion_schemas::RunId;
 
 use super::{Hash, bloom, give_way_to_requests, leftovers::Leftovers, number, pacing::writing_behind, sieve::Sieve};
@@ -120,9 +122,24 @@ impl CompactionFilter for Pace {
     }
 }
 
+/// Reads the tables that the tree had at one moment. The type that holds those cannot be named.
+type Finder = Box<dyn Fn(&[u8]) -> lsm_tree::Result<Option<u64>> + Send + Sync>;
+
+fn finder(tree: &AnyTree) -> Finder {
+    let version = tree.current_version();
+    Box::new(move |key| {
+        let hash = standard_bloom::Builder::get_hash(key);
+        let newest_first = version.iter_levels().flat_map(|level| level.iter()).filter_map(|run| run.get_for_key(key));
+        let found = newest_first.filter_map(|table| table.get(key, SeqNo::MAX, hash).transpose()).next();
+        Ok(found.transpose()?.map(|row| number(&row.value)))
+    })
+}
+
 /// What the threads that keep the files in order work on.
 struct Shared {
     tree: AnyTree,
+    /// The tree's own look-up waits for five syncs whenever a filing or a merge ends.
+    finder: RwLock<Finder>,
     changes: SequenceNumberCounter,
     leftovers: Leftovers,
     sieve: Sieve,
@@ -136,6 +153,14 @@ struct Shared {
 type Chore = fn(&Shared) -> lsm_tree::Result<bool>;
 
 impl Shared {
+    fn renew_finder(&self) {
+        // Readers go on meanwhile, but no other renewal does, which could put older tables in the place of these.
+        let old = self.finder.upgradable_read();
+        let new = finder(&self.tree);
+        let old = std::mem::replace(&mut *RwLockUpgradableReadGuard::upgrade(old), new);
+        drop(old);
+    }
+
     /// After each wake-up, for as long as there is work. Parking would not do: any wait within a chore uses up an unpark.
     fn keep_doing(&self, chore: Chore, wake_ups: &Receiver<()>) {
         give_way_to_requests();
@@ -154,6 +179,7 @@ impl Shared {
         // This also clears away after the last compaction, as the chore runs again whenever it found work.
         self.leftovers.tend(&self.tree);
         writing_behind(&self.tree, || self.tree.compact(Arc::new(strategy), SeqNo::MAX))?;
+        self.renew_finder();
         Ok(self.changes.get() != before)
     }
 
@@ -209,7 +235,8 @@ impl KeyFiles {
             .map_err(|error| failed(&path, error))?;
         changes.fetch_max(tree.get_highest_seqno().map_or(0, |highest| highest + 1));
         let (leftovers, sieve) = Default::default();
-        let shared = Shared { tree, changes, leftovers, sieve, signals, failure: OnceLock::new(), path };
+        let finder = RwLock::new(finder(&tree));
+        let shared = Shared { tree, finder, changes, leftovers, sieve, signals, failure: OnceLock::new(), path };
         let mut files = Self { shared: Arc::new(shared), threads: Vec::new() };
         for (name, chore) in [("run-keys:merge", Shared::compact as Chore), ("run-keys:sieve", Shared::renew_sieve)] {
             let (shared, (wake, wake_ups)) = (Arc::clone(&files.shared), mpsc::sync_channel(1));
@@ -229,8 +256,7 @@ impl KeyFiles {
     }
 
     fn read(&self, key: &[u8]) -> io::Result<Option<u64>> {
-        let found = self.shared.tree.get(key, SeqNo::MAX).map_err(|error| failed(&self.shared.path, error))?;
-        Ok(found.map(|value| number(&value)))
+        self.shared.finder.read()(key).map_err(|error| failed(&self.shared.path, error))
     }
 
     /// Durably, all or none. The store must have on disk the pins before `below`, and `watermark`.
@@ -248,6 +274,7 @@ impl KeyFiles {
             table.finish()
         };
         writing_behind(&self.shared.tree, ingest).map_err(|error| failed(&self.shared.path, error))?;
+        self.shared.renew_finder();
         self.shared.sieve.add(places.iter().map(|(key, _)| key));
         self.threads.iter().for_each(|(wake, _)| wake.try_send(()).unwrap_or_default());
         Ok(())
@@ -295,7 +322,12 @@ mod tests {
         open().file(vec![(reused, place(1, 9)), (brief, place(2, 4)), (lasting, place(3, 5))], serial + 4, 0).unwrap();
         let files = open();
         files.file(vec![(reused, place(4, 9))], serial + 5, now + 5_000).unwrap();
-        assert_eq!(files.find(&reused).unwrap(), Some(serial + 4));
+        let (done, found) = mpsc::channel();
+        thread::scope(|scope| {
+            let _ending_a_merge = files.shared.tree.get_version_history_lock();
+            scope.spawn(|| done.send(files.find(&reused).unwrap()));
+            assert_eq!(found.recv_timeout(Duration::from_secs(60)), Ok(Some(serial + 4)));
+        });
         files.shared.tree.major_compact(TABLE_BYTES, SeqNo::MAX).unwrap();
         drop(files);
 
