@@ -10,6 +10,7 @@ use std::{
 };
 
 use fjall::Slice;
+use lsm_tree::AbstractTree;
 use parking_lot::Mutex;
 
 use super::{Db, Key, Space};
@@ -103,6 +104,7 @@ impl Db {
         self.backlog.check()?;
         let bytes = changes.iter().map(|(key, row)| key.bytes.len() + row.as_ref().map_or(0, |row| row.len())).sum();
         changes.sort_unstable_by(|(one, _), (other, _)| one.cmp(other));
+        self.traffic.count_entry();
         let mut unwritten = self.backlog.unwritten.lock();
         Arc::make_mut(&mut unwritten.entries).push(Arc::new(Entry { changes, bytes }));
         unwritten.bytes += bytes;
@@ -128,6 +130,7 @@ impl Db {
             }
         }
         self.journals.count(taken.bytes);
+        self.traffic.set_new_tables(self.space(Space::Runs).tree.l0_run_count());
         self.make_room_to_write();
         if let Err(error) = batch.commit() {
             self.backlog.failure.get_or_init(|| self.failed(error).to_string());
@@ -227,7 +230,7 @@ mod tests {
         let db = store.db();
         put(&store, 0, vec![0]);
         thread::scope(|scope| {
-            let _ending_a_flush = lsm_tree::AbstractTree::get_version_history_lock(&db.space(Space::Runs).tree);
+            let _ending_a_flush = db.space(Space::Runs).tree.get_version_history_lock();
             scope.spawn(|| db.write_backlog().unwrap());
             scope.spawn(|| {
                 (1..4).for_each(|serial| put(&store, serial, vec![0]));

@@ -9,6 +9,7 @@ mod leftovers;
 mod overlay;
 mod pacing;
 mod reclaim;
+mod rests;
 mod rows;
 mod run_keys;
 pub(crate) mod serials;
@@ -29,7 +30,7 @@ use fjall::{
 };
 use parking_lot::RwLock;
 
-use self::{backlog::Backlog, journals::Journals, leftovers::Leftovers};
+use self::{backlog::Backlog, journals::Journals, leftovers::Leftovers, rests::Traffic};
 pub(crate) use self::{
     export::{Export, Import},
     keys::{AGENT, API_KEY, Hash, Key, Space, number},
@@ -43,7 +44,7 @@ const JOURNAL_BYTES: u64 = 64 << 20;
 const MEMTABLE_BYTES: u64 = 8 << 20;
 /// The log waits while the disk syncs or deletes a table. And once runs expire, the newest writes span all keys, so each
 /// compaction of them rewrites the whole next level, which holds four tables.
-const RUNS_TABLE_BYTES: u64 = 4 << 20;
+const RUNS_TABLE_BYTES: u64 = pacing::STEP_BYTES;
 /// fjall's first worker spins on compaction requests while all the others are busy, so have spare ones.
 const WORKERS: usize = 4;
 const GENERATION: &str = "store-";
@@ -58,17 +59,23 @@ pub(crate) struct Db {
     pub run_keys: KeyFiles,
     pub journals: Journals,
     backlog: Backlog,
+    traffic: Traffic,
     path: PathBuf,
 }
 
 impl Db {
     fn open(path: PathBuf) -> io::Result<Self> {
+        let traffic = Traffic::default();
         let open = || {
+            let rests = Arc::new(traffic.clone());
             let database = Database::builder(&path)
                 .cache_size(CACHE_BYTES)
                 .max_journaling_size(JOURNAL_BYTES)
                 .manual_journal_persist(true)
                 .worker_threads(WORKERS)
+                .with_compaction_filter_factories(Arc::new(move |name| {
+                    (name == Space::Runs.name()).then(|| Arc::clone(&rests) as _)
+                }))
                 .open()?;
             let spaces = Space::ALL.iter().map(|&space| database.keyspace(space.name(), || options(space)));
             fjall::Result::Ok((spaces.collect::<Result<_, _>>()?, database))
@@ -81,6 +88,7 @@ impl Db {
             run_keys: KeyFiles::open(path.join("run-keys"))?,
             journals: Journals::new(path.clone()),
             backlog: Backlog::default(),
+            traffic,
             path,
         })
     }

@@ -28,7 +28,9 @@ use lsm_tree::{
 use parking_lot::{RwLock, RwLockUpgradableReadGuard};
 use pinion_schemas::RunId;
 
-use super::{Hash, bloom, give_way_to_requests, leftovers::Leftovers, number, pacing::writing_behind, sieve::Sieve};
+use super::{
+    Hash, bloom, give_way_to_requests, leftovers::Leftovers, number, pacing::writing_behind, rests::Stint, sieve::Sieve,
+};
 
 const CACHE_BYTES: u64 = 32 << 20;
 /// Small, so that no compaction is long.
@@ -37,11 +39,8 @@ const TABLE_BYTES: u64 = if cfg!(test) { 4 << 10 } else { 16 << 20 };
 const MERGED_AT_ONCE: u8 = if cfg!(test) { 4 } else { 16 };
 const HURRYING_TABLES: usize = if cfg!(test) { 3 } else { 20 };
 const MOST_NEW_TABLES: usize = if cfg!(test) { 4 } else { 48 };
-/// A chore that keeps up rests after this many keys, which take up to a millisecond. A low priority is not enough:
-/// the thread would still hold a core for milliseconds on end, and the disk for a table after another.
-const KEYS_BETWEEN_RESTS: u32 = 1_500;
-const REST: Duration = Duration::from_millis(5);
 const COMPACTION_LIMIT: Duration = Duration::from_secs(600);
+const PLACE_BYTES: usize = 12;
 /// Sorts before every hash.
 const FILED_BELOW: [u8; 1] = [0];
 
@@ -53,8 +52,8 @@ pub(crate) struct Place {
 }
 
 impl Place {
-    fn bytes(self) -> [u8; 12] {
-        let mut bytes = [0; 12];
+    fn bytes(self) -> [u8; PLACE_BYTES] {
+        let mut bytes = [0; PLACE_BYTES];
         bytes[..8].copy_from_slice(&self.serial.to_be_bytes());
         bytes[8..].copy_from_slice(&self.deadline_seconds.to_be_bytes());
         bytes
@@ -95,19 +94,16 @@ impl Factory for Signals {
 /// One pass over the keys.
 struct Pace {
     signals: Signals,
-    keys_since_rest: u32,
+    stint: Stint,
 }
 
 impl Pace {
     fn new(signals: &Signals) -> Self {
-        Self { signals: signals.clone(), keys_since_rest: 0 }
+        Self { signals: signals.clone(), stint: Stint::default() }
     }
 
     fn count_key(&mut self) {
-        self.keys_since_rest = (self.keys_since_rest + 1) % KEYS_BETWEEN_RESTS;
-        if self.keys_since_rest == 0 && !self.signals.is_hurried.load(Ordering::Relaxed) {
-            thread::sleep(REST);
-        }
+        self.stint.count_row(size_of::<Hash>() + PLACE_BYTES, || !self.signals.is_hurried.load(Ordering::Relaxed));
     }
 }
 
@@ -261,7 +257,13 @@ impl KeyFiles {
 
     /// Durably, all or none. The store must have on disk the pins before `below`, and `watermark`.
     /// It leaves the calling thread at a low priority.
-    pub fn file(&self, mut places: Vec<(Hash, Place)>, below: u64, watermark: u64) -> io::Result<()> {
+    pub fn file(
+        &self,
+        mut places: Vec<(Hash, Place)>,
+        below: u64,
+        watermark: u64,
+        may_rest: impl Fn() -> bool,
+    ) -> io::Result<()> {
         give_way_to_requests();
         self.shared.signals.watermark.store(watermark, Ordering::Relaxed);
         places.sort_unstable_by_key(|(key, _)| u128::from_be_bytes(*key));
@@ -270,7 +272,11 @@ impl KeyFiles {
         let ingest = || {
             let mut table = self.shared.tree.ingestion()?;
             table.write(FILED_BELOW, below.to_be_bytes())?;
-            places.iter().try_for_each(|(key, place)| table.write(*key, place.bytes()))?;
+            let mut stint = Stint::default();
+            for (key, place) in &places {
+                table.write(*key, place.bytes())?;
+                stint.count_row(key.len() + PLACE_BYTES, &may_rest);
+            }
             table.finish()
         };
         writing_behind(&self.shared.tree, ingest).map_err(|error| failed(&self.shared.path, error))?;
@@ -319,9 +325,11 @@ mod tests {
         let now = 1_800_000_000_000;
         let (serial, [brief, lasting, reused]) = (RunId::first_serial_at(now), [[0; 16], [1; 16], [2; 16]]);
         let place = |after, deadline_seconds| Place { serial: serial + after, deadline_seconds };
-        open().file(vec![(reused, place(1, 9)), (brief, place(2, 4)), (lasting, place(3, 5))], serial + 4, 0).unwrap();
+        open()
+            .file(vec![(reused, place(1, 9)), (brief, place(2, 4)), (lasting, place(3, 5))], serial + 4, 0, || false)
+            .unwrap();
         let files = open();
-        files.file(vec![(reused, place(4, 9))], serial + 5, now + 5_000).unwrap();
+        files.file(vec![(reused, place(4, 9))], serial + 5, now + 5_000, || false).unwrap();
         let (done, found) = mpsc::channel();
         thread::scope(|scope| {
             let _ending_a_merge = files.shared.tree.get_version_history_lock();
@@ -350,7 +358,7 @@ mod tests {
                 (0..250).map(|_| keys[random.random_range(0..keys.len())]).collect();
             newest.extend(some.iter().map(|key| (*key, serial)));
             let places = some.into_iter().map(|key| (key, Place { serial, deadline_seconds: 1 }));
-            files.file(places.collect(), serial + 1, 0).unwrap();
+            files.file(places.collect(), serial + 1, 0, || false).unwrap();
         }
         assert!(keys.iter().all(|key| files.find(key).unwrap() == newest.get(key).copied()));
         let (tree, started) = (&files.shared.tree, Instant::now());
@@ -366,14 +374,14 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let open = || KeyFiles::open(folder.path().to_owned()).unwrap();
         let some = |serial| (0..200).map(|byte| ([byte; 16], Place { serial, deadline_seconds: 1 })).collect();
-        open().file(some(1), 2, 0).unwrap();
+        open().file(some(1), 2, 0, || false).unwrap();
         let table = std::fs::read_dir(folder.path().join("tables")).unwrap().next().unwrap().unwrap().path();
         let mut bytes = std::fs::read(&table).unwrap();
         bytes[100] ^= 1;
         std::fs::write(&table, bytes).unwrap();
 
         let files = open();
-        let error = (2..20).find_map(|serial| files.file(some(serial), serial + 1, 0).err()).unwrap();
+        let error = (2..20).find_map(|serial| files.file(some(serial), serial + 1, 0, || false).err()).unwrap();
         assert!(error.to_string().contains("delete that folder"), "{error}");
     }
 }
