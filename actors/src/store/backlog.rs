@@ -130,7 +130,8 @@ impl Db {
             }
         }
         self.journals.count(taken.bytes);
-        self.traffic.set_new_tables(self.space(Space::Runs).tree.l0_run_count());
+        let most_new_tables = self.spaces.iter().map(|space| space.tree.l0_run_count()).max();
+        self.traffic.set_load(most_new_tables.unwrap_or(0), self.database.active_compactions());
         self.make_room_to_write();
         if let Err(error) = batch.commit() {
             self.backlog.failure.get_or_init(|| self.failed(error).to_string());

@@ -6,7 +6,7 @@
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     thread,
     time::Duration,
@@ -52,7 +52,6 @@ pub(super) struct Traffic(Arc<Counts>);
 #[derive(Default)]
 struct Counts {
     entries: AtomicU64,
-    compactions: AtomicUsize,
     is_behind: AtomicBool,
 }
 
@@ -61,12 +60,12 @@ impl Traffic {
         self.0.entries.fetch_add(1, Relaxed);
     }
 
-    pub fn set_new_tables(&self, new_tables: usize) {
-        self.0.is_behind.store(new_tables >= HURRYING_TABLES, Relaxed);
+    /// fjall's first worker never compacts, and spins while all the others are busy.
+    pub fn set_load(&self, most_new_tables: usize, compactions: usize) {
+        self.0.is_behind.store(most_new_tables >= HURRYING_TABLES || compactions >= WORKERS - 1, Relaxed);
     }
 
     fn begin_compaction(&self) -> Compaction {
-        self.0.compactions.fetch_add(1, Relaxed);
         let allowance = Allowance { entries_seen: self.0.entries.load(Relaxed), rests: 0, counts: Arc::clone(&self.0) };
         Compaction { stint: Stint::default(), allowance }
     }
@@ -102,21 +101,13 @@ struct Allowance {
 }
 
 impl Allowance {
-    /// Each rest needs an entry since the last, so none holds up a store that is idle, closing, or waiting for room.
+    /// Each rest needs an entry since the last, so none holds up a store that is idle or closing.
     fn take_rest(&mut self) -> bool {
         let entries = self.counts.entries.load(Relaxed);
-        // fjall's first worker never compacts, and spins while all the others are busy.
-        let has_spare_worker = self.counts.compactions.load(Relaxed) < WORKERS - 1;
-        let has_time = has_spare_worker && !self.counts.is_behind.load(Relaxed) && self.rests < MOST_RESTS;
+        let has_time = !self.counts.is_behind.load(Relaxed) && self.rests < MOST_RESTS;
         let rests = std::mem::replace(&mut self.entries_seen, entries) != entries && has_time;
         self.rests += u32::from(rests);
         rests
-    }
-}
-
-impl Drop for Allowance {
-    fn drop(&mut self) {
-        self.counts.compactions.fetch_sub(1, Relaxed);
     }
 }
 
@@ -151,16 +142,13 @@ mod tests {
         traffic.count_entry();
         assert_eq!([allowance.take_rest(), allowance.take_rest()], [true, false]);
 
-        let mut rests_after_entry = |new_tables| {
+        let mut rests_after_entry = |new_tables, compactions| {
             traffic.count_entry();
-            traffic.set_new_tables(new_tables);
+            traffic.set_load(new_tables, compactions);
             allowance.take_rest()
         };
-        assert_eq!([rests_after_entry(8), rests_after_entry(7)], [false, true]);
-        let others: Vec<_> = (2..WORKERS).map(|_| traffic.begin_compaction()).collect();
-        assert!(!rests_after_entry(0));
-        drop(others);
-        assert_eq!((0..3_000).filter(|_| rests_after_entry(0)).count(), 1_998);
+        assert_eq!([rests_after_entry(8, 1), rests_after_entry(0, 3), rests_after_entry(7, 2)], [false, false, true]);
+        assert_eq!((0..3_000).filter(|_| rests_after_entry(0, 1)).count(), 1_998);
     }
 
     #[test]
