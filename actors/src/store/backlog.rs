@@ -88,7 +88,7 @@ impl Backlog {
 }
 
 impl Db {
-    /// Only for the one writer, as no entry can be added while it reads.
+    /// Over fjall's newest rows it gives whole entries only to apply, since no entry is added while that reads.
     pub(super) fn unwritten(&self) -> Unwritten {
         self.backlog.unwritten.lock().clone()
     }
@@ -134,7 +134,8 @@ impl Db {
         self.traffic.set_load(most_new_tables.unwrap_or(0), self.database.active_compactions());
         self.make_room_to_write();
         if let Err(error) = batch.commit() {
-            self.backlog.failure.get_or_init(|| self.failed(error).to_string());
+            let failure = self.backlog.failure.get_or_init(|| self.failed(error).to_string());
+            tracing::error!("{failure}");
             return self.backlog.check();
         }
         let mut unwritten = self.backlog.unwritten.lock();
@@ -225,7 +226,7 @@ mod tests {
     }
 
     #[test]
-    fn entries_are_applied_and_read_while_fjall_is_held_up_and_a_large_one_is_not_kept_back() {
+    fn new_rows_are_added_and_read_while_fjall_is_held_up_and_a_large_one_is_not_kept_back() {
         let folder = tempfile::tempdir().unwrap();
         let (store, (done, counts)) = (Store::open(folder.path()).unwrap(), mpsc::channel());
         let db = store.db();
