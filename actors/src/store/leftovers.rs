@@ -49,7 +49,8 @@ impl Leftovers {
     }
 }
 
-fn delete_in_steps(table: Table) {
+/// Only if the tree has replaced the table, and nothing else holds it.
+pub(super) fn delete_in_steps(table: Table) {
     let file = File::options().write(true).open(&*table.path);
     // This takes away the file's name, unless a reader still has the table.
     drop(table);

@@ -17,7 +17,7 @@ use std::{
 };
 
 use lsm_tree::{
-    AbstractTree, AnyTree, Cache, Config, Guard, SeqNo, SequenceNumberCounter,
+    AbstractTree, AnyTree, Cache, Config, SeqNo, SequenceNumberCounter,
     compaction::{
         Leveled,
         filter::{CompactionFilter, Context, Factory, ItemAccessor, Verdict},
@@ -29,7 +29,12 @@ use parking_lot::{RwLock, RwLockUpgradableReadGuard};
 use pinion_schemas::RunId;
 
 use super::{
-    Hash, bloom, give_way_to_requests, leftovers::Leftovers, number, pacing::writing_behind, rests::Stint, sieve::Sieve,
+    Hash, bloom, give_way_to_requests,
+    leftovers::{Leftovers, delete_in_steps},
+    number,
+    pacing::writing_behind,
+    rests::Stint,
+    sieve::Sieve,
 };
 
 const CACHE_BYTES: u64 = 32 << 20;
@@ -87,30 +92,20 @@ impl Factory for Signals {
     }
 
     fn make_filter(&self, _: &Context) -> Box<dyn CompactionFilter> {
-        Box::new(Pace::new(self))
+        Box::new(Pace { signals: self.clone(), stint: Stint::default() })
     }
 }
 
-/// One pass over the keys.
+/// One merge's pass over the keys.
 struct Pace {
     signals: Signals,
     stint: Stint,
 }
 
-impl Pace {
-    fn new(signals: &Signals) -> Self {
-        Self { signals: signals.clone(), stint: Stint::default() }
-    }
-
-    fn count_key(&mut self) {
-        self.stint.count_row(size_of::<Hash>() + PLACE_BYTES, || !self.signals.is_hurried.load(Ordering::Relaxed));
-    }
-}
-
 impl CompactionFilter for Pace {
     fn filter_item(&mut self, item: ItemAccessor<'_>, _: &Context) -> lsm_tree::Result<Verdict> {
         self.signals.go_on()?;
-        self.count_key();
+        self.stint.count_row(size_of::<Hash>() + PLACE_BYTES, || !self.signals.is_hurried.load(Ordering::Relaxed));
         let watermark = self.signals.watermark.load(Ordering::Relaxed);
         let is_expired = Place::latest_end(&item.value()?).is_some_and(|end| end < watermark);
         // This may uncover an earlier pin of the key, which has expired too.
@@ -183,18 +178,18 @@ impl Shared {
         if !self.sieve.needs_renewal() {
             return Ok(false);
         }
-        let mut pace = Pace::new(&self.signals);
+        let mut stint = Stint::default();
         self.sieve.renew(self.tree.approximate_len(), |filter| {
-            // A part at a time, since a reader keeps replaced files on the disk.
-            for first_byte in 0..=u8::MAX {
-                self.signals.go_on()?;
-                let may_rest = self.sieve.still_serves();
-                for row in self.tree.prefix([first_byte], SeqNo::MAX, None) {
-                    Hash::try_from(&*row.key()?).iter().for_each(|key| filter.add(key));
-                    if may_rest {
-                        pace.count_key();
-                    }
+            // Table by table, as merging them costs far more and empties the cache. Each is let go once it is read, since
+            // it keeps a replaced file on the disk.
+            let tables: Vec<_> = self.tree.current_version().iter_tables().cloned().collect();
+            for table in tables {
+                for row in table.scan()? {
+                    self.signals.go_on()?;
+                    Hash::try_from(&*row?.key.user_key).iter().for_each(|key| filter.add(key));
+                    stint.count_row(0, || self.sieve.still_serves());
                 }
+                delete_in_steps(table);
             }
             Ok::<_, lsm_tree::Error>(())
         })?;

@@ -67,9 +67,9 @@ impl Sieve {
         keys.for_each(|key| whole.iter().chain(&next).for_each(|filter| filter.add(key)));
     }
 
-    /// Whether it still stops nearly all new keys, so that its renewal need not hurry.
+    /// Whether it still stops about nine new keys in ten, so that its renewal need not hurry. A hurried one takes a core.
     pub fn still_serves(&self) -> bool {
-        self.0.read().whole.as_ref().is_some_and(|filter| filter.added.load(Relaxed) <= filter.room + filter.room / 4)
+        self.0.read().whole.as_ref().is_some_and(|filter| filter.added.load(Relaxed) <= 2 * filter.room)
     }
 
     pub fn needs_renewal(&self) -> bool {
@@ -116,7 +116,12 @@ mod tests {
 
         sieve.add(later.iter());
         assert_eq!(sieve.renew(9_000, |_| Err("unreadable")), Err("unreadable"));
-        assert!(sieve.needs_renewal() && !sieve.still_serves());
+        assert!(sieve.needs_renewal() && sieve.still_serves());
         assert_eq!([&filed, &meanwhile, &later].map(|keys| let_through(keys)), [3_000; 3]);
+
+        sieve.add((0..3_000).map(|_| random.random()).collect::<Vec<Hash>>().iter());
+        assert!(let_through(&new) < 330 && sieve.still_serves(), "{}", let_through(&new));
+        sieve.add(new.iter().take(1));
+        assert!(!sieve.still_serves());
     }
 }
