@@ -1,11 +1,11 @@
 """Many pins, many agents, many waiting runs."""
 
+import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from statistics import median
 
-from load import ROUNDS, Load, canary, compare, new_pins, put_workflow, wrk
+from load import Load, canary, compare, new_pins, put_workflow, wrk
 from servers import Server, call, pinion, until
 
 AGENTS = 10_000
@@ -17,16 +17,28 @@ def fill(server: Server, count: int, agents: int = 1) -> None:
 
 
 def growth() -> None:
-    with pinion(1) as [server]:
-        canary(server.url)
-        first: dict[str, float] = {}
+    """The two sizes take turns, since the machine's speed drifts in the minutes that the filling takes.
+
+    A server is frozen between its turns, so that its merges neither slow the other nor get done unmeasured.
+    """
+
+    def turn(server: Server, kind: str, seconds: int) -> Load:
+        server.process.send_signal(signal.SIGCONT)
+        load = wrk(server.url, kind, seconds)
+        server.process.send_signal(signal.SIGSTOP)
+        return load
+
+    with pinion(1) as [small], pinion(1) as [server]:
+        sizes = {2_000_000: small, 20_000_000: server}
         early = {"pins": [{"agent": "support", "runKey": f"early-{number}"} for number in range(10_000)]}
-        pinned = call(f"{server.url}/host/pinion/pins", early)
-        for count in (2_000_000, 20_000_000):
-            fill(server, count)
-            for kind, seconds in (("pin", 4), ("batch", 3)):
-                stored, rate = new_pins(server), median(wrk(server.url, kind, seconds).rate for _ in range(ROUNDS))
-                print(f"from {stored:,} pins, {kind}: {rate:,.0f}/s, {rate / first.setdefault(kind, rate):.2f}x")
+        for count, each in sizes.items():
+            canary(each.url)
+            pinned = call(f"{each.url}/host/pinion/pins", early)
+            fill(each, count)
+            each.process.send_signal(signal.SIGSTOP)
+        for kind, seconds in (("pin", 4), ("batch", 3)):
+            compare({f"{kind}, from {count:,} pins": partial(turn, sizes[count], kind, seconds) for count in sizes})
+        server.process.send_signal(signal.SIGCONT)
         made, memory = new_pins(server), server.megabytes("VmHWM")
         server.kill()
         disk = sum(file.stat().st_blocks * 512 for file in server.folder.rglob("*"))
