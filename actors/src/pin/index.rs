@@ -31,6 +31,8 @@ use crate::{
 /// These two bound what a restart reads again.
 const WAITING_PINS: usize = if cfg!(test) { 40 } else { 1 << 19 };
 const WAITING_MS: u64 = 10_000;
+/// A version with this many gains nothing by waiting longer.
+const WORTH_FILING: usize = if cfg!(test) { 16 } else { 1 << 13 };
 const PINS_PER_ROW: usize = if cfg!(test) { 4 } else { 256 };
 /// A run that Pinion executes has no deadline of its own.
 const NEVER: u64 = u64::MAX;
@@ -121,7 +123,8 @@ impl Waiting {
         }
         // The watermark is here so that a pin is always filed before it can expire.
         let overdue = RunId::first_serial_at(meta.watermark.max(meta.clock.saturating_sub(WAITING_MS)));
-        while self.queue.front().is_some_and(|(first, _)| *first < overdue || self.pins > WAITING_PINS)
+        while let Some((first, name)) = self.queue.front()
+            && (*first < overdue || self.pins > WAITING_PINS || self.versions.members(name).len() >= WORTH_FILING)
             && let Some((_, name)) = self.queue.pop_front()
         {
             let members = self.versions.remove(&name);

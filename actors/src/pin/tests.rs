@@ -76,6 +76,17 @@ fn the_index_by_version_agrees_with_the_pins_and_survives_restarts() {
 }
 
 #[test]
+fn a_restart_need_not_read_again_the_pins_of_a_version_that_has_many() {
+    let mut replica = Replica::founded();
+    let mut waits_after = |keys: std::ops::Range<u8>| {
+        replica.pin(replica.draw("support@1.0.0", &keys.collect::<Vec<_>>()));
+        let meta = Meta::read(&replica.live.store.snapshot()).unwrap();
+        meta.filed_below <= meta.last_serial
+    };
+    assert_eq!([0..15, 15..16, 16..17].map(&mut waits_after), [true, false, true]);
+}
+
+#[test]
 fn a_replica_finds_every_run_key_from_a_snapshot_alone() {
     let (mut leader, mut follower) = (Replica::founded(), Replica::empty());
     leader.deploy("sales");
