@@ -112,7 +112,7 @@ impl RunKeys {
         let thread = std::thread::Builder::new().name("run-keys".to_owned()).spawn(move || {
             // The files must never be ahead of the store, or a replay would find a key's later pin in place of its earlier.
             db.sync()?;
-            let places = shared.iter().map(|(key, place)| (*key, *place)).collect();
+            let places = shared.iter().map(|(key, place)| (*key, *place));
             db.run_keys.file(places, below, watermark, || has_time.load(Relaxed))
         })?;
         (self.entries, self.filing) = (0, Some(Filing { places, may_rest, thread }));

@@ -4,9 +4,10 @@
 //! after another, while requests queue behind it.
 
 use std::{
+    ops::Range,
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
     },
     thread,
     time::Duration,
@@ -20,11 +21,24 @@ use super::WORKERS;
 const STINT_BYTES: usize = 128 << 10;
 /// What handling a row costs, beside its size.
 const ROW_BYTES: usize = 64;
-const REST: Duration = Duration::from_millis(5);
-/// Ten seconds in all, since other merges may be waiting for its tables.
-const MOST_RESTS: u32 = 2_000;
-/// Half of what makes a space crowded.
-const HURRYING_TABLES: usize = 8;
+const SHORT_REST: Duration = Duration::from_millis(5);
+const LONG_REST: Duration = Duration::from_millis(30);
+/// One compaction's rests are short after the first of these in all, and end at the second, since other merges may be
+/// waiting for its tables.
+const RESTED_WELL: Duration = Duration::from_secs(10);
+const RESTED_ENOUGH: Duration = Duration::from_secs(40);
+/// From where fjall begins to compact new tables, to half of what makes a space crowded.
+const HURRYING_TABLES: Range<usize> = 4..8;
+
+/// Shorter with each new table that piles up, so that a merge takes as little of a core as lets it keep up.
+pub(super) fn rest_among(new_tables: usize, hurrying: Range<usize>) -> Duration {
+    let spare = new_tables.max(hurrying.start)..hurrying.end;
+    LONG_REST * spare.len() as u32 / hurrying.len() as u32
+}
+
+pub(super) fn short_rest_if(has_time: bool) -> Duration {
+    if has_time { SHORT_REST } else { Duration::ZERO }
+}
 
 /// The work done since the last rest.
 #[derive(Default)]
@@ -33,13 +47,11 @@ pub(super) struct Stint {
 }
 
 impl Stint {
-    pub fn count_row(&mut self, bytes: usize, may_rest: impl FnOnce() -> bool) {
+    pub fn count_row(&mut self, bytes: usize, rest: impl FnOnce() -> Duration) {
         self.bytes += ROW_BYTES + bytes;
         if self.bytes >= STINT_BYTES {
             self.bytes = 0;
-            if may_rest() {
-                thread::sleep(REST);
-            }
+            thread::sleep(rest());
         }
     }
 }
@@ -52,7 +64,8 @@ pub(super) struct Traffic(Arc<Counts>);
 #[derive(Default)]
 struct Counts {
     entries: AtomicU64,
-    is_behind: AtomicBool,
+    new_tables: AtomicUsize,
+    compactions: AtomicUsize,
 }
 
 impl Traffic {
@@ -60,14 +73,14 @@ impl Traffic {
         self.0.entries.fetch_add(1, Relaxed);
     }
 
-    /// fjall's first worker never compacts, and spins while all the others are busy.
     pub fn set_load(&self, most_new_tables: usize, compactions: usize) {
-        self.0.is_behind.store(most_new_tables >= HURRYING_TABLES || compactions >= WORKERS - 1, Relaxed);
+        self.0.new_tables.store(most_new_tables, Relaxed);
+        self.0.compactions.store(compactions, Relaxed);
     }
 
     fn begin_compaction(&self) -> Compaction {
-        let allowance = Allowance { entries_seen: self.0.entries.load(Relaxed), rests: 0, counts: Arc::clone(&self.0) };
-        Compaction { stint: Stint::default(), allowance }
+        let (entries_seen, counts) = (self.0.entries.load(Relaxed), Arc::clone(&self.0));
+        Compaction { stint: Stint::default(), allowance: Allowance { entries_seen, rested: Duration::ZERO, counts } }
     }
 }
 
@@ -96,23 +109,29 @@ impl CompactionFilter for Compaction {
 /// The rests of one compaction.
 struct Allowance {
     entries_seen: u64,
-    rests: u32,
+    rested: Duration,
     counts: Arc<Counts>,
 }
 
 impl Allowance {
     /// Each rest needs an entry since the last, so none holds up a store that is idle or closing.
-    fn take_rest(&mut self) -> bool {
+    fn take_rest(&mut self) -> Duration {
         let entries = self.counts.entries.load(Relaxed);
-        let has_time = !self.counts.is_behind.load(Relaxed) && self.rests < MOST_RESTS;
-        let rests = std::mem::replace(&mut self.entries_seen, entries) != entries && has_time;
-        self.rests += u32::from(rests);
-        rests
+        let is_idle = std::mem::replace(&mut self.entries_seen, entries) == entries;
+        // fjall's first worker never compacts, and spins while all the others are busy.
+        if is_idle || self.counts.compactions.load(Relaxed) >= WORKERS - 1 {
+            return Duration::ZERO;
+        }
+        let longest = if self.rested < RESTED_WELL { LONG_REST } else { short_rest_if(self.rested < RESTED_ENOUGH) };
+        let rest = longest.min(rest_among(self.counts.new_tables.load(Relaxed), HURRYING_TABLES));
+        self.rested += rest;
+        rest
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use itertools::Itertools;
     use lsm_tree::{AbstractTree, SeqNo};
     use pinion_schemas::Tenant;
 
@@ -126,7 +145,7 @@ mod tests {
             for _ in 0..rows {
                 stint.count_row(bytes, || {
                     ended += 1;
-                    false
+                    Duration::ZERO
                 });
             }
             ended
@@ -135,20 +154,22 @@ mod tests {
     }
 
     #[test]
-    fn a_compaction_rests_only_for_new_entries_while_the_store_keeps_up_and_not_for_ever() {
+    fn a_compaction_rests_only_for_new_entries_less_as_tables_pile_up_and_not_for_ever() {
         let traffic = Traffic::default();
         let mut allowance = traffic.begin_compaction().allowance;
-        assert!(!allowance.take_rest());
+        assert!(allowance.take_rest().is_zero());
         traffic.count_entry();
-        assert_eq!([allowance.take_rest(), allowance.take_rest()], [true, false]);
+        assert_eq!([allowance.take_rest(), allowance.take_rest()], [LONG_REST, Duration::ZERO]);
 
-        let mut rests_after_entry = |new_tables, compactions| {
+        let mut rest_after_entry = |new_tables, compactions| {
             traffic.count_entry();
             traffic.set_load(new_tables, compactions);
-            allowance.take_rest()
+            allowance.take_rest().as_millis()
         };
-        assert_eq!([rests_after_entry(8, 1), rests_after_entry(0, 3), rests_after_entry(7, 2)], [false, false, true]);
-        assert_eq!((0..3_000).filter(|_| rests_after_entry(0, 1)).count(), 1_998);
+        assert_eq!([0, 4, 6, 8, 30].map(|new_tables| rest_after_entry(new_tables, 2)), [30, 30, 15, 0, 0]);
+        assert_eq!(rest_after_entry(0, 3), 0);
+        let later: Vec<_> = (0..7_000).map(|_| rest_after_entry(0, 1)).dedup_with_count().collect();
+        assert_eq!(later, [(330, 30), (5_999, 5), (671, 0)]);
     }
 
     #[test]

@@ -6,10 +6,11 @@
 
 use std::{
     io,
+    ops::Range,
     path::{Path, PathBuf},
     sync::{
         Arc, OnceLock,
-        atomic::{AtomicBool, AtomicU64, Ordering},
+        atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering},
         mpsc::{self, Receiver, SyncSender},
     },
     thread::{self, JoinHandle},
@@ -33,7 +34,7 @@ use super::{
     leftovers::{Leftovers, delete_in_steps},
     number,
     pacing::writing_behind,
-    rests::Stint,
+    rests::{Stint, rest_among, short_rest_if},
     sieve::Sieve,
 };
 
@@ -42,8 +43,8 @@ const CACHE_BYTES: u64 = 32 << 20;
 const TABLE_BYTES: u64 = if cfg!(test) { 4 << 10 } else { 16 << 20 };
 /// The more are merged at once, the less often a key is written again, and the more filters a known key must pass.
 const MERGED_AT_ONCE: u8 = if cfg!(test) { 4 } else { 16 };
-const HURRYING_TABLES: usize = if cfg!(test) { 3 } else { 20 };
-const MOST_NEW_TABLES: usize = if cfg!(test) { 4 } else { 48 };
+const HURRYING_TABLES: Range<usize> = MERGED_AT_ONCE as usize..MERGED_AT_ONCE as usize + 10;
+const MOST_NEW_TABLES: usize = if cfg!(test) { 4 } else { 54 };
 const COMPACTION_LIMIT: Duration = Duration::from_secs(600);
 const PLACE_BYTES: usize = 12;
 /// Sorts before every hash.
@@ -76,8 +77,7 @@ struct Signals {
     /// One that the store has on disk, so that no replay of the log can want a pin that ended before it.
     watermark: Arc<AtomicU64>,
     is_closing: Arc<AtomicBool>,
-    /// New tables are piling up, so there is no time to rest.
-    is_hurried: Arc<AtomicBool>,
+    new_tables: Arc<AtomicUsize>,
 }
 
 impl Signals {
@@ -105,7 +105,8 @@ struct Pace {
 impl CompactionFilter for Pace {
     fn filter_item(&mut self, item: ItemAccessor<'_>, _: &Context) -> lsm_tree::Result<Verdict> {
         self.signals.go_on()?;
-        self.stint.count_row(size_of::<Hash>() + PLACE_BYTES, || !self.signals.is_hurried.load(Ordering::Relaxed));
+        let rest = || rest_among(self.signals.new_tables.load(Ordering::Relaxed), HURRYING_TABLES);
+        self.stint.count_row(size_of::<Hash>() + PLACE_BYTES, rest);
         let watermark = self.signals.watermark.load(Ordering::Relaxed);
         let is_expired = Place::latest_end(&item.value()?).is_some_and(|end| end < watermark);
         // This may uncover an earlier pin of the key, which has expired too.
@@ -148,6 +149,7 @@ impl Shared {
         // Readers go on meanwhile, but no other renewal does, which could put older tables in the place of these.
         let old = self.finder.upgradable_read();
         let new = finder(&self.tree);
+        self.signals.new_tables.store(self.tree.l0_run_count(), Ordering::Relaxed);
         let old = std::mem::replace(&mut *RwLockUpgradableReadGuard::upgrade(old), new);
         drop(old);
     }
@@ -187,7 +189,7 @@ impl Shared {
                 for row in table.scan()? {
                     self.signals.go_on()?;
                     Hash::try_from(&*row?.key.user_key).iter().for_each(|key| filter.add(key));
-                    stint.count_row(0, || self.sieve.still_serves());
+                    stint.count_row(0, || short_rest_if(self.sieve.still_serves()));
                 }
                 delete_in_steps(table);
             }
@@ -254,29 +256,37 @@ impl KeyFiles {
     /// It leaves the calling thread at a low priority.
     pub fn file(
         &self,
-        mut places: Vec<(Hash, Place)>,
+        places: impl IntoIterator<Item = (Hash, Place)>,
         below: u64,
         watermark: u64,
         may_rest: impl Fn() -> bool,
     ) -> io::Result<()> {
         give_way_to_requests();
         self.shared.signals.watermark.store(watermark, Ordering::Relaxed);
-        places.sort_unstable_by_key(|(key, _)| u128::from_be_bytes(*key));
-        self.shared.signals.is_hurried.store(self.shared.tree.l0_run_count() > HURRYING_TABLES, Ordering::Relaxed);
+        let mut stint = Stint::default();
+        let mut count_row = |bytes| stint.count_row(bytes, || short_rest_if(may_rest()));
+        // Sorted pile by pile, since one sort of all could not rest.
+        let mut piles = vec![Vec::new(); 1 << u8::BITS];
+        for (key, place) in places {
+            piles[usize::from(key[0])].push((key, place));
+            count_row(0);
+        }
         self.wait_for_compaction()?;
         let ingest = || {
             let mut table = self.shared.tree.ingestion()?;
             table.write(FILED_BELOW, below.to_be_bytes())?;
-            let mut stint = Stint::default();
-            for (key, place) in &places {
-                table.write(*key, place.bytes())?;
-                stint.count_row(key.len() + PLACE_BYTES, &may_rest);
+            for pile in &mut piles {
+                pile.sort_unstable_by_key(|(key, _)| u128::from_be_bytes(*key));
+                for (key, place) in pile {
+                    table.write(*key, place.bytes())?;
+                    count_row(key.len() + PLACE_BYTES);
+                }
             }
             table.finish()
         };
         writing_behind(&self.shared.tree, ingest).map_err(|error| failed(&self.shared.path, error))?;
         self.shared.renew_finder();
-        self.shared.sieve.add(places.iter().map(|(key, _)| key));
+        self.shared.sieve.add(piles.iter().flatten().map(|(key, _)| key).inspect(|_| count_row(0)));
         self.threads.iter().for_each(|(wake, _)| wake.try_send(()).unwrap_or_default());
         Ok(())
     }
@@ -353,7 +363,7 @@ mod tests {
                 (0..250).map(|_| keys[random.random_range(0..keys.len())]).collect();
             newest.extend(some.iter().map(|key| (*key, serial)));
             let places = some.into_iter().map(|key| (key, Place { serial, deadline_seconds: 1 }));
-            files.file(places.collect(), serial + 1, 0, || false).unwrap();
+            files.file(places, serial + 1, 0, || false).unwrap();
         }
         assert!(keys.iter().all(|key| files.find(key).unwrap() == newest.get(key).copied()));
         let (tree, started) = (&files.shared.tree, Instant::now());
@@ -368,7 +378,7 @@ mod tests {
     fn a_damaged_table_fails_a_filing_with_the_remedy() {
         let folder = tempfile::tempdir().unwrap();
         let open = || KeyFiles::open(folder.path().to_owned()).unwrap();
-        let some = |serial| (0..200).map(|byte| ([byte; 16], Place { serial, deadline_seconds: 1 })).collect();
+        let some = |serial| (0..200).map(move |byte| ([byte; 16], Place { serial, deadline_seconds: 1 }));
         open().file(some(1), 2, 0, || false).unwrap();
         let table = std::fs::read_dir(folder.path().join("tables")).unwrap().next().unwrap().unwrap().path();
         let mut bytes = std::fs::read(&table).unwrap();
