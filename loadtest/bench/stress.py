@@ -48,13 +48,17 @@ def flood_last_of(nodes: int) -> None:
         print(f" slowest of {len(times)} rollbacks {max(times):.2f} s; peak memory {server.megabytes('VmHWM'):.0f} MB")
 
 
+def top_rate() -> float:
+    return median(pins(1, 0, "pin").rate for _ in range(ROUNDS))
+
+
 def soak() -> None:
     """One unbroken run of single pins on a schedule, at half the top rate.
 
     Pins live for half the run, so in its second half as many expire as are made. At the end, the pins of the last
-    two fifths are asked for again.
+    two fifths are asked for again, and the top rate is measured again to show how far the machine has drifted.
     """
-    rate, seconds = int(median(pins(1, 0, "pin").rate for _ in range(ROUNDS)) / 2), 60 * SOAK_MINUTES
+    rate, seconds = int(top_rate() / 2), 60 * SOAK_MINUTES
     with pinion(1, f"--pin-deadline={seconds // 2 - 10}s", "--retention=10s") as [server]:
         canary(server.url)
         first = {"pins": [{"agent": "support", "runKey": "first"}]}
@@ -68,3 +72,4 @@ def soak() -> None:
             print(f"{'ok' if check['passed'] else 'FAIL'} {check['name']}: {check['detail']}")
         if call(f"{server.url}/host/pinion/pins", first) == pinned:
             raise RuntimeError("nothing expired")
+    print(f"top rate afterwards: {top_rate():,.0f}/s")
