@@ -31,7 +31,7 @@ use crate::{
 /// These two bound what a restart reads again.
 const WAITING_PINS: usize = if cfg!(test) { 40 } else { 1 << 19 };
 const WAITING_MS: u64 = 10_000;
-/// A version with this many gains nothing by waiting longer.
+/// With this many, the version that has waited longest gains nothing by waiting on.
 const WORTH_FILING: usize = if cfg!(test) { 16 } else { 1 << 13 };
 const PINS_PER_ROW: usize = if cfg!(test) { 4 } else { 256 };
 /// A run that Pinion executes has no deadline of its own.

@@ -25,8 +25,8 @@ const SHORT_REST: Duration = Duration::from_millis(5);
 const LONG_REST: Duration = Duration::from_millis(30);
 /// One compaction's rests are short after the first of these in all, and end at the second, since other merges may be
 /// waiting for its tables.
-const RESTED_WELL: Duration = Duration::from_secs(10);
-const RESTED_ENOUGH: Duration = Duration::from_secs(40);
+const RESTED_WELL: Duration = Duration::from_secs(5);
+const RESTED_ENOUGH: Duration = Duration::from_secs(20);
 /// From where fjall begins to compact new tables, to half of what makes a space crowded.
 const HURRYING_TABLES: Range<usize> = 4..8;
 
@@ -168,8 +168,8 @@ mod tests {
         };
         assert_eq!([0, 4, 6, 8, 30].map(|new_tables| rest_after_entry(new_tables, 2)), [30, 30, 15, 0, 0]);
         assert_eq!(rest_after_entry(0, 3), 0);
-        let later: Vec<_> = (0..7_000).map(|_| rest_after_entry(0, 1)).dedup_with_count().collect();
-        assert_eq!(later, [(330, 30), (5_999, 5), (671, 0)]);
+        let later: Vec<_> = (0..4_000).map(|_| rest_after_entry(0, 1)).dedup_with_count().collect();
+        assert_eq!(later, [(164, 30), (2_995, 5), (841, 0)]);
     }
 
     #[test]

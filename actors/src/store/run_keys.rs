@@ -145,6 +145,26 @@ struct Shared {
 type Chore = fn(&Shared) -> lsm_tree::Result<bool>;
 
 impl Shared {
+    fn open(path: PathBuf) -> io::Result<Self> {
+        let (signals, changes) = (Signals::default(), SequenceNumberCounter::default());
+        let tree = Config::new(&path, changes.clone(), SequenceNumberCounter::default())
+            .use_cache(Arc::new(Cache::with_capacity_bytes(CACHE_BYTES)))
+            .with_compaction_filter_factory(Some(Arc::new(signals.clone())))
+            .data_block_compression_policy(CompressionPolicy::disabled())
+            .filter_policy(bloom())
+            .filter_block_partitioning_policy(PartitioningPolicy::all(true))
+            .index_block_partitioning_policy(PartitioningPolicy::all(true))
+            .filter_block_pinning_policy(PinningPolicy::all(false))
+            .index_block_pinning_policy(PinningPolicy::all(false))
+            .open()
+            .map_err(|error| failed(&path, error))?;
+        changes.fetch_max(tree.get_highest_seqno().map_or(0, |highest| highest + 1));
+        signals.new_tables.store(tree.l0_run_count(), Ordering::Relaxed);
+        let (leftovers, sieve) = Default::default();
+        let finder = RwLock::new(finder(&tree));
+        Ok(Self { tree, finder, changes, leftovers, sieve, signals, failure: OnceLock::new(), path })
+    }
+
     fn renew_finder(&self) {
         // Readers go on meanwhile, but no other renewal does, which could put older tables in the place of these.
         let old = self.finder.upgradable_read();
@@ -214,23 +234,7 @@ pub(crate) struct KeyFiles {
 
 impl KeyFiles {
     pub(super) fn open(path: PathBuf) -> io::Result<Self> {
-        let (signals, changes) = (Signals::default(), SequenceNumberCounter::default());
-        let tree = Config::new(&path, changes.clone(), SequenceNumberCounter::default())
-            .use_cache(Arc::new(Cache::with_capacity_bytes(CACHE_BYTES)))
-            .with_compaction_filter_factory(Some(Arc::new(signals.clone())))
-            .data_block_compression_policy(CompressionPolicy::disabled())
-            .filter_policy(bloom())
-            .filter_block_partitioning_policy(PartitioningPolicy::all(true))
-            .index_block_partitioning_policy(PartitioningPolicy::all(true))
-            .filter_block_pinning_policy(PinningPolicy::all(false))
-            .index_block_pinning_policy(PinningPolicy::all(false))
-            .open()
-            .map_err(|error| failed(&path, error))?;
-        changes.fetch_max(tree.get_highest_seqno().map_or(0, |highest| highest + 1));
-        let (leftovers, sieve) = Default::default();
-        let finder = RwLock::new(finder(&tree));
-        let shared = Shared { tree, finder, changes, leftovers, sieve, signals, failure: OnceLock::new(), path };
-        let mut files = Self { shared: Arc::new(shared), threads: Vec::new() };
+        let mut files = Self { shared: Arc::new(Shared::open(path)?), threads: Vec::new() };
         for (name, chore) in [("run-keys:merge", Shared::compact as Chore), ("run-keys:sieve", Shared::renew_sieve)] {
             let (shared, (wake, wake_ups)) = (Arc::clone(&files.shared), mpsc::sync_channel(1));
             let thread = thread::Builder::new().name(name.to_owned());
@@ -372,6 +376,19 @@ mod tests {
             thread::yield_now();
         }
         assert!((1..7).filter(|level| tree.level_table_count(*level) > Some(0)).count() > 1, "one level is too few");
+    }
+
+    #[test]
+    fn a_merge_knows_how_far_behind_it_is_after_a_filing_and_after_a_restart() {
+        let folder = tempfile::tempdir().unwrap();
+        let open = || Shared::open(folder.path().to_owned()).unwrap();
+        let files = KeyFiles { shared: Arc::new(open()), threads: Vec::new() };
+        for serial in 1..=3 {
+            files.file([([7; 16], Place { serial, deadline_seconds: 1 })], serial + 1, 0, || false).unwrap();
+        }
+        assert_eq!(files.shared.signals.new_tables.load(Ordering::Relaxed), 3);
+        drop(files);
+        assert_eq!(open().signals.new_tables.load(Ordering::Relaxed), 3);
     }
 
     #[test]
