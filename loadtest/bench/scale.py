@@ -1,14 +1,19 @@
 """Many pins, many agents, many waiting runs."""
 
+import os
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from statistics import fmean
 
 from load import Load, canary, compare, new_pins, put_workflow, wrk
 from servers import Server, call, pinion, until
 
 AGENTS = 10_000
+TURN_SECONDS = {"pin": 4, "batch": 6}
+# Run keys are filed 200,000 to a table, and merged at full speed from 26 tables.
+MERGE_CYCLE_PINS = 26 * 200_000
 
 
 def fill(server: Server, count: int, agents: int = 1) -> None:
@@ -16,28 +21,47 @@ def fill(server: Server, count: int, agents: int = 1) -> None:
         wrk(server.url, "batch", 2, 64, agents)
 
 
+def freeze(server: Server) -> None:
+    """So that its merges neither slow another server nor get done unmeasured."""
+    server.process.send_signal(signal.SIGSTOP)
+    os.sync()
+
+
+def turn(server: Server, kind: str, seconds: int) -> Load:
+    server.process.send_signal(signal.SIGCONT)
+    load = wrk(server.url, kind, seconds)
+    freeze(server)
+    return load
+
+
+def turns_beside_a_new_server(large: Server) -> dict[str, list[Load]]:
+    with pinion(1) as [small]:
+        canary(small.url)
+        fill(small, 2_000_000)
+        freeze(small)
+        return {kind: [turn(each, kind, seconds) for each in (small, large)] for kind, seconds in TURN_SECONDS.items()}
+
+
 def growth() -> None:
     """The two sizes take turns, since the machine's speed drifts in the minutes that the filling takes.
 
-    A server is frozen between its turns, so that its merges neither slow the other nor get done unmeasured.
+    A rate is over all of a size's turns, which add enough pins for a whole cycle of merging run keys.
     """
-
-    def turn(server: Server, kind: str, seconds: int) -> Load:
-        server.process.send_signal(signal.SIGCONT)
-        load = wrk(server.url, kind, seconds)
-        server.process.send_signal(signal.SIGSTOP)
-        return load
-
-    with pinion(1) as [small], pinion(1) as [server]:
-        sizes = {2_000_000: small, 20_000_000: server}
+    with pinion(1) as [server]:
+        canary(server.url)
         early = {"pins": [{"agent": "support", "runKey": f"early-{number}"} for number in range(10_000)]}
-        for count, each in sizes.items():
-            canary(each.url)
-            pinned = call(f"{each.url}/host/pinion/pins", early)
-            fill(each, count)
-            each.process.send_signal(signal.SIGSTOP)
-        for kind, seconds in (("pin", 4), ("batch", 3)):
-            compare({f"{kind}, from {count:,} pins": partial(turn, sizes[count], kind, seconds) for count in sizes})
+        pinned = call(f"{server.url}/host/pinion/pins", early)
+        fill(server, 20_000_000)
+        freeze(server)
+        rounds: list[dict[str, list[Load]]] = []
+        while sum(loads[1].accepted for each in rounds for loads in each.values()) < MERGE_CYCLE_PINS:
+            rounds.append(turns_beside_a_new_server(server))
+        for kind in TURN_SECONDS:
+            pairs = [each[kind] for each in rounds]
+            small, large = (fmean(pair[size].rate for pair in pairs) for size in (0, 1))
+            ratios = ", ".join(f"{second.rate / first.rate:.2f}" for first, second in pairs)
+            print(f"{kind}: {small:,.0f}/s from 2 million pins, {large:,.0f}/s from 20 million,", end="")
+            print(f" {large / small:.2f}x; by round {ratios}")
         server.process.send_signal(signal.SIGCONT)
         made, memory = new_pins(server), server.megabytes("VmHWM")
         server.kill()
