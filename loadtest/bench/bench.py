@@ -9,6 +9,7 @@ import subprocess
 import sys
 
 from features import imports, rollout, tracing
+from machine import watching_the_machine
 from peers import calls, install, starts, three_nodes
 from scale import agents, console, growth, waiting
 from stress import failover, overload, soak
@@ -31,7 +32,8 @@ def main() -> None:
     subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     for section in chosen:
-        section()
+        with watching_the_machine():
+            section()
         sys.stdout.flush()
 
 

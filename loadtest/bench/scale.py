@@ -16,9 +16,16 @@ TURN_SECONDS = {"pin": 4, "batch": 6}
 MERGE_CYCLE_PINS = 26 * 200_000
 
 
+def require_accepted(load: Load) -> Load:
+    """Or a loop that counts them would never end, as on a full disk."""
+    if not load.accepted:
+        raise RuntimeError(f"the server accepted nothing in {load.seconds:.0f} s, and refused {load.refused}")
+    return load
+
+
 def fill(server: Server, count: int, agents: int = 1) -> None:
     while new_pins(server) < count:
-        wrk(server.url, "batch", 2, 64, agents)
+        require_accepted(wrk(server.url, "batch", 2, 64, agents))
 
 
 def freeze(server: Server) -> None:
@@ -29,7 +36,7 @@ def freeze(server: Server) -> None:
 
 def turn(server: Server, kind: str, seconds: int) -> Load:
     server.process.send_signal(signal.SIGCONT)
-    load = wrk(server.url, kind, seconds)
+    load = require_accepted(wrk(server.url, kind, seconds))
     freeze(server)
     return load
 
@@ -140,5 +147,5 @@ def waiting() -> None:
         put_workflow(server.url, {"typeId": "core.approvalGate", "config": {"timeoutMs": 86_400_000}})
         before, made = server.megabytes("VmRSS"), 0
         while made < 100_000:
-            made += wrk(server.url, "run", 1).accepted
+            made += require_accepted(wrk(server.url, "run", 1)).accepted
         print(f"{made:,} waiting runs added {server.megabytes('VmRSS') - before:.0f} MB")
