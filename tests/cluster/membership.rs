@@ -69,6 +69,8 @@ async fn a_follower_that_is_far_behind_installs_one_snapshot_and_follows() {
     api.deploy("support", "1.0.0", 100, None).await;
     cluster.nodes[follower].kill();
     api.deploy("support", "2.0.0", 50, None).await;
+    // Enough for the snapshot to pass the file limit below, however few pins a slow machine adds.
+    let mut pins = BTreeMap::from([("early".to_owned(), api.pins("support", "early", 3_000).await)]);
     let lacked = cluster.nodes[leader].log_files().pop().unwrap();
     let purged = async {
         let later = until("the log has a newer file", async || {
@@ -77,7 +79,7 @@ async fn a_follower_that_is_far_behind_installs_one_snapshot_and_follows() {
         .await;
         until("the leader has purged what the follower lacks", async || (!later.exists()).then_some(())).await;
     };
-    let mut pins = while_pinning(&api, "down", 5, purged).await;
+    pins.extend(while_pinning(&api, "down", 5, purged).await);
 
     // First with no room for the snapshot: the state that the follower has must survive that.
     cluster.nodes[follower].file_limit = Some(200);
