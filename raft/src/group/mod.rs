@@ -22,7 +22,8 @@ use tokio_util::sync::CancellationToken;
 pub use self::forward::Lane;
 use self::{forward::Links, propose::Proposals, reads::Reads, watch::View};
 use crate::{
-    DataDirectory, Machine, Member, NodeId, compaction,
+    DataDirectory, Machine, Member, NodeId,
+    compaction::{self, Transfers},
     directory::Phase,
     log::Log,
     machine::Adapter,
@@ -122,7 +123,8 @@ impl Group {
         crate::sync_directory(directory.path())?;
         let adapter = Adapter::new(machine)?;
         let applied = adapter.watch_applied();
-        let (id, network) = (directory.node_id(), Network(Arc::clone(&credentials)));
+        let (id, transfers) = (directory.node_id(), Transfers::default());
+        let network = Network { credentials: Arc::clone(&credentials), transfers: transfers.clone() };
         let raft = Raft::new(id, raft_config()?, network, log.clone(), adapter).await.map_err(io::Error::other)?;
         take_place(&raft, &directory, &member).await?;
 
@@ -146,7 +148,7 @@ impl Group {
         group.spawn(watch::run(group.clone(), log.clone(), publish_view));
         group.spawn(reads::run(group.clone(), waiting_reads));
         group.spawn(propose::run(group.clone(), waiting_proposals));
-        group.spawn(compaction::run(raft, log, snapshot_bytes));
+        group.spawn(compaction::run(raft, log, transfers, snapshot_bytes));
         group.spawn(membership::announce(group.clone(), member, join));
         if let Some(listener) = listener {
             group.spawn(peer::serve(listener, group.clone()));

@@ -16,6 +16,7 @@ use openraft::{
 use super::{Credentials, Link, Request, Response};
 use crate::{
     Member, NodeId,
+    compaction::Transfers,
     types::{Snapshot, SnapshotData, Types, Vote, blocking},
 };
 
@@ -28,17 +29,26 @@ const CHUNK_LIMIT: Duration = Duration::from_secs(5);
 /// Installing is given this, and a second more for each chunk.
 const INSTALL_LIMIT: Duration = Duration::from_secs(10);
 
-pub(crate) struct Network(pub Arc<Credentials>);
+pub(crate) struct Network {
+    pub credentials: Arc<Credentials>,
+    pub transfers: Transfers,
+}
 
 impl RaftNetworkFactory<Types> for Network {
     type Network = Peer;
 
     async fn new_client(&mut self, target: NodeId, member: &Member) -> Peer {
-        Peer(Link::new(Arc::clone(&self.0), member.peer_address.clone().unwrap_or_default(), Some(target)))
+        let address = member.peer_address.clone().unwrap_or_default();
+        let link = Link::new(Arc::clone(&self.credentials), address, Some(target));
+        Peer { id: target, link, transfers: self.transfers.clone() }
     }
 }
 
-pub(crate) struct Peer(Link);
+pub(crate) struct Peer {
+    id: NodeId,
+    link: Link,
+    transfers: Transfers,
+}
 
 fn unreachable(why: impl ToString) -> Unreachable<Types> {
     Unreachable::new(&AnyError::error(why))
@@ -54,7 +64,7 @@ impl Peer {
     where
         F: FnOnce(Response) -> Result<T, Response>,
     {
-        let answer = self.0.call(request, limit);
+        let answer = self.link.call(request, limit);
         async move { pick(answer.await.map_err(unreachable)?).map_err(|other| unreachable(other.into_unavailable())) }
     }
 
@@ -164,8 +174,9 @@ impl RaftNetworkV2<Types> for Peer {
         cancelled: impl Future<Output = ReplicationClosed> + Send + 'static,
         _: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        let last = snapshot.meta.last_log_id;
         tokio::select! {
-            sent = self.send_snapshot(vote, snapshot) => Ok(sent?),
+            sent = self.transfers.during(self.id, last, self.send_snapshot(vote, snapshot)) => Ok(sent?),
             closed = cancelled => Err(closed.into()),
         }
     }
