@@ -4,6 +4,7 @@
 mod cluster;
 mod federation;
 mod governance;
+mod limits;
 mod node;
 mod openwop;
 mod portability;

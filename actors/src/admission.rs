@@ -1,79 +1,104 @@
-//! Bounds what may wait for the log. Each class of request has its own bound, so that a rollback gets through any load.
+//! Bounds what the node takes on. Each class of request has its own shares, so that a rollback gets through any load.
 
-use std::sync::Arc;
-
-use pinion_raft::Unavailable;
-use pinion_schemas::{Code, Error, limits};
+use pinion_raft::{Lane, Unavailable};
+use pinion_schemas::{Code, Error, Tenant, limits};
 use pinion_state::action::Action;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 
-/// Decides which limit and priority a request gets. It is sent to the leader as the request's first byte.
+use crate::shares::{Held, Holder, Shares, number_for};
+
+/// Decides which limit and priority a request gets.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum RequestClass {
-    /// Deployment transitions, steering of rollouts, and changes to API keys. All are small.
-    Control = 0,
+    /// Rollbacks, pauses and revocations of keys, which wait in no queue.
+    Withdrawal,
+    /// Other transitions, steering of rollouts, and new API keys. All are small.
+    Control,
     /// Advances runs that already exist, so it is accepted even when the disk is low.
-    Work = 1,
+    Work,
     /// Starts a run, so it is refused when the disk is low or too many runs are waiting.
-    Start = 2,
-    /// A batch of pins. The router limits these itself.
-    Pins = 3,
+    Start,
+    /// A batch of pins, which were admitted before the router.
+    Pins,
     /// Every other request from people and pipelines. These can be large.
-    Admin = 4,
+    Admin,
 }
 
 impl RequestClass {
     pub fn of(action: &Action) -> Self {
         match action {
             _ if action.starts_run() => Self::Start,
-            Action::Transition { .. } | Action::SteerRollout { .. } | Action::CreateKey(_) | Action::RevokeKey(_) => {
-                Self::Control
-            }
+            _ if action.is_withdrawal() => Self::Withdrawal,
+            Action::Transition { .. } | Action::SteerRollout { .. } | Action::CreateKey(_) => Self::Control,
             _ => Self::Admin,
+        }
+    }
+
+    /// It is sent to the leader as the request's first byte. The leader knows a withdrawal by its action.
+    pub fn byte(self) -> u8 {
+        match self {
+            Self::Withdrawal | Self::Control => 0,
+            Self::Work => 1,
+            Self::Start => 2,
+            Self::Pins => 3,
+            Self::Admin => 4,
         }
     }
 }
 
+/// Each class of each tenant's requests has a lane of its own before the log, as does each kind of the leader's
+/// commands for it.
+pub(crate) fn lane(tenant: Option<&Tenant>, kind: impl std::hash::Hash) -> Lane {
+    Lane(number_for((tenant, kind)))
+}
+
 pub(crate) struct Admission {
-    control: Semaphore,
-    admin: Semaphore,
-    work: Semaphore,
-    scans: Arc<Semaphore>,
+    withdrawals: Shares,
+    transitions: Shares,
+    changes: Shares,
+    starts: Shares,
+    outcomes: Shares,
+    pub pins: Shares,
+    pub writes: Shares,
+    pub reads: Shares,
+    pub scans: Shares,
+    pub conditions: Shares,
+    pub sending: Shares,
+    /// See [`crate::outbound::AnswerRoom`].
+    pub answers: [Shares; 2],
 }
 
 impl Default for Admission {
     fn default() -> Self {
         Self {
-            control: Semaphore::new(limits::CONTROL_KIB),
-            admin: Semaphore::new(limits::CONTROL_KIB),
-            work: Semaphore::new(limits::WORK_KIB),
-            scans: Arc::new(Semaphore::new(limits::SCANS)),
+            withdrawals: Shares::measured(limits::WITHDRAWALS),
+            transitions: Shares::measured(limits::TRANSITIONS),
+            changes: Shares::measured(limits::CHANGES),
+            starts: Shares::measured(limits::STARTS),
+            outcomes: Shares::measured(limits::OUTCOMES),
+            pins: Shares::measured(limits::PINS),
+            writes: Shares::measured(limits::WRITES),
+            reads: Shares::measured(limits::READS),
+            scans: Shares::measured(limits::SCANS),
+            conditions: Shares::measured(limits::CONDITIONS),
+            sending: Shares::measured(limits::SENDING),
+            answers: [limits::ANSWERS, limits::LATE_ANSWERS].map(Shares::measured),
         }
     }
 }
 
 impl Admission {
     /// Takes room for a request of so many bytes, or refuses at once.
-    pub fn admit(&self, class: RequestClass, bytes: usize) -> Result<SemaphorePermit<'_>, Error> {
-        let (room, size) = match class {
-            RequestClass::Control => (&self.control, limits::CONTROL_KIB),
-            RequestClass::Admin => (&self.admin, limits::CONTROL_KIB),
-            _ => (&self.work, limits::WORK_KIB),
+    pub fn admit(&self, class: RequestClass, tenant: Option<&Tenant>, bytes: usize) -> Result<Held, Error> {
+        let (shares, limit) = match class {
+            RequestClass::Withdrawal => (&self.withdrawals, limits::WITHDRAWALS),
+            RequestClass::Control => (&self.transitions, limits::TRANSITIONS),
+            RequestClass::Admin => (&self.changes, limits::CHANGES),
+            RequestClass::Start => (&self.starts, limits::STARTS),
+            RequestClass::Work | RequestClass::Pins => (&self.outcomes, limits::OUTCOMES),
         };
         // Add 4 KiB for the reply and the waiting tasks, which take more memory than a small command does.
-        let weight = (4 + bytes / 1024).min(size / 2) as u32;
-        room.try_acquire_many(weight).map_err(|_| overloaded("this node has too many writes waiting"))
+        shares.try_take(tenant.map_or(Holder::ANONYMOUS, Holder::tenant), (bytes + (4 << 10)).min(limit.alone / 2))
     }
-
-    /// Waits a limited time for a permit to run a large read.
-    pub async fn scan(&self) -> Result<OwnedSemaphorePermit, Error> {
-        let place = tokio::time::timeout(limits::SCAN_WAIT_TIME, Arc::clone(&self.scans).acquire_owned()).await;
-        place.ok().and_then(Result::ok).ok_or_else(|| overloaded("this node is busy with other large reads"))
-    }
-}
-
-pub(crate) fn overloaded(why: &str) -> Error {
-    Error::new(Code::RateLimited, format!("{why}; try again shortly")).with("scope", "global")
 }
 
 pub(crate) fn unavailable(why: Unavailable) -> Error {

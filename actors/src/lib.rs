@@ -9,6 +9,7 @@
 
 mod admission;
 pub mod backup;
+mod blocking;
 mod clock;
 mod core;
 mod deployment;
@@ -22,15 +23,17 @@ mod node;
 mod outbound;
 mod run;
 mod secret;
+mod shares;
 mod supervision;
 mod upkeep;
 
+pub use blocking::{off_the_workers, off_the_workers_if_large};
 pub use clock::now;
 pub use listeners::RunWatch;
 pub use members::{Introduction, Member};
 pub use node::{Answer, Node, NodeConfig};
 pub use outbound::{
-    AgentCall, CalledAgent, Credential, Destination, EndedRun, Outbound, Report, RetryPolicy, WebhookCall,
+    AgentCall, AnswerRoom, CalledAgent, Credential, Destination, EndedRun, Outbound, Report, RetryPolicy, WebhookCall,
 };
 pub use pinion_raft::{MembershipError, NodeId};
 /// Its features have the reads that [`Node::read`] runs.
@@ -47,9 +50,14 @@ pub use pinion_state::{
     portability::Exported,
     replica::KeyDigest,
     rows::Lifetimes,
-    run::{Breach, CallFailure, Events, Origin, Provenance, RunCommand, RunOutcome, Start, Subject, Task},
+    run::{
+        Breach, CallFailure, Events, Options, Origin, Provenance, RunCommand, RunEvent, RunOutcome, RunState, Start,
+        Subject, Task,
+    },
     schedule::validate_schedule,
     transition::Stride,
     webhook::NewWebhook,
 };
+pub use pinion_store::Cache;
 pub use secret::{ClusterSecret, new_key, random_secret};
+pub use shares::{Held, Holder, Shares};

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use dashmap::DashMap;
 use parking_lot::RwLock;
-use pinion_schemas::RunId;
+use pinion_schemas::{AgentName, RunId, Tenant};
 use pinion_state::context::Effect;
 use tokio::sync::{Notify, watch};
 
@@ -15,8 +15,8 @@ pub(crate) trait Leader: Send + Sync {
     /// Called while an entry is being applied, so it must only wake the task that does the work.
     fn carry_out(&self, effect: Effect);
 
-    /// Whether so many runs wait to make their calls that new ones must be refused.
-    fn has_too_many_runs(&self) -> bool;
+    /// The tenant's agents for which so many runs wait that new ones must be refused.
+    fn overflowed(&self, tenant: &Tenant) -> Vec<AgentName>;
 }
 
 #[derive(Default)]

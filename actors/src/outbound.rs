@@ -1,16 +1,29 @@
 //! How effects leave the process. The gateway implements this.
 
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::{Duration, Instant},
+};
+
 use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
 use pinion_schemas::{
     AgentKey, Channel, CredentialRef, RunId, Tenant, Timestamp, Version,
     agent::Publish,
     federation::Negotiation,
+    json::Json,
+    limits,
     run::{Event, ExplainedPin},
     trace::TraceContext,
     workflow::Service,
 };
-use pinion_state::run::{CallFailure, Provenance, Task};
+use pinion_state::run::{CallFailure, Provenance, RunEvent, Task};
 use serde_json::{Map, Value};
+
+use crate::shares::{Held, Holder, Shares};
 
 pub trait Outbound: Send + Sync + 'static {
     /// Makes one attempt at a call. If the call already has a task at the peer, follows that task until it changes
@@ -38,7 +51,9 @@ pub struct WebhookCall {
     pub url: String,
     pub secret: String,
     pub major: u8,
-    pub event: Event,
+    pub event: RunEvent,
+    /// The share of memory that a large event takes until it is sent.
+    pub sending: Option<Held>,
 }
 
 pub struct Destination {
@@ -47,6 +62,86 @@ pub struct Destination {
     pub service: Option<Service>,
     pub timeout_ms: u64,
     pub credential: Option<Credential>,
+    pub room: AnswerRoom,
+}
+
+/// The memory that one call's answer takes, from its first bytes until it is in the log. Clones are the same one.
+///
+/// An answer grows in one share while that has room. After that it waits in a second for all that it may still need. Those
+/// in the second never wait again, so half-read answers cannot keep each other from ending.
+#[derive(Clone)]
+pub struct AnswerRoom(Arc<Room>);
+
+struct Room {
+    shares: [Shares; 2],
+    holder: Holder,
+    held: Mutex<[Option<Held>; 2]>,
+    /// It keeps what it has, whatever is read; see [`AnswerRoom::reserve`].
+    is_reserved: AtomicBool,
+    /// How long it has waited, and since when it is waiting now.
+    waits: Mutex<(Duration, Option<Instant>)>,
+}
+
+impl AnswerRoom {
+    pub fn new(shares: &[Shares; 2], holder: Holder) -> Self {
+        Self(Arc::new(Room {
+            shares: shares.clone(),
+            holder,
+            held: Mutex::default(),
+            is_reserved: AtomicBool::new(false),
+            waits: Mutex::default(),
+        }))
+    }
+
+    /// Waits until the answer may have `bytes` in memory. It will never have more than `most`.
+    pub async fn grow(&self, bytes: usize, most: usize) {
+        let Room { shares: [first, _], holder, held, .. } = &*self.0;
+        let so_far = match &mut *held.lock() {
+            _ if bytes <= limits::SMALL_BYTES => return,
+            [_, Some(_)] => return,
+            [growing, None] => {
+                let growing = growing.get_or_insert_with(|| first.force(*holder, 0));
+                if growing.try_grow(bytes).is_ok() {
+                    return;
+                }
+                growing.amount()
+            }
+        };
+        self.wait_for(most.saturating_sub(so_far)).await;
+    }
+
+    /// Waits for room for several answers that must be held at once. Drop any earlier one first.
+    pub async fn reserve(&self, bytes: usize) {
+        self.shrink(0);
+        self.wait_for(bytes).await;
+        self.0.is_reserved.store(true, Ordering::Relaxed);
+    }
+
+    async fn wait_for(&self, bytes: usize) {
+        self.0.waits.lock().1 = Some(Instant::now());
+        let held = self.0.shares[1].take(self.0.holder, bytes).await;
+        self.0.held.lock()[1] = Some(held);
+        let waited = self.waited();
+        *self.0.waits.lock() = (waited, None);
+    }
+
+    /// This time is not the agent's, so it does not count towards the call's timeout.
+    pub fn waited(&self) -> Duration {
+        let (before, since) = *self.0.waits.lock();
+        before + since.map_or(Duration::ZERO, |since| since.elapsed())
+    }
+
+    /// Keeps only `bytes`, once the answer is whole. With none, the room can be used for another.
+    pub fn shrink(&self, mut bytes: usize) {
+        if self.0.is_reserved.load(Ordering::Relaxed) {
+            return;
+        }
+        for held in &mut *self.0.held.lock() {
+            held.iter_mut().for_each(|held| held.shrink(bytes));
+            bytes -= held.as_ref().map_or(0, Held::amount);
+            held.take_if(|held| held.amount() == 0);
+        }
+    }
 }
 
 pub struct Credential {
@@ -67,7 +162,9 @@ pub struct AgentCall {
     pub to: Destination,
     /// Absent when a workflow node calls a remote directly.
     pub agent: Option<CalledAgent>,
-    pub input: Value,
+    pub input: Json,
+    /// The share of memory that a large input and manifest take. Drop it with them.
+    pub sending: Option<Held>,
     /// The trace to pass on, with the workflow node's span as the parent.
     pub trace: Option<TraceContext>,
     /// When this attempt began, perhaps under an earlier leader.
@@ -76,21 +173,22 @@ pub struct AgentCall {
     pub is_repeat: bool,
     pub task: Option<Task>,
     /// A person's answer to what the task asked, and an id for the message that carries it.
-    pub reply: Option<(String, Value)>,
+    pub reply: Option<(String, Json)>,
 }
 
 pub struct CalledAgent {
     pub key: AgentKey,
+    /// Without its schemas, and with its manifest only if that is sent.
     pub published: Publish,
+    /// Present if the answer must be checked against it.
+    pub output_schema: Option<Arc<Map<String, Value>>>,
     pub channel: Option<Channel>,
     /// What the agent is sent beside its input: `memoryKey`, and any `delegates` and `fixtures`.
     pub context: Map<String, Value>,
-    /// Whether the agent's answer must be checked against its output schema.
-    pub checks_output: bool,
 }
 
 pub enum Report {
-    Ended(Result<Value, CallFailure>, Provenance),
+    Ended(Result<Json, CallFailure>, Provenance),
     Progressed(Task, Option<Negotiation>),
 }
 

@@ -6,7 +6,8 @@ use std::{
 };
 
 use comfy_table::{ColumnConstraint, ContentArrangement, Table, presets::NOTHING};
-use serde::Serialize;
+use pinion_schemas::json::{Json, Kind};
+use serde::{Serialize, Serializer};
 use terminal_size::{Width, terminal_size_of};
 
 use crate::atomic_file::AtomicFile;
@@ -57,6 +58,27 @@ pub fn note(text: &str) {
 
 pub fn json(value: &impl Serialize) {
     say(&serde_json::to_string_pretty(value).unwrap_or_default());
+}
+
+/// For what may hold users' JSON. It is spaced as any other value, and its numbers and its order of keys stay.
+pub struct Spaced(pub Json);
+
+impl Serialize for Spaced {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        let mut children = Vec::new();
+        self.0.for_each_child(|name, child| children.push((name.to_owned(), Self(child))));
+        match self.0.kind() {
+            Kind::Object => out.collect_map(children),
+            Kind::Array => out.collect_seq(children.into_iter().map(|(_, child)| child)),
+            _ => self.0.serialize(out),
+        }
+    }
+}
+
+impl Spaced {
+    pub fn on_one_line(&self) -> String {
+        serde_json::to_string(self).unwrap_or_default()
+    }
 }
 
 pub fn table<const COLUMNS: usize>(

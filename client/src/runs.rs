@@ -3,13 +3,16 @@
 use std::{sync::Arc, time::Duration};
 
 use reqwest::Method;
-use serde_json::{Map, Value};
+use serde::{Serialize, de::DeserializeOwned};
+use serde_json::{Map, Value, json};
 
 use crate::{
     Client, Error,
     batch::{Batcher, Results, send_outcomes, send_pins},
     schemas::{
-        RunId, ScheduleId, UserKey, WorkflowId, limits,
+        RunId, ScheduleId, UserKey, WorkflowId,
+        json::{Json, JsonObject},
+        limits,
         pin::{Outcome, PinRequest, Pinned, Recorded},
         run::{
             Control, Controlled, CreateRun, Created, EventPage, Explanation, Fork, Forked, Invoke, Invoked,
@@ -47,13 +50,21 @@ impl Client {
 impl Client {
     /// Calls an agent and waits for the run to end. A failed run is an answer, not an error.
     pub async fn invoke(&self, invoke: &Invoke) -> Result<Invoked, Error> {
-        let mut request = Request::new(Method::POST, "/host/pinion/invoke".to_owned()).with(invoke)?;
+        self.invoke_with(invoke).await
+    }
+
+    async fn invoke_with<T: DeserializeOwned>(&self, body: &impl Serialize) -> Result<T, Error> {
+        let mut request = Request::new(Method::POST, "/host/pinion/invoke".to_owned()).with(body)?;
         request.limit = Duration::from_millis(5 * limits::AGENT_TIMEOUT_MS_MAX);
         self.transport.call(request).await
     }
 
     pub async fn start_run(&self, run: &CreateRun, routing_key: Option<&UserKey>) -> Result<Created, Error> {
-        let mut request = Request::new(Method::POST, "/v1/runs".to_owned()).with(run)?;
+        self.start_run_with(run, routing_key).await
+    }
+
+    async fn start_run_with(&self, body: &impl Serialize, routing_key: Option<&UserKey>) -> Result<Created, Error> {
+        let mut request = Request::new(Method::POST, "/v1/runs".to_owned()).with(body)?;
         request.headers.extend(routing_key.map(|key| ("pinion-routing-key", key.to_string())));
         self.transport.call(request).await
     }
@@ -69,11 +80,7 @@ impl Client {
 
     /// The events after `last`, by their OpenWOP v1 names. With none yet, it waits some seconds for one.
     pub async fn events(&self, run: RunId, last: Option<u32>) -> Result<EventPage, Error> {
-        self.get(format!(
-            "/v1/runs/{run}/events/poll?timeout={POLL_SECONDS}&lastSequence={}",
-            last.map_or(-1, i64::from)
-        ))
-        .await
+        self.get(events_path(run, last)).await
     }
 
     pub async fn explain(&self, run: RunId) -> Result<Explanation, Error> {
@@ -106,8 +113,7 @@ impl Client {
     }
 
     pub async fn respond(&self, interrupt: &OpenInterrupt, resume_value: Value) -> Result<Controlled, Error> {
-        self.post(format!("/v1/runs/{}/interrupts/{}", interrupt.run_id, interrupt.node_id), &Resolve { resume_value })
-            .await
+        self.post(interrupt_path(interrupt), &Resolve { resume_value }).await
     }
 
     /// A run's snapshot and ancestry, as plain JSON: the host may not be Pinion, and then its ids have another form.
@@ -115,6 +121,43 @@ impl Client {
     pub async fn lineage(&self, run: &str) -> Result<(Value, Value), Error> {
         let run: String = url::form_urlencoded::byte_serialize(run.as_bytes()).collect();
         tokio::try_join!(self.get(format!("/v1/runs/{run}")), self.get(format!("/v1/runs/{run}/ancestry")))
+    }
+}
+
+fn events_path(run: RunId, last: Option<u32>) -> String {
+    format!("/v1/runs/{run}/events/poll?timeout={POLL_SECONDS}&lastSequence={}", last.map_or(-1, i64::from))
+}
+
+fn interrupt_path(interrupt: &OpenInterrupt) -> String {
+    format!("/v1/runs/{}/interrupts/{}", interrupt.run_id, interrupt.node_id)
+}
+
+/// For the `pinion` command: the same calls with users' JSON as text, since a `Value` rounds large integers.
+#[doc(hidden)]
+impl Client {
+    pub async fn invoke_text(&self, invoke: &Invoke, input: Json) -> Result<Json, Error> {
+        self.invoke_with(&Json::from(json!(invoke)).with("input", input)).await
+    }
+
+    pub async fn start_run_text(
+        &self,
+        run: &CreateRun,
+        inputs: JsonObject,
+        routing_key: Option<&UserKey>,
+    ) -> Result<Created, Error> {
+        self.start_run_with(&Json::from(json!(run)).with("inputs", inputs), routing_key).await
+    }
+
+    pub async fn run_text(&self, run: RunId) -> Result<Json, Error> {
+        self.get(format!("/v1/runs/{run}")).await
+    }
+
+    pub async fn events_text(&self, run: RunId, last: Option<u32>) -> Result<Json, Error> {
+        self.get(events_path(run, last)).await
+    }
+
+    pub async fn respond_text(&self, interrupt: &OpenInterrupt, resume_value: Json) -> Result<Controlled, Error> {
+        self.post(interrupt_path(interrupt), &Json::of([("resumeValue", resume_value)])).await
     }
 }
 

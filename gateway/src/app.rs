@@ -1,7 +1,7 @@
 //! The gateway's settings, and the state that every handler shares.
 
-use pinion_actors::{Node, RetryPolicy};
-use pinion_schemas::Error;
+use pinion_actors::{Node, RetryPolicy, Shares};
+use pinion_schemas::limits;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
@@ -12,6 +12,7 @@ use crate::{
     rate::{Buckets, RateLimits},
     route_spec::RouteSpec,
     telemetry::{Metrics, Spans},
+    unread::Unread,
 };
 
 pub struct GatewayConfig {
@@ -19,9 +20,24 @@ pub struct GatewayConfig {
     pub spans: Spans,
     pub rate_limits: RateLimits,
     pub egress: Egress,
+    /// How many files the process may have open, connections included.
+    pub open_files: u64,
     pub oidc: Option<OidcConfig>,
     /// The retry policy and the retention are here only so that the discovery document can state them.
     pub webhook_retries: RetryPolicy,
+}
+
+impl GatewayConfig {
+    /// A quarter of the open files are left for the store, peers and calls to agents.
+    pub(crate) fn connections(&self) -> usize {
+        (self.open_files / 4 * 3).min(limits::CONNECTIONS as u64) as usize
+    }
+
+    /// A share of requests, made as much smaller as the number of connections is.
+    pub(crate) fn scaled(&self, limit: limits::Shared) -> Shares {
+        let scaled = |requests: usize| (requests * self.connections() / limits::CONNECTIONS).max(1);
+        Shares::measured(limits::Shared { alone: scaled(limit.alone), total: scaled(limit.total), ..limit })
+    }
 }
 
 /// What every request shares.
@@ -31,7 +47,10 @@ pub(crate) struct App {
     pub metrics: Metrics,
     /// The description of every route, from which the OpenAPI document is made.
     pub routes: Vec<&'static RouteSpec>,
+    pub requests: Shares,
+    pub arriving: Shares,
     pub bodies: Budget,
+    pub unread: Unread,
     pub rates: Buckets,
     pub oidc: Option<Oidc>,
     /// Cancelled when the node begins to stop, so that long waits end early.
@@ -39,7 +58,7 @@ pub(crate) struct App {
 }
 
 impl App {
-    pub fn host_id(&self) -> Result<String, Error> {
-        Ok(self.config.host.id(self.node.origin()?))
+    pub fn host_id(&self) -> String {
+        self.config.host.id(self.node.origin())
     }
 }

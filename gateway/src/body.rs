@@ -1,39 +1,36 @@
 //! Reads request bodies, with limits on the size of each, on the memory of all together, and on the time taken.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
+use parking_lot::Mutex;
+use pinion_actors::{Held, Holder, Shares};
 use pinion_schemas::{Code, Error, limits};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-/// Bodies up to this size do not count against the budget, since the limit on connections already bounds them. So a
-/// small request, such as a rollback, is never refused for lack of memory.
-const SMALL_BYTES: usize = 4 << 10;
 const DISCARD_LIMIT: Duration = Duration::from_secs(2);
 
-/// The memory that request bodies may take, as one semaphore permit for each KiB.
+/// The memory that request bodies may take.
 pub(crate) struct Budget {
-    ordinary: Arc<Semaphore>,
-    /// A separate budget, the size of one bundle, so that an import cannot use up the memory that pins need.
-    bulk: Arc<Semaphore>,
+    ordinary: Shares,
+    bulk: Shares,
+    parsed: Shares,
 }
 
 impl Default for Budget {
     fn default() -> Self {
-        Self {
-            ordinary: Arc::new(Semaphore::new(limits::BODIES_KIB)),
-            bulk: Arc::new(Semaphore::new(limits::BUNDLE_BYTES >> 10)),
-        }
+        let [ordinary, bulk, parsed] = [limits::BODIES, limits::BUNDLES, limits::PARSED].map(Shares::measured);
+        Self { ordinary, bulk, parsed }
     }
 }
 
-/// A body, which holds its share of the budget until it is dropped.
+/// A body, which holds its shares of the budget until it is dropped.
 #[derive(Default)]
 pub(crate) struct BufferedBody {
     pub bytes: Bytes,
-    share: Option<OwnedSemaphorePermit>,
+    share: Option<Held>,
+    parsed: Mutex<Option<Held>>,
 }
 
 fn too_large(most: usize) -> Error {
@@ -42,7 +39,7 @@ fn too_large(most: usize) -> Error {
 }
 
 impl Budget {
-    pub async fn read(&self, body: &mut Incoming, most: usize) -> Result<BufferedBody, Error> {
+    pub async fn read(&self, holder: Holder, body: &mut Incoming, most: usize) -> Result<BufferedBody, Error> {
         if body.size_hint().lower() > most as u64 {
             return Err(too_large(most));
         }
@@ -52,11 +49,11 @@ impl Budget {
                 format!("the body did not arrive within {} seconds", limits::BODY_TIME.as_secs()),
             )
         };
-        tokio::time::timeout(limits::BODY_TIME, self.collect(body, most)).await.map_err(late)?
+        tokio::time::timeout(limits::BODY_TIME, self.collect(holder, body, most)).await.map_err(late)?
     }
 
     /// Takes the budget as bytes arrive, so that announcing a large body and sending none costs nothing.
-    async fn collect(&self, body: &mut Incoming, most: usize) -> Result<BufferedBody, Error> {
+    async fn collect(&self, holder: Holder, body: &mut Incoming, most: usize) -> Result<BufferedBody, Error> {
         let (mut held, mut joined) = (BufferedBody::default(), Vec::new());
         while let Some(frame) = body.frame().await {
             let cut = |_| Error::new(Code::ValidationError, "the request body was cut short or is badly framed");
@@ -65,8 +62,13 @@ impl Budget {
             if length > most {
                 return Err(too_large(most));
             }
-            if length > SMALL_BYTES {
-                Self::grow(if most > limits::BODY_BYTES { &self.bulk } else { &self.ordinary }, &mut held, length)?;
+            if length > limits::SMALL_BYTES {
+                let (shares, holder) = if most > limits::BODY_BYTES {
+                    (&self.bulk, holder.whole_tenant())
+                } else {
+                    (&self.ordinary, holder)
+                };
+                held.share.get_or_insert_with(|| shares.force(holder, 0)).try_grow(length)?;
             }
             if joined.is_empty() && body.is_end_stream() {
                 return Ok(BufferedBody { bytes: chunk, ..held });
@@ -76,18 +78,13 @@ impl Budget {
         Ok(BufferedBody { bytes: joined.into(), ..held })
     }
 
-    fn grow(room: &Arc<Semaphore>, held: &mut BufferedBody, length: usize) -> Result<(), Error> {
-        let wanted = length.div_ceil(1024) - held.share.as_ref().map_or(0, OwnedSemaphorePermit::num_permits);
-        let full = |_| {
-            Error::new(Code::RateLimited, "this node is reading too many large requests; try again shortly")
-                .with("scope", "global")
-        };
-        let more = Arc::clone(room).try_acquire_many_owned(wanted as u32).map_err(full)?;
-        match &mut held.share {
-            Some(share) => share.merge(more),
-            None => held.share = Some(more),
+    /// Takes room for what `body`, or a part of it, is about to be parsed into.
+    pub fn hold_parsed(&self, holder: Holder, body: &BufferedBody, bytes: usize) -> Result<(), Error> {
+        if bytes <= 4 * limits::SMALL_BYTES {
+            return Ok(());
         }
-        Ok(())
+        let bytes = bytes.min(limits::PARSED.alone);
+        body.parsed.lock().get_or_insert_with(|| self.parsed.force(holder.whole_tenant(), 0)).try_grow(bytes)
     }
 }
 

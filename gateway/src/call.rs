@@ -3,13 +3,15 @@
 use std::{str::FromStr, sync::Arc};
 
 use hyper::{StatusCode, http::request::Parts};
-use pinion_actors::{Action, Answer, Fault, Idempotency, Origin, Reply, View};
+use pinion_actors::{Action, Answer, Fault, Holder, Idempotency, Origin, Reply, View, off_the_workers_if_large};
 use pinion_schemas::{
     AgentId, Code, Error, Principal, RunId, Tenant, UserKey,
     federation::{HostRun, Transport},
     json,
+    json::Json,
     key::{Caller, Scope},
     limits,
+    portability::Entry,
     trace::TraceContext,
 };
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -22,6 +24,7 @@ use crate::{
     route_spec::RouteSpec,
     spelling::{Major, Speller},
     telemetry::{RequestSpan, trace_in},
+    unread::Room,
 };
 
 pub(crate) struct Call {
@@ -34,6 +37,9 @@ pub(crate) struct Call {
     pub parameters: Vec<String>,
     pub head: Parts,
     pub body: BufferedBody,
+    /// Whose shares it counts against: the caller's requests to this route.
+    pub holder: Holder,
+    pub room: Arc<Room>,
     /// Set by [`Self::change`] when the answer is the stored one of an earlier request with the same idempotency key.
     pub replayed: bool,
     /// Present when spans are exported.
@@ -126,7 +132,7 @@ impl Call {
         let Some(claim) = self.header(headers::PARENT).and_then(|text| json::parse_value(text.as_bytes()).ok()) else {
             return Ok(None);
         };
-        Ok(HostRun::read(&claim, &self.app.host_id()?))
+        Ok(HostRun::read(&claim, &self.app.host_id()))
     }
 
     pub fn origin(&self) -> Result<Option<Origin>, Error> {
@@ -155,7 +161,33 @@ impl Call {
     }
 
     pub fn json<'a, T: Deserialize<'a>>(&'a self) -> Result<T, Error> {
-        json::parse(&self.body.bytes)
+        self.parse(&self.body.bytes, json::parse)
+    }
+
+    /// Parses the body but for these fields, which hold users' data and are returned as they were sent.
+    pub fn json_carrying<T: DeserializeOwned, const N: usize>(
+        &self,
+        keys: [&str; N],
+    ) -> Result<(T, [Option<Json>; N]), Error> {
+        let (rest, carried) = self.carry(|body| body.take_out(keys))?;
+        Ok((self.parse(&rest.into_bytes(), json::parse_flat)?, carried))
+    }
+
+    /// Checks that the body is JSON, and takes from it what is not to be parsed.
+    pub fn carry<T>(&self, take: impl FnOnce(Json) -> T) -> Result<T, Error> {
+        off_the_workers_if_large(self.body.bytes.len(), || Json::read(self.body.bytes.clone()).map(take))
+    }
+
+    /// Parses the body or a part of it, if the memory for that is within the limit and the caller's share.
+    pub fn parse<'a, T>(&self, text: &'a [u8], parse: fn(&'a [u8]) -> Result<T, Error>) -> Result<T, Error> {
+        off_the_workers_if_large(text.len(), || {
+            self.app.bodies.hold_parsed(
+                self.holder,
+                &self.body,
+                json::check_parsed_size(text, limits::PARSED_BYTES)?,
+            )?;
+            parse(text)
+        })
     }
 
     pub fn json_or_default<T: DeserializeOwned + Default>(&self) -> Result<T, Error> {
@@ -174,21 +206,32 @@ impl Call {
     }
 
     /// Reads a few rows of this node's state, as the caller.
-    pub fn read<T>(&self, read: impl FnOnce(&View) -> Result<T, Fault>) -> Result<T, Error> {
-        self.app.node.read(self.caller()?, read)
+    pub async fn read<T>(&self, read: impl FnOnce(&View) -> Result<T, Fault>) -> Result<T, Error> {
+        self.app.node.read(self.caller()?, self.route.operation, read).await
     }
 
-    /// Like [`Self::read`], on a blocking thread, for reads of many rows.
-    pub async fn scan<T: Send + 'static>(
-        &self,
-        read: impl FnOnce(&View) -> Result<T, Fault> + Send + 'static,
-    ) -> Result<T, Error> {
-        self.app.node.scan(self.caller()?, read).await
+    /// Like [`Self::read`], for reads of many rows.
+    pub async fn scan<T>(&self, read: impl FnOnce(&View) -> Result<T, Fault>) -> Result<T, Error> {
+        self.app.node.scan(self.caller()?, self.route.operation, read).await
     }
 
     /// Submits `action` under the request's `Idempotency-Key`, so that a repeated request changes nothing.
     pub async fn change(&mut self, action: Action) -> Result<Reply, Error> {
         let answer = self.submit(action, self.idempotency()?).await;
+        self.changed(answer)
+    }
+
+    /// Like [`Self::change`], for a bundle's entries.
+    pub async fn import(&mut self, origin: String, entries: Vec<Entry>) -> Result<Reply, Error> {
+        let (caller, idempotency) = (Arc::clone(self.caller()?), self.idempotency()?);
+        caller.require(Scope::Publish)?;
+        // The entries take its place in memory.
+        self.body.bytes = Default::default();
+        let answer = self.app.node.import(caller, idempotency, origin, entries).await;
+        self.changed(answer)
+    }
+
+    fn changed(&mut self, answer: Answer) -> Result<Reply, Error> {
         self.replayed = answer.replayed;
         self.body.release();
         answer.result.map_err(|error| if answer.replayed { error.with(REPLAYED, true) } else { error })
@@ -225,24 +268,25 @@ impl Call {
         }
         // The JSON keys are sorted, so that a retry which orders them differently counts as the same request. A large
         // body is compared byte for byte, to avoid parsing it twice.
-        let body = (self.body.bytes.len() <= limits::BODY_BYTES / 4).then(|| {
-            let mut body = json::parse_value(&self.body.bytes).unwrap_or_default();
-            body.sort_all_objects();
-            body.to_string()
-        });
+        let sorted = || self.carry(|body| body.canonical()).unwrap_or_else(|_| b"null".into());
+        let sorted = (self.body.bytes.len() <= limits::BODY_BYTES / 4).then(sorted);
+        let body = sorted.as_deref().unwrap_or(&self.body.bytes);
         let path = self.parameters.join("\n") + self.head.uri.query().unwrap_or_default();
         let routing_key = self.header(headers::ROUTING_KEY).unwrap_or_default();
-        Ok(Some(Idempotency::new(
-            self.route.operation,
-            key,
-            &[path.as_bytes(), body.as_ref().map_or(&self.body.bytes[..], String::as_bytes), routing_key.as_bytes()],
-        )))
+        let request = [path.as_bytes(), body, routing_key.as_bytes()];
+        Ok(Some(off_the_workers_if_large(body.len(), || Idempotency::new(self.route.operation, key, &request))))
     }
 
     /// The response to a change, with a header that says so if it is a replay.
     pub fn answer(&self, status: StatusCode, body: &impl Serialize) -> Response {
-        let response =
-            if status == StatusCode::NO_CONTENT { response::empty(status) } else { response::json(status, body) };
+        self.replay_marked(if status == StatusCode::NO_CONTENT {
+            response::empty(status)
+        } else {
+            response::json(status, body)
+        })
+    }
+
+    pub fn replay_marked(&self, response: Response) -> Response {
         if self.replayed { response::with_header(response, REPLAYED, "true") } else { response }
     }
 }

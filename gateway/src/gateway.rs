@@ -4,6 +4,7 @@ use std::{io, sync::Arc};
 
 use futures_util::future::BoxFuture;
 use pinion_actors::Node;
+use pinion_schemas::limits;
 use tokio::net::TcpListener;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
@@ -29,6 +30,9 @@ impl Gateway {
         let app = App {
             oidc: config.oidc.clone().map(Oidc::new),
             rates: Buckets::new(config.rate_limits.clone()),
+            requests: config.scaled(limits::REQUESTS),
+            arriving: config.scaled(limits::ARRIVING),
+            unread: Default::default(),
             node,
             config,
             metrics,

@@ -27,6 +27,7 @@ mod routing;
 mod server;
 mod spelling;
 mod telemetry;
+mod unread;
 mod validation;
 
 pub use app::GatewayConfig;

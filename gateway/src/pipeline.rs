@@ -2,6 +2,7 @@
 //! scope, read the body, and call the handler.
 
 use std::{
+    cell::RefCell,
     panic::AssertUnwindSafe,
     sync::Arc,
     time::{Instant, SystemTime},
@@ -9,11 +10,11 @@ use std::{
 
 use futures_util::FutureExt;
 use hyper::{
-    Request,
+    Method, Request,
     body::{Body, Incoming},
     header::{self, HeaderValue},
 };
-use pinion_actors::KeyDigest;
+use pinion_actors::{Holder, KeyDigest, Shares};
 use pinion_schemas::{Code, Error, key::Caller};
 
 use crate::{
@@ -29,6 +30,7 @@ use crate::{
     routing::{Route, Table},
     spelling::Major,
     telemetry::RequestSpan,
+    unread::Room,
 };
 
 /// A rough size of one pin's JSON, to estimate from a body's length how many pins it holds. An overloaded node can then
@@ -57,15 +59,41 @@ struct Progress {
     /// Whose key it was, if the key is revoked or expired, so that the audit log can name them.
     stale_key_holder: Option<Arc<Caller>>,
     span: Option<Arc<RequestSpan>>,
+    room: Option<(Holder, Arc<Room>)>,
 }
 
 pub(crate) async fn handle(pipeline: Arc<Pipeline>, request: Request<Incoming>) -> Response {
     let mut response = answer(pipeline, request).await;
-    // hyper's own date never goes back, so a clock that was once ahead would show until it had caught up.
-    if let Ok(date) = HeaderValue::try_from(httpdate::fmt_http_date(SystemTime::now())) {
-        response.headers_mut().insert(header::DATE, date);
-    }
+    response.headers_mut().extend(date().map(|date| (header::DATE, date)));
     response
+}
+
+/// hyper's own date never goes back, so a clock that was once ahead would show until it had caught up.
+fn date() -> Option<HeaderValue> {
+    thread_local!(static LAST: RefCell<(u64, Option<HeaderValue>)> = const { RefCell::new((0, None)) });
+    let now = SystemTime::now();
+    let second = now.duration_since(SystemTime::UNIX_EPOCH).ok()?.as_secs();
+    LAST.with_borrow_mut(|last| {
+        if last.0 != second {
+            *last = (second, HeaderValue::try_from(httpdate::fmt_http_date(now)).ok());
+        }
+        last.1.clone()
+    })
+}
+
+/// Counts a large answer until its client has read it. A read is refused if there is no room; a change has been made.
+fn count_unread(app: &App, progress: &mut Progress, response: Response) -> Result<Response, Error> {
+    let Some((holder, room)) = progress.room.take() else { return Ok(response) };
+    let reserved = room.answer.lock().take();
+    let may_refuse = reserved.is_none()
+        && progress.route.is_some_and(|route| route.method == Method::GET && !route.is_always_let_in());
+    response::with_kept_body(response, room, |bytes| {
+        let length = bytes.len();
+        let take = |shares: &Shares| {
+            if may_refuse { shares.try_take(holder, length) } else { Ok(shares.force(holder, length)) }
+        };
+        app.unread.keep(holder, bytes, take)
+    })
 }
 
 async fn answer(pipeline: Arc<Pipeline>, request: Request<Incoming>) -> Response {
@@ -79,11 +107,12 @@ async fn answer(pipeline: Arc<Pipeline>, request: Request<Incoming>) -> Response
     let result = AssertUnwindSafe(serve(&pipeline, head, &mut body, &mut progress)).catch_unwind().await;
     let mut response = match result
         .unwrap_or_else(|_| Err(Error::new(Code::InternalError, "the request failed; the node's log has the cause")))
+        .and_then(|response| count_unread(app, &mut progress, response))
     {
         Ok(response) => response,
         Err(error) => {
             if error.is_transient() {
-                app.metrics.count_refusal(&error);
+                app.metrics.count_refusal(&error, progress.caller.as_ref().map(|caller| &caller.tenant));
             }
             if let Some(route) = progress.route {
                 let caller = progress.caller.clone().or(progress.stale_key_holder.take());
@@ -136,11 +165,22 @@ async fn serve(
     })?;
     progress.caller = caller.clone();
     route.access.admit(caller.as_ref())?;
+    let holder = caller
+        .as_ref()
+        .map_or(Holder::ANONYMOUS, |caller| Holder::member(&caller.tenant, (&caller.principal, route.operation)));
+    let place = (!route.is_always_let_in()).then(|| app.requests.try_take(holder, 1)).transpose()?;
+    // The answer to a change cannot be refused once the change is made.
+    if route.method != Method::GET && place.is_some() {
+        app.unread.shares.check(holder, 1)?;
+    }
+    let room = Arc::new(Room { _place: place, answer: Default::default() });
+    progress.room = Some((holder, Arc::clone(&room)));
     if route.operation == "pin" {
-        app.node.check_room(body.size_hint().lower() as usize / BYTES_PER_PIN + 1)?;
+        app.node.check_room(holder, body.size_hint().lower() as usize / BYTES_PER_PIN + 1)?;
     }
     let body = if route.request.is_some() {
-        app.bodies.read(body, route.body_bytes).await?
+        let _arriving = route.is_always_let_in().then(|| app.arriving.try_take(holder, 1)).transpose()?;
+        app.bodies.read(holder, body, route.body_bytes).await?
     } else {
         body::BufferedBody::default()
     };
@@ -152,6 +192,8 @@ async fn serve(
         parameters,
         head,
         body,
+        holder,
+        room,
         replayed: false,
         span: progress.span.clone(),
         message_trace: None,

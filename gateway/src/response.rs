@@ -1,30 +1,73 @@
 //! Builds responses. This is the only place where an error becomes an HTTP status.
 
-use std::io;
+use std::{
+    convert::Infallible,
+    io,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+};
 
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt};
-use http_body_util::{BodyExt, Either, Full, StreamBody, combinators::UnsyncBoxBody};
+use http_body_util::{BodyExt, Either, StreamBody, combinators::UnsyncBoxBody};
 use hyper::{
     StatusCode,
-    body::Frame,
+    body::{Body, Frame, SizeHint},
     header::{self, HeaderName, HeaderValue},
 };
-use pinion_schemas::{Code, Error, Tenant};
+use pinion_schemas::{Code, Error, Tenant, json::Json, limits};
 use serde::Serialize;
 
 use crate::{
     headers::REPLAYED,
     spelling::{self, Major},
+    unread::{Room, next_piece},
 };
 
 /// An error detail that makes a validation error's status 422 rather than 400, as OpenWOP requires for a bad bundle.
 pub(crate) const UNPROCESSABLE: &str = "unprocessable";
 
-pub(crate) type Response = hyper::Response<Either<Full<Bytes>, UnsyncBoxBody<Bytes, io::Error>>>;
+pub(crate) type Response = hyper::Response<Either<Whole, UnsyncBoxBody<Bytes, io::Error>>>;
+
+/// A body that is all in memory. Unlike `Full`, it gives its bytes back, and hands them to hyper a piece at a time.
+#[derive(Default)]
+pub(crate) struct Whole {
+    bytes: Bytes,
+    _room: Option<Arc<Room>>,
+}
+
+impl Body for Whole {
+    type Data = Bytes;
+    type Error = Infallible;
+
+    fn poll_frame(mut self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Infallible>>> {
+        Poll::Ready(next_piece(&mut self.bytes).map(|piece| Ok(Frame::data(piece))))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.bytes.is_empty()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        SizeHint::with_exact(self.bytes.len() as u64)
+    }
+}
+
+/// Passes a whole body through `keep`, and has it hold `room` until it is sent.
+pub(crate) fn with_kept_body(
+    mut response: Response,
+    room: Arc<Room>,
+    keep: impl FnOnce(Bytes) -> Result<Bytes, Error>,
+) -> Result<Response, Error> {
+    if let Either::Left(whole) = response.body_mut() {
+        *whole = Whole { bytes: keep(std::mem::take(&mut whole.bytes))?, _room: Some(room) };
+    }
+    Ok(response)
+}
 
 pub(crate) fn bytes(status: StatusCode, content_type: &'static str, body: impl Into<Bytes>) -> Response {
-    let mut response = Response::new(Either::Left(Full::new(body.into())));
+    let mut response = Response::new(Either::Left(Whole { bytes: body.into(), _room: None }));
     *response.status_mut() = status;
     response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
     response
@@ -41,8 +84,13 @@ pub(crate) fn ok(body: &impl Serialize) -> Response {
     json(StatusCode::OK, body)
 }
 
+/// Like [`ok`], without a copy of the text.
+pub(crate) fn carried(body: Json) -> Response {
+    bytes(StatusCode::OK, "application/json", body.into_bytes())
+}
+
 pub(crate) fn empty(status: StatusCode) -> Response {
-    let mut response = Response::new(Either::Left(Full::default()));
+    let mut response = Response::new(Either::Left(Whole::default()));
     *response.status_mut() = status;
     response
 }
@@ -77,7 +125,12 @@ pub(crate) fn error(mut error: Error, major: Major, tenant: Option<&Tenant>) -> 
         _ => {}
     }
     let replayed = error.details.remove(REPLAYED).is_some();
+    // A client that is over its share of requests would otherwise keep a connection for each that was refused.
+    let closes = error.details.get("share").is_some_and(|share| share == limits::REQUESTS.name);
     let mut response = json(status, &spelling::error(error, major, tenant));
+    if closes {
+        response = with_header(response, "connection", "close");
+    }
     if replayed {
         response = with_header(response, REPLAYED, "true");
     }

@@ -93,6 +93,21 @@ impl RouteSpec {
         }
     }
 
+    /// Whether it takes no place among its tenant's open requests: a health check, or what may withdraw a version or a key.
+    pub fn is_always_let_in(&self) -> bool {
+        matches!(
+            self.operation,
+            "health"
+                | "readiness"
+                | "metrics"
+                | "transitionDeployment"
+                | "transitionThrough"
+                | "abortRollout"
+                | "pauseRollout"
+                | "revokeKey"
+        )
+    }
+
     /// Whether this is a control request, whose refusals are audited: one that changes deployments, settings or access,
     /// takes a backup, or answers an interrupt with a key. Other reads, and starting or steering runs, are not.
     pub fn is_control(&self) -> bool {

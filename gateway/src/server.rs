@@ -12,6 +12,7 @@ use std::{
     time::Duration,
 };
 
+use futures_util::{StreamExt, future::Either, stream::FuturesUnordered};
 use hyper::service::service_fn;
 use hyper_util::{
     rt::{TokioExecutor, TokioIo, TokioTimer},
@@ -26,9 +27,12 @@ use tokio::{
 };
 use tokio_io_timeout::TimeoutStream;
 use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
 
 use crate::pipeline::{self, Pipeline};
 
+/// How long all connections may be in use before the idle ones are closed.
+const FULL_TIME: Duration = Duration::from_millis(100);
 const DRAIN_LIMIT: Duration = Duration::from_secs(10);
 
 pub fn tls_acceptor(certificate: &Path, key: &Path) -> io::Result<TlsAcceptor> {
@@ -48,9 +52,22 @@ pub fn tls_acceptor(certificate: &Path, key: &Path) -> io::Result<TlsAcceptor> {
 }
 
 pub(crate) async fn serve(pipeline: Arc<Pipeline>, listener: TcpListener, tls: Option<TlsAcceptor>) {
-    let slots = Arc::new(Semaphore::new(limits::CONNECTIONS as usize));
+    let (app, most) = (&pipeline.app, pipeline.app.config.connections());
+    let slots = Arc::new(Semaphore::new(most));
     let accept = async {
-        while let Ok(slot) = Arc::clone(&slots).acquire_owned().await {
+        let mut closing = app.draining.child_token();
+        loop {
+            // Rather than let newcomers wait behind connections that do nothing, close those, and the others once they
+            // have their answers.
+            let slot = match tokio::time::timeout(FULL_TIME, Arc::clone(&slots).acquire_owned()).await {
+                Ok(slot) => slot,
+                Err(_) => {
+                    tracing::warn!("all {most} connections are in use, so the idle ones are closed");
+                    app.metrics.count_full_connections();
+                    std::mem::replace(&mut closing, app.draining.child_token()).cancel();
+                    Arc::clone(&slots).acquire_owned().await
+                }
+            };
             let socket = match listener.accept().await {
                 Ok((socket, _)) => socket,
                 Err(error) => {
@@ -63,14 +80,16 @@ pub(crate) async fn serve(pipeline: Arc<Pipeline>, listener: TcpListener, tls: O
             let mut socket = TimeoutStream::new(socket);
             socket.set_write_timeout(Some(limits::IDLE_TIME));
             let (pipeline, tls, socket) = (Arc::clone(&pipeline), tls.clone(), Box::pin(socket));
+            // Each gets a token of its own, since polling a shared one would make them all contend for its lock.
+            let closing = closing.child_token();
             tokio::spawn(async move {
                 match tls {
-                    None => serve_connection(pipeline, socket).await,
+                    None => serve_connection(pipeline, socket, closing).await,
                     Some(tls) => {
                         if let Ok(Ok(stream)) =
                             tokio::time::timeout(limits::FIRST_REQUEST_TIME, tls.accept(socket)).await
                         {
-                            Box::pin(serve_connection(pipeline, stream)).await;
+                            Box::pin(serve_connection(pipeline, stream, closing)).await;
                         }
                     }
                 }
@@ -80,17 +99,20 @@ pub(crate) async fn serve(pipeline: Arc<Pipeline>, listener: TcpListener, tls: O
     };
     pipeline.app.draining.run_until_cancelled(accept).await;
     drop(listener);
-    let _ = tokio::time::timeout(DRAIN_LIMIT, slots.acquire_many(limits::CONNECTIONS)).await;
+    let _ = tokio::time::timeout(DRAIN_LIMIT, slots.acquire_many(most as u32)).await;
 }
 
-async fn serve_connection(pipeline: Arc<Pipeline>, stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static) {
+async fn serve_connection(
+    pipeline: Arc<Pipeline>,
+    stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    closing: CancellationToken,
+) {
     let mut builder = auto::Builder::new(TokioExecutor::new());
     builder.http1().timer(TokioTimer::new()).header_read_timeout(limits::IDLE_TIME).max_buf_size(limits::HEADER_BYTES);
     // Most answers are small, and copying one costs less than a vectored write.
     builder.http1().writev(false);
     builder.http2().timer(TokioTimer::new()).keep_alive_interval(limits::IDLE_TIME).max_concurrent_streams(1_024);
-    // Each connection gets a child token, since polling the shared one would make all connections contend for its lock.
-    let (draining, has_request) = (pipeline.app.draining.child_token(), Arc::new(AtomicBool::new(false)));
+    let has_request = Arc::new(AtomicBool::new(false));
     let seen = Arc::clone(&has_request);
     let service = service_fn(move |request| {
         seen.store(true, Ordering::Relaxed);
@@ -105,11 +127,12 @@ async fn serve_connection(pipeline: Arc<Pipeline>, stream: impl AsyncRead + Asyn
             std::future::pending().await
         }
     };
+    // Inside this they are polled only when they are woken, and not with each of the connection's requests.
+    let mut causes = FuturesUnordered::from_iter([Either::Left(silent), Either::Right(closing.cancelled())]);
     tokio::select! {
         biased;
         _ = &mut connection => {}
-        () = silent => {}
-        () = draining.cancelled() => {
+        _ = causes.next() => if closing.is_cancelled() {
             connection.as_mut().graceful_shutdown();
             let _ = connection.await;
         }

@@ -11,12 +11,13 @@ import sys
 from earlier import baseline, build, prepare
 from features import imports, rollout, tracing
 from machine import watching_the_machine
+from neighbours import neighbours, tenfold
 from peers import calls, install, starts, three_nodes
 from scale import agents, console, growth, waiting
 from stress import failover, overload, soak
 
 PEERS = (starts, calls, three_nodes)
-OTHERS = (growth, agents, console, waiting, tracing, rollout, imports, failover, overload, soak)
+OTHERS = (growth, agents, console, waiting, tracing, rollout, imports, failover, overload, neighbours, tenfold, soak)
 EARLIER = (build, baseline)
 INSIDE = "BENCH_IN_NAMESPACE"
 

@@ -6,12 +6,14 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from pathlib import Path
+from statistics import median
 from typing import NamedTuple
 
-from load import BATCH, compare, pins_of
-from servers import CACHE, PINION, ROOT
+from load import BATCH, ROUNDS, canary, compare, pins_of, wrk
+from servers import CACHE, PINION, ROOT, Server, cluster_of
 
 BASELINE = os.environ.get("BENCH_BASELINE", "189218f")
 READY_BINARY = os.environ.get("BENCH_BASELINE_BINARY")
@@ -109,3 +111,20 @@ def baseline() -> None:
     for kind, work in (("pin", "single pins"), ("batch", f"pins in batches of {BATCH}")):
         works = {f"{work}, {name}": partial(pins_of, binary, 1, 0, kind) for name, binary in binaries.items()}
         compare(works, alternating=True)
+        ratios = sorted(processor_ratio(kind) for _ in range(min(ROUNDS, 5)))
+        print(f"{work}, processor time for each: {median(ratios):.2f}x ({ratios[0]:.2f} to {ratios[-1]:.2f})")
+
+
+def processor_ratio(kind: str) -> float:
+    """Loads both servers at once. They then meet the same noise, so this varies far less than their rates do."""
+
+    def seconds_for_each(server: Server) -> float:
+        before = server.processor_seconds()
+        load = wrk(server.url, kind)
+        return (server.processor_seconds() - before) / load.accepted
+
+    with cluster_of(baseline_binary(), 1) as [old], cluster_of(PINION, 1) as [new], ThreadPoolExecutor() as pool:
+        canary(old.url)
+        canary(new.url)
+        before, after = pool.map(seconds_for_each, (old, new))
+        return after / before

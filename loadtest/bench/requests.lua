@@ -33,6 +33,7 @@ local kinds = {
   put = function() return "/v3/kv/put", '{"key":"' .. key() .. '","value":"Mi4wLjA="}' end,
   pin = function() return pins(1) end,
   batch = function() return pins(100) end,
+  bulk = function() return pins(10000) end,
   invoke = function() return "/host/pinion/invoke", '{"agent":"support@stable","input":{}}' end,
   send = function()
     headers["Idempotency-Key"] = key()

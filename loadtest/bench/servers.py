@@ -62,6 +62,10 @@ class Server:
         self.process.kill()
         self.process.wait()
 
+    def processor_seconds(self) -> float:
+        fields = Path(f"/proc/{self.process.pid}/stat").read_text().rsplit(")", 1)[1].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
     def megabytes(self, field: str) -> float:
         """`VmRSS` is the memory in use, and `VmHWM` the most that ever was."""
         status = Path(f"/proc/{self.process.pid}/status").read_text()

@@ -22,7 +22,7 @@ mod types;
 
 pub use answer::{Committed, Unavailable};
 pub use directory::{DataDirectory, FIRST_FORMAT, FORMAT, sync_directory, write_atomically};
-pub use group::{Delegate, Group, GroupConfig, Limits, PeerConfig, Priority, Surveyed};
+pub use group::{Delegate, Group, GroupConfig, Lane, Limits, PeerConfig, Priority, Surveyed};
 pub use machine::{Entry, Machine, Position};
 pub use membership::{MemberStatus, MembershipError, Status};
 pub use peer::Report;

@@ -12,6 +12,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use openraft::{
     EntryPayload, LogState, RaftLogReader,
     storage::{IOFlushed, RaftLogStorage},
@@ -34,6 +35,7 @@ pub(crate) const APPEND_BYTES: u64 = 1 << 20;
 /// No valid record comes near this size, so a greater length means that the file is damaged.
 pub(crate) const RECORD_BYTES: usize = 128 << 20;
 const CACHE_BYTES: usize = 16 << 20;
+const RECENT_ENTRIES: u64 = 1_024;
 /// How long raft-log collects flush requests before it syncs. This is enough to pick up all that queued during the
 /// previous sync. At zero, it would sync each append separately.
 const SYNC_BATCH_WAIT: Duration = Duration::from_micros(20);
@@ -108,6 +110,15 @@ impl Log {
         let (sender, synced) = oneshot::channel();
         self.write(|wal| self.start_sync(wal, move |result| drop(sender.send(result))))?;
         synced.await.map_err(io::Error::other).flatten().map_err(|error| failed(&self.inner.path, &error))
+    }
+
+    /// Entries near the end are in raft-log's cache. Those for a node that is catching up may have to come from disk.
+    async fn read_page(&self, from: u64, to: u64) -> io::Result<Vec<EntryOf<Types>>> {
+        if from + RECENT_ENTRIES >= end_of(&self.inner.wal.read()).entries {
+            return self.read(from, to, APPEND_BYTES);
+        }
+        let log = self.clone();
+        blocking(move || log.read(from, to, APPEND_BYTES)).await
     }
 
     fn read(&self, from: u64, to: u64, mut budget: u64) -> io::Result<Vec<EntryOf<Types>>> {
@@ -185,26 +196,48 @@ fn failed(path: &Path, error: &io::Error) -> io::Error {
     io::Error::new(error.kind(), format!("the log in {} failed: {error}", path.display()))
 }
 
+fn bounds(range: &impl RangeBounds<u64>) -> (u64, u64) {
+    let from = match range.start_bound() {
+        Bound::Included(&index) => index,
+        Bound::Excluded(&index) => index.saturating_add(1),
+        Bound::Unbounded => 0,
+    };
+    let to = match range.end_bound() {
+        Bound::Included(&index) => index.saturating_add(1),
+        Bound::Excluded(&index) => index,
+        Bound::Unbounded => u64::MAX,
+    };
+    (from, to)
+}
+
 impl RaftLogReader<Types> for Log {
     async fn try_get_log_entries<R: RangeBounds<u64> + Clone + Debug + Send>(
         &mut self,
         range: R,
     ) -> io::Result<Vec<EntryOf<Types>>> {
-        let from = match range.start_bound() {
-            Bound::Included(&index) => index,
-            Bound::Excluded(&index) => index.saturating_add(1),
-            Bound::Unbounded => 0,
-        };
-        let to = match range.end_bound() {
-            Bound::Included(&index) => index.saturating_add(1),
-            Bound::Excluded(&index) => index,
-            Bound::Unbounded => u64::MAX,
-        };
+        let (from, to) = bounds(&range);
         self.read(from, to, u64::MAX)
     }
 
+    /// Reads as it goes, since a node that is catching up may be asked to apply gigabytes at once.
+    async fn entries_stream<R>(&mut self, range: R) -> impl Stream<Item = io::Result<EntryOf<Types>>> + Send
+    where
+        R: RangeBounds<u64> + Clone + Debug + Send,
+    {
+        let (log, (from, to)) = (self.clone(), bounds(&range));
+        let pages = stream::try_unfold(from, move |next| {
+            let log = log.clone();
+            async move {
+                let page = if next < to { log.read_page(next, to).await? } else { Vec::new() };
+                let after = page.last().map(|last| last.log_id.index + 1);
+                io::Result::Ok(after.map(|after| (stream::iter(page).map(Ok), after)))
+            }
+        });
+        pages.try_flatten()
+    }
+
     async fn limited_get_log_entries(&mut self, from: u64, to: u64) -> io::Result<Vec<EntryOf<Types>>> {
-        self.read(from, to, APPEND_BYTES)
+        self.read_page(from, to).await
     }
 
     async fn read_vote(&mut self) -> io::Result<Option<Vote>> {
@@ -296,7 +329,7 @@ fn has_entry(wal: &RaftLog<WalTypes>, id: &Packed<LogId>) -> bool {
     wal.read(id.0.index, id.0.index + 1).next().is_some_and(|record| record.is_ok_and(|(found, _)| found == *id))
 }
 
-fn size_of_payload(payload: &Payload) -> u64 {
+pub(crate) fn size_of_payload(payload: &Payload) -> u64 {
     const FRAMING: u64 = 160;
     match payload {
         EntryPayload::Normal(proposal) => FRAMING + proposal.command.len() as u64,

@@ -17,11 +17,15 @@ use tokio::sync::watch;
 
 use crate::{
     Member, NodeId,
-    types::{LogId, Membership, Snapshot, SnapshotData, SnapshotMeta, Types, blocking, decode, encode},
+    log::size_of_payload,
+    types::{LogId, Membership, Reply, Snapshot, SnapshotData, SnapshotMeta, Types, blocking, decode, encode},
 };
 
 /// While a run of entries is applied, replies are collected and sent this often, since each send wakes another thread.
 const REPLY_EVERY: Duration = Duration::from_millis(1);
+
+/// How much of the log is in memory at once while a node catches up.
+const APPLIED_BYTES: u64 = 4 << 20;
 
 pub(crate) type Raft = openraft::Raft<Types, Adapter>;
 
@@ -99,6 +103,35 @@ impl Adapter {
         self.applied.subscribe()
     }
 
+    async fn apply_some(&self, entries: Vec<EntryResponder<Types>>) -> io::Result<()> {
+        let this = self.clone();
+        blocking(move || {
+            let (mut machine, mut entries) = (this.machine.lock(), entries.into_iter().peekable());
+            let (mut replies, mut last_replied) = (Vec::new(), Instant::now());
+            while let Some((entry, responder)) = entries.next() {
+                let mut position = Position { applied: Some(encode(&entry.log_id)?), membership: None };
+                let mut command = None;
+                match &entry.payload {
+                    EntryPayload::Blank => {}
+                    EntryPayload::Normal(proposal) => command = Some((proposal.at, &proposal.command[..])),
+                    EntryPayload::Membership(members) => {
+                        position.membership = Some(encode(&Membership::new(Some(entry.log_id), members.clone()))?);
+                    }
+                }
+                let began = Instant::now();
+                let bytes = machine.apply(Entry { position, command })?;
+                replies.extend(responder.map(|responder| (responder, Reply { bytes, took: began.elapsed() })));
+                if entries.peek().is_none() || last_replied.elapsed() > REPLY_EVERY {
+                    this.applied.send_replace(entry.log_id.index + 1);
+                    replies.drain(..).for_each(|(responder, reply)| responder.send(reply));
+                    last_replied = Instant::now();
+                }
+            }
+            Ok(())
+        })
+        .await
+    }
+
     async fn snapshot(&self) -> io::Result<Snapshot> {
         let machine = Arc::clone(&self.machine);
         blocking(move || {
@@ -122,36 +155,20 @@ impl RaftStateMachine<Types> for Adapter {
         Ok((meta.last_log_id, meta.last_membership))
     }
 
-    async fn apply<S>(&mut self, entries: S) -> io::Result<()>
+    async fn apply<S>(&mut self, mut entries: S) -> io::Result<()>
     where
         S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
     {
-        let entries: Vec<_> = entries.try_collect().await?;
-        let this = self.clone();
-        blocking(move || {
-            let (mut machine, mut entries) = (this.machine.lock(), entries.into_iter().peekable());
-            let (mut replies, mut last_replied) = (Vec::new(), Instant::now());
-            while let Some((entry, responder)) = entries.next() {
-                let mut position = Position { applied: Some(encode(&entry.log_id)?), membership: None };
-                let mut command = None;
-                match &entry.payload {
-                    EntryPayload::Blank => {}
-                    EntryPayload::Normal(proposal) => command = Some((proposal.at, &proposal.command[..])),
-                    EntryPayload::Membership(members) => {
-                        position.membership = Some(encode(&Membership::new(Some(entry.log_id), members.clone()))?);
-                    }
-                }
-                let reply = machine.apply(Entry { position, command })?;
-                replies.extend(responder.map(|responder| (responder, reply)));
-                if entries.peek().is_none() || last_replied.elapsed() > REPLY_EVERY {
-                    this.applied.send_replace(entry.log_id.index + 1);
-                    replies.drain(..).for_each(|(responder, reply)| responder.send(reply));
-                    last_replied = Instant::now();
-                }
+        let (mut some, mut bytes) = (Vec::new(), 0);
+        while let Some(next) = entries.try_next().await? {
+            bytes += size_of_payload(&next.0.payload);
+            some.push(next);
+            if bytes >= APPLIED_BYTES {
+                self.apply_some(std::mem::take(&mut some)).await?;
+                bytes = 0;
             }
-            Ok(())
-        })
-        .await
+        }
+        if some.is_empty() { Ok(()) } else { self.apply_some(some).await }
     }
 
     async fn get_snapshot_builder(&mut self) -> Self {

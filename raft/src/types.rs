@@ -1,12 +1,12 @@
 //! The types that openraft is configured with, and the encoding of everything that is stored or sent.
 
-use std::{fmt, io, str::FromStr};
+use std::{fmt, io, str::FromStr, time::Duration};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 openraft::declare_raft_types!(
-    pub(crate) Types: D = Proposal, R = Bytes, NodeId = NodeId, Node = Member
+    pub(crate) Types: D = Proposal, R = Reply, NodeId = NodeId, Node = Member
 );
 
 pub(crate) type LogId = openraft::type_config::alias::LogIdOf<Types>;
@@ -62,6 +62,13 @@ pub(crate) struct Proposal {
     /// Set on the one entry that takes the cluster to a newer format.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub raises_format_to: Option<u32>,
+}
+
+/// What applying an entry gave. It never leaves the node.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Reply {
+    pub bytes: Bytes,
+    pub took: Duration,
 }
 
 impl fmt::Display for Proposal {

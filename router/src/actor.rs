@@ -3,14 +3,13 @@
 use std::{collections::VecDeque, marker::PhantomData, sync::Arc, time::Duration};
 
 use pinion_schemas::{
-    Code, Error,
+    Error,
     key::Caller,
-    limits,
     pin::{PinRequest, Pinned},
     trace::PinTrace,
 };
 use ractor::{Actor, ActorProcessingErr, ActorRef, SpawnErr};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+use tokio::sync::oneshot;
 
 use crate::{Batch, PinResult, RoutingTable};
 
@@ -25,8 +24,6 @@ const MIN_PINS_BY_ENTRIES_IN_FLIGHT: [usize; 3] = [1, 32, PINS_PER_ENTRY];
 const REDRAWS: u8 = 32;
 /// How long a request waits for its answer. It allows for earlier entries that are themselves waiting for a leader.
 const PATIENCE: Duration = Duration::from_secs(6);
-
-const _: () = assert!(limits::BATCH_ITEMS <= limits::PINS_IN_FLIGHT);
 
 /// The replicated log, which makes draws durable.
 pub trait Log: Send + Sync + 'static {
@@ -44,7 +41,7 @@ struct Request {
     pins: Vec<PinRequest>,
     redraws: u8,
     reply: oneshot::Sender<Answers>,
-    _admission: OwnedSemaphorePermit,
+    _admission: Box<dyn Send>,
 }
 
 enum Message {
@@ -61,7 +58,6 @@ enum Message {
 #[derive(Clone)]
 pub struct Router {
     actor: ActorRef<Message>,
-    admission: Arc<Semaphore>,
 }
 
 impl Router {
@@ -75,24 +71,22 @@ impl Router {
             proposing: false,
         };
         let (actor, _) = Actor::spawn(None, RouterActor(PhantomData), state).await?;
-        Ok(Self { actor, admission: Arc::new(Semaphore::new(limits::PINS_IN_FLIGHT)) })
+        Ok(Self { actor })
     }
 
-    /// Refuses early, so that an overloaded node need not parse what it cannot take.
-    pub fn check_room(&self, estimated_pins: usize) -> Result<(), Error> {
-        if self.admission.available_permits() < estimated_pins.min(limits::BATCH_ITEMS) {
-            Err(overloaded())
-        } else {
-            Ok(())
-        }
-    }
-
-    pub async fn pin(&self, caller: Arc<Caller>, trace: Option<PinTrace>, pins: Vec<PinRequest>) -> Answers {
+    /// The mailbox has no bound, so the caller must have admitted the pins. `admission` is dropped once they have left the
+    /// router, which may be after the caller has given up.
+    pub async fn pin(
+        &self,
+        caller: Arc<Caller>,
+        trace: Option<PinTrace>,
+        pins: Vec<PinRequest>,
+        admission: Box<dyn Send>,
+    ) -> Answers {
         if pins.is_empty() {
             return Ok(Vec::new());
         }
-        let admission =
-            Arc::clone(&self.admission).try_acquire_many_owned(pins.len() as u32).map_err(|_| overloaded())?;
+
         let (reply, answer) = oneshot::channel();
         let stopped = || Error::unavailable("this node is stopping; try again");
         let request = Request { caller, trace, pins, redraws: 0, reply, _admission: admission };
@@ -111,14 +105,6 @@ impl Router {
     pub async fn ended(&self) {
         let _ = self.actor.wait(None).await;
     }
-}
-
-fn overloaded() -> Error {
-    Error::new(
-        Code::RateLimited,
-        format!("this node already has {} pins waiting; try again shortly", limits::PINS_IN_FLIGHT),
-    )
-    .with("scope", "global")
 }
 
 struct Batcher<L> {
@@ -280,7 +266,7 @@ mod tests {
         for (pins, entry) in [(1, Some(1)), (31, None), (1, Some(32)), (1_999, None), (1, Some(2_000)), (5, None)] {
             let pins = vec![PinRequest::new("support".parse().unwrap(), "key".parse().unwrap()); pins];
             let (router, caller) = (router.clone(), Arc::clone(&caller));
-            tokio::spawn(async move { router.pin(caller, None, pins).await });
+            tokio::spawn(async move { router.pin(caller, None, pins, Box::new(())).await });
             let (size, hold) = next().await.unzip();
             assert_eq!(size, entry);
             held.push(hold);

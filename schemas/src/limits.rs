@@ -1,4 +1,4 @@
-//! Every limit that a caller can meet. `docs/api.md` lists them.
+//! Every limit that a caller can meet. `docs/limits.md` lists them.
 
 #[doc(hidden)]
 pub use self::internal::*;
@@ -106,8 +106,30 @@ mod internal {
 
     use super::*;
 
-    /// Open client connections. More wait to be accepted.
-    pub const CONNECTIONS: u32 = 16_384;
+    /// Something that a node has only so much of, and that its tenants share. A tenant that is alone may hold `alone`.
+    /// The more the others hold, the less it may, so that some of `total` is always left for one that holds little.
+    #[derive(Debug, Clone, Copy)]
+    pub struct Shared {
+        /// Names it in refusals and metrics.
+        pub name: &'static str,
+        /// Completes "this tenant has too many…".
+        pub what: &'static str,
+        pub alone: usize,
+        pub total: usize,
+    }
+
+    const fn shared(name: &'static str, what: &'static str, alone: usize, total: usize) -> Shared {
+        Shared { name, what, alone, total }
+    }
+
+    const MIB: usize = 1 << 20;
+
+    /// Open client connections, if the limit on open files allows as many. At this many, the idle ones are closed.
+    pub const CONNECTIONS: usize = 16_384;
+    /// Requests under way, streams included. The rest of the connections are left for rollbacks and health checks.
+    pub const REQUESTS: Shared = shared("requests", "open requests and streams", 14_000, 15_500);
+    /// Transitions whose bodies are still arriving. They take no place among the others.
+    pub const ARRIVING: Shared = shared("arriving", "transitions being sent", 400, 600);
     /// Bytes in a request's line and headers.
     pub const HEADER_BYTES: usize = 64 << 10;
     /// The time allowed for the TLS handshake, and again for the first request's headers.
@@ -116,33 +138,74 @@ mod internal {
     pub const IDLE_TIME: Duration = Duration::from_secs(30);
     /// The time allowed for sending a request's body.
     pub const BODY_TIME: Duration = Duration::from_secs(20);
-    /// How many KiB of large bodies may be in memory at once. Once parsed, they take several times as much.
-    pub const BODIES_KIB: usize = 32 << 10;
+    /// JSON of up to this many bytes is handled on the async threads, and counts against no share of memory, since the
+    /// number of requests and calls already bounds it. So a rollback is never refused for lack of memory.
+    pub const SMALL_BYTES: usize = 8 << 10;
+    /// Bytes of request bodies in memory.
+    pub const BODIES: Shared = shared("bodies", "large requests under way", 32 * MIB, 48 * MIB);
+    /// The same for bundles, so that an import cannot use up the memory that pins need.
+    pub const BUNDLES: Shared = shared("bundles", "imports and files under way", BUNDLE_BYTES, 96 * MIB);
+    /// Bytes that JSON may take once it is parsed. What a run carries is not parsed, and has no such limit.
+    pub const PARSED_BYTES: usize = 96 * MIB;
+    /// The same for all requests together.
+    pub const PARSED: Shared = shared("parsed", "large documents being read", PARSED_BYTES, 128 * MIB);
+    /// Bytes of answers and events that clients have yet to read.
+    pub const UNREAD: Shared = shared("unread", "large answers that its clients have not read", 64 * MIB, 96 * MIB);
+    /// Bytes that calls and webhooks under way are sending.
+    pub const SENDING: Shared = shared("sending", "large calls under way", 96 * MIB, 128 * MIB);
+    /// Bytes of agents' answers that are arriving or waiting for the log. An answer that finds no more room here waits
+    /// until all that it may still need is free in the second.
+    pub const ANSWERS: Shared = shared("answers", "large answers arriving from agents", 24 * MIB, 40 * MIB);
+    pub const LATE_ANSWERS: Shared = Shared { name: "late-answers", ..ANSWERS };
     /// How long a request waits for its run to end. It is longer than all the default attempts of the slowest agent.
     pub const RUN_WAIT_TIME: Duration =
         Duration::from_millis((AGENT_RETRIES_DEFAULT as u64 + 2) * AGENT_TIMEOUT_MS_MAX);
-    /// Pins admitted and not yet answered. Past this, requests are refused at once.
-    pub const PINS_IN_FLIGHT: usize = 30_000;
-    /// KiB of transitions and key changes that may wait for the log, and as much again of other administration.
-    pub const CONTROL_KIB: usize = 16 << 10;
-    /// KiB of new runs and outcomes that may wait for the log.
-    pub const WORK_KIB: usize = 8 << 10;
-    /// Reads of many rows that run at once.
-    pub const SCANS: usize = 8;
-    /// How long such a read waits for its turn before it is refused.
-    pub const SCAN_WAIT_TIME: Duration = Duration::from_secs(5);
+    /// Pins admitted and not yet answered.
+    pub const PINS: Shared = shared("pins", "pins waiting", 30_000, 45_000);
+    /// Bytes of each class of change that may wait for the log.
+    pub const WITHDRAWALS: Shared = shared("withdrawals", "rollbacks and pauses waiting", MIB, 2 * MIB);
+    pub const TRANSITIONS: Shared = shared("transitions", "transitions waiting", 16 * MIB, 24 * MIB);
+    pub const CHANGES: Shared = shared("changes", "changes waiting", 16 * MIB, 24 * MIB);
+    pub const STARTS: Shared = shared("starts", "new runs waiting for the log", 8 * MIB, 14 * MIB);
+    pub const OUTCOMES: Shared = shared("outcomes", "outcomes waiting", 8 * MIB, 14 * MIB);
+    /// Bytes of large changes on their way into the store. They are let in slowly while it is behind with merging.
+    pub const WRITES: Shared = shared("writes", "large changes waiting for the store", 4 * MIB, 8 * MIB);
+    /// Threads that read a few rows, that read many, that compile or check schemas, and that evaluate costly conditions.
+    pub const READS: Shared = shared("reads", "reads under way", 3, 6);
+    pub const SCANS: Shared = shared("scans", "large reads under way", 4, 8);
+    pub const CHECKS: Shared = shared("checks", "documents being checked", 2, 4);
+    pub const CONDITIONS: Shared = shared("conditions", "conditions being evaluated", 1, 3);
+    /// How long a request waits for such a thread before it is refused.
+    pub const TURN_WAIT_TIME: Duration = Duration::from_secs(5);
     /// Changes that may wait for one agent.
     pub const CHANGES_PER_AGENT: usize = 64;
     /// Runs that make calls at once. More wait their turn, unless their agent has no call under way.
-    pub const CALLING_RUNS: usize = 10_000;
-    /// Runs that may wait in memory for that turn. Past this, new runs are refused.
-    pub const QUEUED_RUNS: usize = 200_000;
+    pub const CALLING_RUNS: Shared = shared("calling-runs", "runs making calls", 10_000, 12_500);
+    /// Runs that may wait in memory for that turn. Past this, new runs of the same agents are refused.
+    pub const QUEUED_RUNS: Shared = shared("queued-runs", "runs waiting for their agents", 200_000, 300_000);
     /// Calls under way to one agent, so that a slow one cannot take every connection.
     pub const CALLS_PER_AGENT: usize = 1_024;
-    /// Workflow steps in one log entry. Further work waits for the run's timer, so that other entries get their turn.
+    /// The work that runs may do in one log entry. More waits for their timers, so that other entries get their turn.
+    /// Work is counted and never timed, so that replicas agree; a unit is about that of scanning a byte of JSON. This
+    /// limit and the next six are part of format 2.
+    pub const WORK_PER_ENTRY: usize = 2 * MIB;
+    /// The work of one step of a run, after which it starts no more nodes until its next step.
+    pub const WORK_PER_STEP: usize = 16 * MIB;
+    /// The work of the conditions in one step. Further ones are evaluated by the leader, outside the log.
+    pub const CONDITION_WORK_PER_STEP: usize = MIB;
+    /// The work of finding one node's inputs, past which the node fails.
+    pub const WORK_PER_NODE: usize = 128 * MIB;
+    /// The work of one request that names many runs, past which the rest of them are refused for now.
+    pub const WORK_PER_BATCH: usize = 64 * MIB;
+    /// The work of a tenant's commands that were logged together, past which the rest of them are refused for now.
+    pub const WORK_PER_BURST: usize = 96 * MIB;
+    /// Conditions of a workflow whose pattern is longer than about 500 characters.
+    pub const LARGE_PATTERNS: usize = 100;
+    /// Format 1 has these two in place of [`WORK_PER_ENTRY`]: workflow steps, and bytes that runs write.
     pub const STEPS_PER_ENTRY: u32 = 256;
-    /// Bytes that runs may write in one log entry, likewise.
-    pub const BYTES_PER_ENTRY: usize = 16 << 20;
+    pub const BYTES_PER_ENTRY: usize = 16 * MIB;
+    /// Bytes that all the patterns of a JSON Schema may compile to.
+    pub const SCHEMA_PATTERN_BYTES: usize = 64 * MIB;
     /// Levels in a run's data. Nodes wrap what they pass on, so it may nest somewhat deeper than a request.
     pub const RUN_DATA_DEPTH: usize = JSON_DEPTH + 16;
     /// Levels in a JSON Schema, with each `$ref` written out.
@@ -157,7 +220,7 @@ mod internal {
     pub const OIDC_TOKEN_SECONDS: u64 = 86_400;
     /// Members of a cluster.
     pub const CLUSTER_MEMBERS: usize = 15;
-    /// Commands that may wait on the leader to be appended to the log.
+    /// Commands of one tenant and class that may wait on the leader to be appended to the log.
     pub const WAITING_COMMANDS: usize = 32_768;
     /// Reads that may wait for the leader to confirm that they are current.
     pub const WAITING_READS: usize = 16_384;

@@ -79,6 +79,7 @@ pub struct Node {
     pub variables: Vec<(&'static str, String)>,
     /// The largest file that it may write, in blocks of 512 bytes.
     pub file_limit: Option<u64>,
+    pub open_files: Option<u64>,
     child: Option<Child>,
 }
 
@@ -95,6 +96,7 @@ impl Node {
                 .map(|(name, value)| (name, value.to_owned()))
                 .into(),
             file_limit: None,
+            open_files: None,
             child: None,
         }
     }
@@ -113,9 +115,16 @@ impl Node {
         assert!(self.child.is_none());
         let log = File::options().create(true).append(true).open(self.folder.path().join("output")).unwrap();
         let limit = self.file_limit.map_or("unlimited".to_owned(), |blocks| blocks.to_string());
+        let open_files = self.open_files.map(|most| format!("ulimit -n {most};")).unwrap_or_default();
         let mut command = without_settings("sh");
         // With the signal ignored, a write past the limit fails as it does on a full disk.
-        command.args(["-c", &format!("trap '' XFSZ; ulimit -f {limit}; exec \"$@\""), "sh", &self.binary, "serve"]);
+        command.args([
+            "-c",
+            &format!("trap '' XFSZ; ulimit -f {limit}; {open_files} exec \"$@\""),
+            "sh",
+            &self.binary,
+            "serve",
+        ]);
         command
             .args(["--listen", &format!("127.0.0.1:{}", self.port), "--data"])
             .arg(self.data())

@@ -1,7 +1,7 @@
 //! Deployment actors: on the leader, the requests that change an agent go through that agent's actor.
 //!
-//! The actor proposes them one at a time, so a flood for one agent waits in its own mailbox and holds up no other. It
-//! also runs the judge of the agent's rollouts. It keeps no state that the store does not have.
+//! The actor proposes them one at a time, so a flood for one agent waits in its own mailbox and holds up no other.
+//! Only a rollback or a pause goes past it, so as to wait behind none of them. The actor also runs the judge of the agent's rollouts. It keeps no state that the store does not have.
 
 use std::{
     sync::{Arc, Weak},
@@ -10,7 +10,7 @@ use std::{
 
 use bytes::Bytes;
 use dashmap::DashMap;
-use pinion_raft::{Committed, Group, Unavailable};
+use pinion_raft::{Committed, Group, Lane, Unavailable};
 use pinion_schemas::{AgentKey, limits};
 use pinion_state::deployment::Agent;
 use ractor::{Actor, ActorId, ActorProcessingErr, ActorRef, SpawnErr, SupervisionEvent};
@@ -18,7 +18,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::judge::judge_rollouts;
-use crate::{core::Core, supervision::crash_point};
+use crate::{blocking::off_the_workers, core::Core, supervision::crash_point};
 
 const IDLE: Duration = Duration::from_secs(60);
 const OPENING_LIMIT: Duration = Duration::from_secs(2);
@@ -50,7 +50,7 @@ impl DeploymentActors {
     }
 
     /// [`Unavailable::NoLeader`] means that the command was not proposed, and may be tried again.
-    pub async fn propose(&self, agent: AgentKey, command: Bytes) -> Result<Committed, Unavailable> {
+    pub async fn propose(&self, agent: AgentKey, lane: Lane, command: Bytes) -> Result<Committed, Unavailable> {
         let known = self.open.get(&agent).map(|mailbox| mailbox.clone());
         let mailbox = match known {
             Some(mailbox) => mailbox,
@@ -68,7 +68,10 @@ impl DeploymentActors {
             |_| Unavailable::Failed(format!("this agent already has {} changes waiting", limits::CHANGES_PER_AGENT));
         let place = mailbox.room.try_acquire_owned().map_err(busy)?;
         let (reply, answer) = oneshot::channel();
-        mailbox.actor.cast(Message::Propose { command, reply, _place: place }).map_err(|_| Unavailable::NoLeader)?;
+        mailbox
+            .actor
+            .cast(Message::Propose { lane, command, reply, _place: place })
+            .map_err(|_| Unavailable::NoLeader)?;
         answer.await.map_err(|_| Unavailable::Unconfirmed)?
     }
 
@@ -108,7 +111,7 @@ impl Supervisor {
 
     fn has_rollouts(&self, agent: &AgentKey) -> bool {
         let Some(core) = self.core.upgrade().filter(|core| core.is_leading()) else { return false };
-        Agent::read(&core.replica.store.snapshot(), agent)
+        off_the_workers(|| Agent::read(&core.replica.store.snapshot(), agent))
             .is_ok_and(|agent| agent.is_some_and(|agent| !agent.rollouts.is_empty()))
     }
 
@@ -173,7 +176,12 @@ impl Actor for Supervisor {
 }
 
 enum Message {
-    Propose { command: Bytes, reply: oneshot::Sender<Result<Committed, Unavailable>>, _place: OwnedSemaphorePermit },
+    Propose {
+        lane: Lane,
+        command: Bytes,
+        reply: oneshot::Sender<Result<Committed, Unavailable>>,
+        _place: OwnedSemaphorePermit,
+    },
     Review,
     CheckIdle,
 }
@@ -209,11 +217,11 @@ impl Actor for DeploymentActor {
         activity: &mut Activity,
     ) -> Result<(), ActorProcessingErr> {
         match message {
-            Message::Propose { command, reply, _place } => {
+            Message::Propose { lane, command, reply, _place } => {
                 activity.has_worked = true;
                 // A caller that has been told "unavailable" must not have its command start later.
                 if !reply.is_closed() {
-                    let committed = self.group.propose(command).await;
+                    let committed = self.group.propose_in(lane, command).await;
                     crash_point("deployment");
                     let _ = reply.send(committed);
                 }

@@ -11,14 +11,14 @@ use pinion_state::{
 use tokio::sync::Notify;
 
 use super::insist;
-use crate::{core::Core, supervision::crash_point};
+use crate::{blocking::off_the_workers, core::Core, supervision::crash_point};
 
 /// Signs checkpoints periodically, and at once when `full` reports that an audit log has enough unsigned entries to
 /// fill one.
 pub(super) async fn sign_when_due(core: &Core, full: &Notify) -> io::Result<()> {
     loop {
         // After a failure there is no second notice, so a full log is signed without one.
-        if !audit::has_full_log(&core.replica)? {
+        if !off_the_workers(|| audit::has_full_log(&core.replica))? {
             let _ = tokio::time::timeout(Duration::from_secs(CHECKPOINT_SECONDS), full.notified()).await;
         }
         for tenant in core.replica.keys.tenants() {
@@ -33,5 +33,7 @@ pub(super) async fn sign_when_due(core: &Core, full: &Notify) -> io::Result<()> 
 /// Signs the checkpoints that the tenant's audit log lacks.
 pub(crate) fn sign_missing(core: &Core, tenant: &Tenant) -> io::Result<Vec<Signed>> {
     let rows = core.replica.store.snapshot();
-    audit::missing_checkpoints(&rows, tenant, core.secret.fingerprint(), |root| core.secret.sign_audit(root))
+    off_the_workers(|| {
+        audit::missing_checkpoints(&rows, tenant, core.secret.fingerprint(), |root| core.secret.sign_audit(root))
+    })
 }

@@ -3,6 +3,7 @@
 mod checkpoints;
 mod cluster;
 mod expiry;
+mod imports;
 mod recheck;
 mod schedules;
 mod spans;
@@ -12,6 +13,7 @@ mod webhooks;
 
 use std::{io, sync::Arc, time::Duration};
 
+use pinion_schemas::{AgentName, Tenant};
 use pinion_state::{context::Effect, deployment::Agent, machine::Command};
 use tokio::sync::Notify;
 
@@ -20,7 +22,10 @@ use self::{
     checkpoints::sign_when_due, cluster::Settings, recheck::recheck_agents, schedules::keep_schedules,
     spans::TracedRun, timers::Timers, webhooks::WebhookSenders,
 };
-use crate::{core::Core, deployment::DeploymentActors, listeners::Leader, metrics::record_measure, run::RunActors};
+use crate::{
+    blocking::off_the_workers, core::Core, deployment::DeploymentActors, listeners::Leader, metrics::record_measure,
+    run::RunActors,
+};
 
 const RETRY_AFTER: Duration = Duration::from_millis(100);
 
@@ -32,6 +37,7 @@ struct Duties {
     deployment_actors: DeploymentActors,
     recheck: Notify,
     schedules: Notify,
+    imports: Notify,
     unsigned: Notify,
     /// Absent when no spans are exported.
     traced: Option<tokio::sync::mpsc::Sender<TracedRun>>,
@@ -40,7 +46,9 @@ struct Duties {
 impl Leader for Duties {
     fn carry_out(&self, effect: Effect) {
         match effect {
-            Effect::Calls(tenant, run) => self.run_actors.calls_changed(&tenant, run),
+            Effect::Calls(run, queue) => self.run_actors.calls_changed(run, queue),
+            Effect::StillDue => self.timers.note_still_due(),
+            Effect::Import => self.imports.notify_one(),
             Effect::Due(tenant, at) => self.timers.set(&tenant, at),
             Effect::Deliveries(tenant, webhook) => self.webhook_senders.wake(&tenant, webhook),
             Effect::Rollouts(agent) => self.deployment_actors.review(agent),
@@ -54,8 +62,8 @@ impl Leader for Duties {
         }
     }
 
-    fn has_too_many_runs(&self) -> bool {
-        self.run_actors.is_behind()
+    fn overflowed(&self, tenant: &Tenant) -> Vec<AgentName> {
+        self.run_actors.overflowed(tenant)
     }
 }
 
@@ -124,6 +132,7 @@ async fn serve_term(
         timers: Default::default(),
         recheck: Default::default(),
         schedules: Default::default(),
+        imports: Default::default(),
         unsigned: Default::default(),
         deployment_actors: deployment_actors.clone(),
         webhook_senders: WebhookSenders::new(Arc::clone(core)),
@@ -133,16 +142,20 @@ async fn serve_term(
 
     // Search the store for unfinished work only now that effects are being delivered, so that nothing falls between the
     // two.
-    duties.run_actors.recover();
-    duties.webhook_senders.recover()?;
-    for tenant in core.replica.keys.tenants() {
-        let agents = Agent::read_all(&core.replica.store.snapshot(), &tenant)?.into_iter();
-        agents.filter(|agent| !agent.rollouts.is_empty()).for_each(|agent| deployment_actors.review(agent.key));
-    }
+    off_the_workers(|| {
+        duties.webhook_senders.recover()?;
+        for tenant in core.replica.keys.tenants() {
+            let agents = Agent::read_all(&core.replica.store.snapshot(), &tenant)?.into_iter();
+            agents.filter(|agent| !agent.rollouts.is_empty()).for_each(|agent| deployment_actors.review(agent.key));
+        }
+        io::Result::Ok(())
+    })?;
     let supervision = &core.supervision;
     let each_duty = async {
         tokio::join!(
             supervision.supervise("cluster", || cluster::keep_reviewing(core, &settings)),
+            supervision.supervise("calls", || duties.run_actors.search_the_store()),
+            supervision.supervise("imports", || imports::apply_parts(core, &duties.imports)),
             supervision.supervise("timers", || duties.timers.run(core)),
             supervision.supervise("recheck", || recheck_agents(core, &duties.recheck)),
             supervision.supervise("checkpoints", || sign_when_due(core, &duties.unsigned)),

@@ -25,8 +25,14 @@ pub(super) async fn keep_schedules(core: &Core, changed: &Notify) -> io::Result<
         let (replica, now) = (Arc::clone(&core.replica), checked_wall_time(core));
         let mut all = tokio::task::spawn_blocking(move || schedule::upcoming_ticks(&replica, now)).await??;
         loop {
-            let (now, mut is_stuck) = (checked_wall_time(core), !core.takes_new_runs());
-            let due = all.iter_mut().filter(|each| each.tick.at <= now && !is_stuck).take(TICKS_AT_ONCE);
+            let now = checked_wall_time(core);
+            let (due, refused): (Vec<_>, Vec<_>) = all
+                .iter_mut()
+                .filter(|each| each.tick.at <= now)
+                .partition(|each| core.takes_new_runs(&each.tick.tenant));
+            // While there are more to fire, only a failure is cause to pause.
+            let mut is_stuck = !refused.is_empty() && due.len() <= TICKS_AT_ONCE;
+            let due = due.into_iter().take(TICKS_AT_ONCE);
             let fired = join_all(due.map(async |each| {
                 crash_point("schedules");
                 let is_logged = core.propose(&Command::Fire(each.tick.clone())).await.is_ok();

@@ -3,11 +3,11 @@
 
 use std::{io, sync::Arc};
 
-use pinion_schemas::{RunId, Tenant, key::Caller};
+use pinion_schemas::{RunId, Tenant, key::Caller, run::Event};
 use pinion_state::{
     context::{Fault, View},
     run,
-    run::Stored,
+    run::{RunEvent, Stored},
 };
 use serde_json::json;
 use tokio::sync::{Mutex, mpsc};
@@ -16,7 +16,6 @@ use crate::{core::Core, outbound::EndedRun, supervision::crash_point};
 
 /// When this many runs are queued, further ones are not exported: tracing never holds up work.
 const WAITING_RUNS: usize = 4_096;
-const PAGE_BYTES: usize = 1 << 20;
 
 pub(crate) type TracedRun = (Tenant, RunId);
 
@@ -56,16 +55,12 @@ fn ended_run(view: &View, id: RunId) -> Result<Option<EndedRun>, Fault> {
         let pin = run.bindings.iter().find(|pin| Some(&pin.reference) == node.agent.as_ref())?;
         Some((node.id.clone(), run::explained(pin.agent_id(), &pin.choice, pin.revision, "key")))
     });
-    let (mut events, mut next) = (Vec::new(), 0);
-    while let page = run::read_events(view, id, next, PAGE_BYTES)?.events
-        && let Some(last) = page.last()
-    {
-        next = last.sequence + 1;
-        for mut event in
-            page.into_iter().filter(|event| event.kind.starts_with("run.") || event.kind.starts_with("node."))
-        {
-            event.payload = json!({"typeId": event.payload["typeId"], "code": event.payload["error"]["code"]});
-            events.push(event);
+    let mut events = Vec::new();
+    for event in run::each_event(view, id) {
+        let RunEvent { envelope, payload } = event?;
+        if envelope.kind.starts_with("run.") || envelope.kind.starts_with("node.") {
+            let (type_id, code) = (payload.field("typeId").shallow(), payload.field("error").field("code").shallow());
+            events.push(Event { payload: json!({"typeId": type_id, "code": code}), ..envelope });
         }
     }
     let (tenant, workflow) = (view.tenant().clone(), run.plan.workflow_id().to_owned());

@@ -1,6 +1,14 @@
 //! Wakes runs whose timers are due. Timers are rows on disk; memory holds one time for each tenant.
 
-use std::{collections::HashMap, io, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
 
 use parking_lot::Mutex;
 use pinion_schemas::Tenant;
@@ -16,6 +24,8 @@ pub(super) struct Timers {
     /// For each tenant, a time before which none of its timers is due.
     earliest: Mutex<HashMap<Tenant, u64>>,
     changed: Notify,
+    /// The last `Wake` ran out of budget before it came to all its runs.
+    is_still_due: AtomicBool,
 }
 
 impl Timers {
@@ -25,6 +35,10 @@ impl Timers {
             earliest.insert(tenant.clone(), at);
             self.changed.notify_one();
         }
+    }
+
+    pub fn note_still_due(&self) {
+        self.is_still_due.store(true, Ordering::Relaxed);
     }
 
     pub(super) async fn run(&self, core: &Core) -> io::Result<()> {
@@ -47,7 +61,7 @@ impl Timers {
                 }
                 if serials.is_empty() || core.propose(&Command::Wake { tenant: tenant.clone(), serials }).await.is_ok()
                 {
-                    self.set(&tenant, next);
+                    self.set(&tenant, if self.is_still_due.swap(false, Ordering::Relaxed) { from } else { next });
                 } else {
                     self.set(&tenant, from);
                     tokio::time::sleep(RETRY_AFTER).await;

@@ -17,8 +17,10 @@ use tokio_util::sync::CancellationToken;
 
 use super::insist;
 use crate::{
+    blocking::off_the_workers,
     core::Core,
     outbound::{RetryPolicy, WebhookCall},
+    shares::Holder,
     supervision::crash_point,
 };
 
@@ -84,6 +86,17 @@ struct WebhookSender {
     from: u64,
 }
 
+/// What a subscription has to do.
+struct Found {
+    subscription: Subscription,
+    /// The log's clock, and the time up to which deliveries count as due.
+    clock: u64,
+    now: u64,
+    due: Vec<(QueuePosition, Delivery)>,
+    later: Vec<(QueuePosition, Delivery)>,
+    expired_letters: Vec<QueuePosition>,
+}
+
 impl WebhookSender {
     async fn run(mut self, wake_up: &Notify) -> io::Result<()> {
         while let Some(sleep_ms) = self.round().await? {
@@ -97,6 +110,34 @@ impl WebhookSender {
     /// Sends the deliveries that are due, and proposes their results. Returns the milliseconds to sleep, or `None` once
     /// the subscription is gone.
     async fn round(&mut self) -> io::Result<Option<u64>> {
+        let turn = self.core.admission.reads.take(self.holder(), 1).await;
+        let Some(Found { subscription, clock, now, due, later, expired_letters }) =
+            off_the_workers(|| self.find_work())?
+        else {
+            return Ok(None);
+        };
+        drop(turn);
+
+        self.from = due.iter().chain(&later).next().map_or(clock, |((at, _), _)| clock.min(*at));
+        let is_idle = due.is_empty() && expired_letters.is_empty();
+        if is_idle && !subscription.removed {
+            return Ok(Some(later.first().map_or(LONGEST_SLEEP_MS, |((at, _), _)| (at - now).min(LONGEST_SLEEP_MS))));
+        }
+        crash_point("deliveries");
+        let fates =
+            join_all(due.iter().map(|(place, delivery)| self.deliver(&subscription, *place, delivery, now))).await;
+        let fates = due.iter().map(|(place, _)| *place).zip(fates).collect();
+        let round =
+            Round { tenant: self.tenant.clone(), webhook: self.webhook, fates, expired_letters, forget: is_idle };
+        insist(&self.core, &Command::Delivered(round)).await;
+        Ok(Some(0))
+    }
+
+    fn holder(&self) -> Holder {
+        Holder::member(&self.tenant, self.webhook)
+    }
+
+    fn find_work(&self) -> io::Result<Option<Found>> {
         let rows = self.core.replica.store.snapshot();
         let Some(subscription) =
             webhook::subscriptions(&rows, &self.tenant)?.into_iter().find(|each| each.id == self.webhook)
@@ -118,21 +159,7 @@ impl WebhookSender {
         );
         let expired_letters =
             letters.take(LETTERS_PER_ROUND).map(|row| Ok(place(&row?.0))).collect::<io::Result<Vec<_>>>()?;
-        drop(rows);
-
-        self.from = due.iter().chain(&later).next().map_or(clock, |((at, _), _)| clock.min(*at));
-        let is_idle = due.is_empty() && expired_letters.is_empty();
-        if is_idle && !subscription.removed {
-            return Ok(Some(later.first().map_or(LONGEST_SLEEP_MS, |((at, _), _)| (at - now).min(LONGEST_SLEEP_MS))));
-        }
-        crash_point("deliveries");
-        let fates =
-            join_all(due.iter().map(|(place, delivery)| self.deliver(&subscription, *place, delivery, now))).await;
-        let fates = due.iter().map(|(place, _)| *place).zip(fates).collect();
-        let round =
-            Round { tenant: self.tenant.clone(), webhook: self.webhook, fates, expired_letters, forget: is_idle };
-        insist(&self.core, &Command::Delivered(round)).await;
-        Ok(Some(0))
+        Ok(Some(Found { subscription, clock, now, due, later, expired_letters }))
     }
 
     async fn deliver(
@@ -145,10 +172,22 @@ impl WebhookSender {
         if subscription.removed {
             return Fate::Done;
         }
-        let call = self.call_for(subscription, delivery).filter(|_| now - due < limits::DELIVERY_AGE_MS);
-        let Some(call) = call else { return Fate::Dead { attempted: false, status: delivery.last_status } };
+        let (admission, holder) = (&self.core.admission, self.holder());
+        let prepare = || async {
+            let _turn = admission.reads.take(holder, 1).await;
+            let call = (now - due < limits::DELIVERY_AGE_MS)
+                .then(|| off_the_workers(|| self.call_for(subscription, delivery)));
+            // The event is held once as it is, and once in the request.
+            call.flatten()
+                .map(|call| (2 * call.event.payload.size(), call))
+                .map(|(bytes, call)| (call, bytes))
+                .ok_or(())
+        };
+        let Ok((call, sending)) = admission.sending.fit(holder, prepare).await else {
+            return Fate::Dead { attempted: false, status: delivery.last_status };
+        };
         let RetryPolicy { max_attempts, first_delay_ms } = self.core.webhook_retries;
-        match self.core.outbound.post_webhook(call).await {
+        match self.core.outbound.post_webhook(WebhookCall { sending, ..call }).await {
             Ok(()) => Fate::Done,
             Err(status) if delivery.attempts + 1 >= max_attempts => Fate::Dead { attempted: true, status },
             Err(status) => Fate::Retry {
@@ -170,6 +209,7 @@ impl WebhookSender {
             secret: self.core.secret.open(&self.tenant, &subscription.webhook.secret)?,
             major: subscription.webhook.major,
             event: events.events.into_iter().next()?,
+            sending: None,
         })
     }
 }

@@ -45,7 +45,7 @@ pub(crate) async fn upgrade(core: &Core) -> Result<(), Error> {
     if !obstacles.is_empty() {
         return Err(pending(format, FORMAT, obstacles));
     }
-    let request = Command::RaiseFormat(FORMAT).encode(&[RequestClass::Control as u8]).map_err(internal)?;
+    let request = Command::RaiseFormat(FORMAT).encode(&[RequestClass::Control.byte()]).map_err(internal)?;
     let (applied, position) = core.send(request, RequestClass::Control, true).await?;
     applied.result?;
     core.group.catch_up(position).await.map_err(unavailable)

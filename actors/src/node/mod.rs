@@ -1,6 +1,7 @@
 //! One running node: what the gateway talks to.
 
 mod front;
+mod import;
 mod pin_log;
 mod request;
 mod start;
@@ -17,6 +18,7 @@ use pinion_schemas::{
     AgentId, Code, Error, RunId, Tenant, Timestamp, Version, audit,
     governance::{Gate, GateResult},
     key::{Caller, Scope},
+    limits,
     pin::{Outcome, PinRequest, Pinned, Recorded},
     trace::PinTrace,
 };
@@ -27,8 +29,7 @@ use pinion_state::{
     deployment, machine,
     machine::Command,
     replica::KeyDigest,
-    rows::Meta,
-    run::Target,
+    run::{self, Target},
 };
 use tokio_util::sync::CancellationToken;
 
@@ -37,6 +38,7 @@ use crate::{
     admission,
     admission::RequestClass,
     backup,
+    blocking::off_the_workers,
     clock::now,
     core::Core,
     deployment::DeploymentActors,
@@ -45,6 +47,7 @@ use crate::{
     members::{self, Member},
     run::find_destination,
     secret::ClusterSecret,
+    shares::Holder,
 };
 
 const STARTING_POLL: Duration = Duration::from_millis(2);
@@ -127,17 +130,18 @@ impl Node {
         members::upgrade(&self.0.core).await
     }
 
-    fn meta(&self) -> Result<Meta, Error> {
-        Meta::read(&self.0.core.replica.store.snapshot()).map_err(|error| internal(&error))
+    /// Refuses what needs a newer format than the cluster's, where the command itself does not show that.
+    pub async fn require_format(&self, format: u32) -> Result<(), Error> {
+        members::gate(&self.0.core, format).await
     }
 
-    pub fn seed(&self) -> Result<u64, Error> {
-        Ok(self.meta()?.constants.seed)
+    pub fn seed(&self) -> u64 {
+        self.0.core.replica.meta().constants.seed
     }
 
     /// A random number chosen when the cluster was founded. It survives backups and restores.
-    pub fn origin(&self) -> Result<u32, Error> {
-        Ok(self.meta()?.constants.origin)
+    pub fn origin(&self) -> u32 {
+        self.0.core.replica.meta().constants.origin
     }
 
     /// Finds a key's caller in this node's state, which may lag behind the leader's. Call [`Self::sync`] first when
@@ -185,12 +189,19 @@ impl Node {
 
     /// The runtime gate: whether the version's endpoint answers. It starts no work there.
     pub async fn probe(&self, caller: &Caller, agent: &AgentId, version: &Version) -> Result<GateResult, Error> {
-        let found = self.read(caller, |view| {
-            let agent = deployment::read_agent(view, agent)?;
-            agent.state_of(version)?;
-            caller.require_for(Scope::Promote, &agent.key.owner)?;
-            Ok(find_destination(&Target::Agent(agent.key, version.clone()), &view.rows, self.secret(), &caller.tenant)?)
-        })?;
+        let found = self
+            .read(caller, "probe", |view| {
+                let agent = deployment::read_agent(view, agent)?;
+                agent.state_of(version)?;
+                caller.require_for(Scope::Promote, &agent.key.owner)?;
+                Ok(find_destination(
+                    &Target::Agent(agent.key, version.clone()),
+                    &view.rows,
+                    &self.0.core,
+                    &caller.tenant,
+                )?)
+            })
+            .await?;
         let result = match found {
             Ok((to, _)) => self.0.core.outbound.probe(to, version.clone()).await,
             Err(failure) => Err(failure.message),
@@ -199,8 +210,8 @@ impl Node {
     }
 
     /// Refuses early what [`Self::pin`] would refuse, so that the request need not be parsed.
-    pub fn check_room(&self, estimated_pins: usize) -> Result<(), Error> {
-        self.0.router.check_room(estimated_pins)
+    pub fn check_room(&self, holder: Holder, estimated_pins: usize) -> Result<(), Error> {
+        self.0.core.admission.pins.check(holder.whole_tenant(), estimated_pins.min(limits::BATCH_ITEMS))
     }
 
     pub async fn pin(
@@ -209,7 +220,8 @@ impl Node {
         trace: Option<PinTrace>,
         pins: Vec<PinRequest>,
     ) -> Result<Vec<Result<Pinned, Error>>, Error> {
-        self.0.router.pin(caller, trace, pins).await
+        let admission = self.0.core.admission.pins.try_take(Holder::tenant(&caller.tenant), pins.len())?;
+        self.0.router.pin(caller, trace, pins, Box::new(admission)).await
     }
 
     pub async fn report(
@@ -239,28 +251,58 @@ impl Node {
         self.0.core.listeners.watch(run)
     }
 
-    /// Reads a few rows of this node's state as it is now.
-    pub fn read<T>(&self, caller: &Caller, read: impl FnOnce(&View) -> Result<T, Fault>) -> Result<T, Error> {
-        let result = self.0.core.view(caller).map_err(Fault::from).and_then(|view| read(&view));
-        Fault::caught(result).map_err(|error| internal(&error))?
+    /// Reads a few rows of this node's state as it is now, on a thread that may block. Those who read for the same
+    /// `purpose` under one name wait for each other, and hold up nobody else.
+    pub async fn read<T>(
+        &self,
+        caller: &Caller,
+        purpose: &str,
+        read: impl FnOnce(&View) -> Result<T, Fault>,
+    ) -> Result<T, Error> {
+        let _turn =
+            self.0.core.admission.reads.turn(Holder::member(&caller.tenant, (&caller.principal, purpose))).await?;
+        off_the_workers(|| self.read_here(caller, read))
     }
 
-    /// Like [`Self::read`], off the async threads, for reads of many rows.
-    pub async fn scan<T: Send + 'static>(
+    /// Like [`Self::read`], for reads of many rows.
+    pub async fn scan<T>(
         &self,
-        caller: &Arc<Caller>,
-        read: impl FnOnce(&View) -> Result<T, Fault> + Send + 'static,
+        caller: &Caller,
+        purpose: &str,
+        read: impl FnOnce(&View) -> Result<T, Fault>,
     ) -> Result<T, Error> {
-        let (node, caller, place) = (self.clone(), Arc::clone(caller), self.0.core.admission.scan().await?);
-        let scan = tokio::task::spawn_blocking(move || (node.read(&caller, read), place).0);
-        scan.await.map_err(|error| internal(&error.into()))?
+        let _turn =
+            self.0.core.admission.scans.turn(Holder::member(&caller.tenant, (&caller.principal, purpose))).await?;
+        off_the_workers(|| self.read_here(caller, read))
+    }
+
+    /// Like [`Self::read`], for a request that follows a run, and so waits for its turn as long as that takes. A small run
+    /// that has just changed is still in memory, and needs none.
+    pub async fn follow<T>(
+        &self,
+        caller: &Caller,
+        purpose: &str,
+        run: RunId,
+        read: impl FnOnce(&View) -> Result<T, Fault>,
+    ) -> Result<T, Error> {
+        let core = &self.0.core;
+        if let Some(view) = core.view(caller).ok().filter(|view| run::is_at_hand(&view.rows, &caller.tenant, run)) {
+            return Fault::caught(read(&view)).map_err(|error| internal(&error))?;
+        }
+        let _turn = core.admission.reads.take(Holder::member(&caller.tenant, (&caller.principal, purpose)), 1).await;
+        off_the_workers(|| self.read_here(caller, read))
+    }
+
+    fn read_here<T>(&self, caller: &Caller, read: impl FnOnce(&View) -> Result<T, Fault>) -> Result<T, Error> {
+        let result = self.0.core.view(caller).map_err(Fault::from).and_then(|view| read(&view));
+        Fault::caught(result).map_err(|error| internal(&error))?
     }
 
     /// A dry run: returns the reply that `action` would get, and writes nothing.
     pub async fn rehearse(&self, caller: &Arc<Caller>, action: Action) -> Result<Reply, Error> {
         self.sync().await?;
 
-        self.scan(caller, move |view| machine::rehearse(view, action)).await
+        self.scan(caller, "rehearse", move |view| machine::rehearse(view, action)).await
     }
 
     /// A backup of the whole state as it is now. Reads from the returned stream block.

@@ -33,7 +33,7 @@ impl Log for PinLog {
 
 impl PinLog {
     async fn send(&self, batch: &Batch, class: RequestClass) -> Result<Vec<PinResult>, Error> {
-        let request = Command::encode_pins(&[class as u8], batch).map_err(internal)?;
+        let request = Command::encode_pins(&[class.byte()], batch).map_err(internal)?;
         let (applied, position) = self.0.send(request, class, true).await?;
         match applied.result? {
             Reply::Pins(results) if results.len() == batch.pins().count() => {

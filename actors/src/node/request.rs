@@ -10,7 +10,7 @@ use pinion_state::{
 };
 
 use super::Node;
-use crate::{admission::RequestClass, disk::is_disk_low, members};
+use crate::{admission::RequestClass, blocking::off_the_workers, disk::is_disk_low, members};
 
 /// The result of a change.
 pub struct Answer {
@@ -30,9 +30,12 @@ impl Node {
         &self,
         caller: Arc<Caller>,
         given: Option<Idempotency>,
-        action: Action,
+        mut action: Action,
     ) -> Result<Answer, Error> {
         let (core, class) = (&self.0.core, RequestClass::of(&action));
+        if self.format() < 2 && action.format() > 1 {
+            off_the_workers(|| action.parse_users_json());
+        }
         // With a key, a forwarded request can go to a new leader at once, even if the old one may have taken it.
         let invented = || (!core.is_leading()).then(|| Idempotency::new("forwarded", &rand::random::<[u8; 16]>(), &[]));
         let idempotency = given.or_else(invented);
@@ -52,7 +55,8 @@ impl Node {
         let (mut applied, position) = match (submit.await, given) {
             (Err(low), Some(key)) if is_disk_low(&low) => {
                 self.sync().await?;
-                let result = self.read(caller, |view| machine::stored_answer(view, key, action))?.ok_or(low)?;
+                let result =
+                    self.read(caller, "answer", |view| machine::stored_answer(view, key, action)).await?.ok_or(low)?;
                 (machine::Applied { result, replayed: true }, 0)
             }
             (submitted, _) => submitted?,

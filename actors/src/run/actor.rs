@@ -1,302 +1,184 @@
-//! Run actors, on the leader: one for each run that has calls to make, and none for a run that sleeps.
+//! A run's actor, which keeps the calls under way the same as those that the stored run wants.
 
-use std::{
-    collections::{HashMap, HashSet, VecDeque},
-    io,
-    panic::AssertUnwindSafe,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
-};
+use std::{collections::HashMap, io, panic::AssertUnwindSafe, sync::Arc};
 
-use dashmap::DashMap;
 use futures_util::FutureExt;
-use pinion_schemas::{AgentKey, RunId, Tenant, limits};
+use pinion_schemas::{RunId, Tenant, limits};
 use pinion_state::{
-    rows::{Meta, tables},
-    run::Stored,
+    machine::Command,
+    run::{self, Run, Stored},
 };
-use pinion_store::number;
-use ractor::{Actor, ActorId, ActorProcessingErr, ActorRef, SpawnErr, SupervisionEvent};
-use tokio::sync::Semaphore;
+use pinion_store::Rows;
+use ractor::{Actor, ActorProcessingErr, ActorRef};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::{
-    calls,
-    calls::{CallBuilder, PreparedCall},
+use super::calls::{self, CallBuilder, OutputSchemas, PreparedCall};
+use crate::{
+    blocking::off_the_workers,
+    core::Core,
+    shares::{Holder, Shares},
+    supervision::crash_point,
 };
-use crate::{core::Core, supervision::crash_point};
 
-/// The handle to the supervisor of one term's run actors.
-#[derive(Clone)]
-pub(crate) struct RunActors {
-    supervisor: ActorRef<Notice>,
-    backlog: Arc<AtomicBool>,
-    term: CancellationToken,
-}
-
-impl RunActors {
-    pub async fn spawn(core: Arc<Core>, elected_at: u64) -> Result<Self, SpawnErr> {
-        let term = CancellationToken::new();
-        let backlog = Arc::new(AtomicBool::new(false));
-        let shared = Arc::new(Shared { core, permits: DashMap::new(), elected_at, term: term.clone() });
-        let (supervisor, _) = Actor::spawn(None, Supervisor { shared, backlog: Arc::clone(&backlog) }, ()).await?;
-        Ok(Self { supervisor, backlog, term })
-    }
-
-    /// Finds the calls that earlier leaders left unfinished.
-    pub fn recover(&self) {
-        let _ = self.supervisor.cast(Notice::Scan);
-    }
-
-    pub fn calls_changed(&self, tenant: &Tenant, run: RunId) {
-        let _ = self.supervisor.cast(Notice::Changed(tenant.clone(), run));
-    }
-
-    /// Whether more runs are waiting than the queues hold. The rest are found later by a scan of the store.
-    pub fn is_behind(&self) -> bool {
-        self.backlog.load(Ordering::Relaxed)
-    }
-
-    /// Stops the supervisor and every run actor, which abandons their calls.
-    pub fn stop(&self) {
-        self.term.cancel();
-        self.supervisor.kill();
-    }
-
-    pub async fn ended(&self) {
-        let _ = self.supervisor.wait(None).await;
-    }
-}
-
-struct Shared {
-    core: Arc<Core>,
-    permits: DashMap<AgentKey, Arc<Semaphore>>,
-    elected_at: u64,
-    term: CancellationToken,
-}
-
-enum Notice {
-    Changed(Tenant, RunId),
-    Scan,
-}
-
-struct Supervisor {
-    shared: Arc<Shared>,
-    backlog: Arc<AtomicBool>,
-}
-
-#[derive(Default)]
-struct Children {
-    by_run: HashMap<RunId, ActorRef<Reconcile>>,
-    by_actor: HashMap<ActorId, (AgentKey, RunId)>,
-    queues: HashMap<AgentKey, AgentQueue>,
-    queued: HashSet<RunId>,
-}
-
-/// One agent's active and waiting runs. Each agent has its own limit, so that one that hangs cannot take all the
-/// actors.
-#[derive(Default)]
-struct AgentQueue {
-    active: usize,
-    waiting: VecDeque<RunId>,
-}
-
-impl AgentQueue {
-    fn has_room(&self, actors: usize) -> bool {
-        self.active == 0 || (self.active < limits::CALLS_PER_AGENT && actors < limits::CALLING_RUNS)
-    }
-}
-
-impl Supervisor {
-    /// Tells the run's actor to reread the run. If it has no actor and has calls to make, starts one or queues the run.
-    async fn attend(
-        &self,
-        myself: &ActorRef<Notice>,
-        children: &mut Children,
-        tenant: &Tenant,
-        id: RunId,
-    ) -> Result<(), ActorProcessingErr> {
-        if let Some(actor) = children.by_run.get(&id) {
-            // If the actor is stopping and misses this, the supervisor checks the run again when the actor has ended.
-            let _ = actor.cast(Reconcile { finished: None });
-            return Ok(());
-        }
-        let row =
-            self.shared.core.replica.store.snapshot().read::<AgentKey>(&tables::calls(tenant).number(id.serial()))?;
-        let Some(agent) = row.filter(|_| !children.queued.contains(&id)) else { return Ok(()) };
-        let queue = children.queues.entry(agent.clone()).or_default();
-        if queue.has_room(children.by_run.len()) {
-            queue.active += 1;
-            let run = RunActor { shared: Arc::clone(&self.shared), tenant: tenant.clone(), id };
-            let (actor, _) = Actor::spawn_linked(None, run, (), myself.get_cell()).await?;
-            children.by_actor.insert(actor.get_id(), (agent, id));
-            children.by_run.insert(id, actor);
-        } else if children.queued.len() < limits::QUEUED_RUNS {
-            children.queued.insert(id);
-            queue.waiting.push_back(id);
-        } else {
-            self.backlog.store(true, Ordering::Relaxed);
-        }
-        Ok(())
-    }
-
-    /// Starts actors for the agent's waiting runs while there is room, after one of its actors has ended.
-    async fn call_next(
-        &self,
-        myself: &ActorRef<Notice>,
-        children: &mut Children,
-        agent: &AgentKey,
-    ) -> Result<(), ActorProcessingErr> {
-        while let Some(queue) = children.queues.get_mut(agent)
-            && queue.has_room(children.by_run.len())
-            && let Some(id) = queue.waiting.pop_front()
-        {
-            children.queued.remove(&id);
-            self.attend(myself, children, &agent.tenant, id).await?;
-        }
-        Ok(())
-    }
-
-    async fn scan(&self, myself: &ActorRef<Notice>, children: &mut Children) -> Result<(), ActorProcessingErr> {
-        let replica = Arc::clone(&self.shared.core.replica);
-        let found = tokio::task::spawn_blocking(move || {
-            let rows = replica.store.snapshot();
-            let meta = Meta::read(&rows)?;
-            let waiting = replica.keys.tenants().into_iter().flat_map(|tenant| {
-                let serials: Box<dyn Iterator<Item = _>> = Box::new(rows.under(&tables::calls(&tenant)));
-                serials.map(move |row| Ok((tenant.clone(), meta.run_id(number(&row?.0)))))
-            });
-            waiting.take(limits::QUEUED_RUNS).collect::<io::Result<Vec<_>>>()
-        });
-        let found = found.await??;
-        self.backlog.store(found.len() == limits::QUEUED_RUNS, Ordering::Relaxed);
-        for (tenant, id) in found {
-            self.attend(myself, children, &tenant, id).await?;
-        }
-        Ok(())
-    }
-}
-
-impl Actor for Supervisor {
-    type Msg = Notice;
-    type State = Children;
-    type Arguments = ();
-
-    async fn pre_start(&self, _: ActorRef<Notice>, (): ()) -> Result<Children, ActorProcessingErr> {
-        Ok(Children::default())
-    }
-
-    async fn handle(
-        &self,
-        myself: ActorRef<Notice>,
-        notice: Notice,
-        children: &mut Children,
-    ) -> Result<(), ActorProcessingErr> {
-        match notice {
-            Notice::Changed(tenant, id) => self.attend(&myself, children, &tenant, id).await,
-            Notice::Scan => self.scan(&myself, children).await,
-        }
-    }
-
-    async fn handle_supervisor_evt(
-        &self,
-        myself: ActorRef<Notice>,
-        event: SupervisionEvent,
-        children: &mut Children,
-    ) -> Result<(), ActorProcessingErr> {
-        let (actor, failure) = match event {
-            SupervisionEvent::ActorTerminated(actor, ..) => (actor, None),
-            SupervisionEvent::ActorFailed(actor, error) => (actor, Some(error)),
-            _ => return Ok(()),
-        };
-        let Some((agent, id)) = children.by_actor.remove(&actor.get_id()) else { return Ok(()) };
-        children.by_run.remove(&id);
-        children.queues.entry(agent.clone()).and_modify(|queue| queue.active -= 1);
-        match failure {
-            Some(error) => {
-                let backoff = self.shared.core.supervision.failed("run", &format_args!("{id}: {error}"));
-                let tenant = agent.tenant.clone();
-                myself.send_after(backoff, move || Notice::Changed(tenant, id));
-            }
-            None => self.attend(&myself, children, &agent.tenant, id).await?,
-        }
-        self.call_next(&myself, children, &agent).await?;
-        if self.backlog.load(Ordering::Relaxed)
-            && children.queued.len() + children.by_run.len() <= limits::QUEUED_RUNS / 2
-        {
-            self.scan(&myself, children).await?;
-        }
-        Ok(())
-    }
+/// What the run actors of one leader's term share.
+pub(super) struct Term {
+    pub core: Arc<Core>,
+    /// The calls under way to each agent.
+    pub calls: Shares,
+    pub schemas: OutputSchemas,
+    pub elected_at: u64,
+    pub ended: CancellationToken,
 }
 
 /// Make the calls under way match those that the stored run wants.
-struct Reconcile {
-    finished: Option<u32>,
+pub(super) struct Reconcile {
+    pub finished: Option<u32>,
 }
 
-struct RunActor {
-    shared: Arc<Shared>,
-    tenant: Tenant,
-    id: RunId,
+#[derive(Clone)]
+pub(super) struct RunActor {
+    pub term: Arc<Term>,
+    pub tenant: Tenant,
+    pub id: RunId,
 }
 
 /// The calls under way, by token. Dropping a guard abandons its call.
 type Calls = HashMap<u32, DropGuard>;
 
+enum Job {
+    Call {
+        /// The agent, or the remote host.
+        callee: Holder,
+        /// A large call is not kept while it waits, but prepared again once there is room for it.
+        ready: Option<Box<PreparedCall>>,
+        opens_task: bool,
+    },
+    Condition,
+}
+
 impl RunActor {
-    fn reconcile(&self, myself: &ActorRef<Reconcile>, calls: &mut Calls) -> io::Result<()> {
-        let rows = self.shared.core.replica.store.snapshot();
-        let Some(Stored::Run(run)) = Stored::find(&rows, &self.tenant, self.id.serial())? else {
+    /// `None` if the run is gone.
+    async fn read<T>(&self, read: impl FnOnce(&Rows, &Run) -> io::Result<T>) -> io::Result<Option<T>> {
+        let core = &self.term.core;
+        let read = |rows: &Rows| match Stored::find(rows, &self.tenant, self.id.serial())? {
+            Some(Stored::Run(run)) => read(rows, &run).map(Some),
+            _ => Ok(None),
+        };
+        if let Some(rows) =
+            Some(core.replica.store.snapshot()).filter(|rows| run::is_at_hand(rows, &self.tenant, self.id))
+        {
+            return read(&rows);
+        }
+        let _turn = core.admission.reads.take(Holder::member(&self.tenant, "calls"), 1).await;
+        off_the_workers(|| read(&core.replica.store.snapshot()))
+    }
+
+    fn builder<'a>(&'a self, rows: &'a Rows, run: &'a Run) -> CallBuilder<'a> {
+        CallBuilder {
+            core: &self.term.core,
+            rows,
+            tenant: &self.tenant,
+            id: self.id,
+            run,
+            elected_at: self.term.elected_at,
+            schemas: &self.term.schemas,
+        }
+    }
+
+    async fn reconcile(&self, myself: &ActorRef<Reconcile>, calls: &mut Calls) -> io::Result<()> {
+        let new = self.read(|rows, run| {
+            let wanted: std::collections::HashSet<_> = run.outgoing_tokens().collect();
+            calls.retain(|token, _| wanted.contains(token));
+            let mut jobs: Vec<_> = run
+                .conditions()
+                .filter(|token| !calls.contains_key(token))
+                .map(|token| (token, Job::Condition))
+                .collect();
+            for call in self.builder(rows, run).prepare_where(|token| !calls.contains_key(&token)) {
+                let call = call?;
+                let (token, callee, opens_task) = (call.token, call.callee, call.opens_task());
+                let ready = (call.bytes <= limits::SMALL_BYTES).then(|| Box::new(call));
+                jobs.push((token, Job::Call { callee, ready, opens_task }));
+            }
+            Ok(jobs)
+        });
+        let Some(new) = new.await? else {
             calls.clear();
             return Ok(());
         };
-        calls.retain(|token, _| run.outgoing_tokens().any(|wanted| wanted == *token));
-        let Self { shared, tenant, id } = self;
-        let builder =
-            CallBuilder { core: &shared.core, rows: &rows, tenant, id: *id, run: &run, elected_at: shared.elected_at };
-        let new = run.calls().filter(|(token, ..)| !calls.contains_key(token));
-        let farewells = run.progress.farewells.iter().filter(|farewell| !calls.contains_key(&farewell.token));
-        let prepared = new.map(|(token, node, state, call)| builder.call(token, node, state, call));
-        for call in
-            prepared.chain(farewells.map(|farewell| builder.farewell(farewell))).collect::<io::Result<Vec<_>>>()?
-        {
-            let (unwanted, queue) = (shared.term.child_token(), call.target.queue(tenant)?);
-            let permits = Arc::clone(
-                &shared.permits.entry(queue).or_insert_with(|| Arc::new(Semaphore::new(limits::CALLS_PER_AGENT))),
-            );
-            calls.insert(call.token, unwanted.clone().drop_guard());
-            tokio::spawn(make_call(Arc::clone(shared), permits, call, unwanted, myself.clone()));
+        for (token, job) in new {
+            let unwanted = self.term.ended.child_token();
+            calls.insert(token, unwanted.clone().drop_guard());
+            tokio::spawn(self.clone().carry_out(token, job, unwanted, myself.clone()));
         }
         Ok(())
     }
-}
 
-async fn make_call(
-    shared: Arc<Shared>,
-    permits: Arc<Semaphore>,
-    call: PreparedCall,
-    unwanted: CancellationToken,
-    actor: ActorRef<Reconcile>,
-) {
-    let Some(permit) = unwanted.run_until_cancelled(permits.acquire()).await else { return };
-    let (token, until) = (call.token, if call.opens_task() { &shared.term } else { &unwanted });
-    let make = async {
-        let command = call.run(&shared.core).await;
-        drop(permit);
-        crash_point("call");
-        calls::record(&shared.core, &command).await;
-    };
-    let work = async {
-        // The stored run then still wants this call, so the actor makes it again, under the same key.
-        if AssertUnwindSafe(make).catch_unwind().await.is_err() {
-            tokio::time::sleep(shared.core.supervision.failed("call", &"it panicked")).await;
+    async fn carry_out(self, token: u32, job: Job, unwanted: CancellationToken, actor: ActorRef<Reconcile>) {
+        let work = async {
+            match job {
+                Job::Call { callee, ready, opens_task } => {
+                    let until = if opens_task { &self.term.ended } else { &unwanted };
+                    self.call(token, callee, ready, [&unwanted, until]).await
+                }
+                Job::Condition => unwanted.run_until_cancelled(self.evaluate(token)).await.unwrap_or(Ok(())),
+            }
+        };
+        let panicked = |_| Err(io::Error::other("it panicked"));
+        // After a failure the stored run still wants this call, so the actor makes it again, under the same key.
+        if let Err(error) = AssertUnwindSafe(work).catch_unwind().await.unwrap_or_else(panicked) {
+            tokio::time::sleep(self.term.core.supervision.failed("call", &error)).await;
         }
-        let _ = actor.cast(Reconcile { finished: Some(token) });
-    };
-    until.run_until_cancelled(work).await;
+        if !unwanted.is_cancelled() {
+            let _ = actor.cast(Reconcile { finished: Some(token) });
+        }
+    }
+
+    /// Gives up when `unwanted` is cancelled before the call is sent, or `until` afterwards.
+    async fn call(
+        &self,
+        token: u32,
+        callee: Holder,
+        ready: Option<Box<PreparedCall>>,
+        [unwanted, until]: [&CancellationToken; 2],
+    ) -> io::Result<()> {
+        let core = &self.term.core;
+        let prepare = || async {
+            let call =
+                self.read(|rows, run| self.builder(rows, run).prepare_where(|each| each == token).next().transpose());
+            let call = call.await?.flatten().map(Box::new);
+            let bytes = call.as_ref().map_or(0, |call| call.bytes);
+            io::Result::Ok((call, bytes))
+        };
+        let admitted = unwanted.run_until_cancelled(async {
+            let place = self.term.calls.take(callee.by_itself(), 1).await;
+            let (call, sending) = match ready {
+                Some(call) => (Some(call), None),
+                None => core.admission.sending.fit(callee, prepare).await?,
+            };
+            io::Result::Ok(call.map(|call| (call, place, sending)))
+        });
+        let Some((call, place, sending)) = admitted.await.transpose()?.flatten() else { return Ok(()) };
+        let make = async {
+            let (command, _answer_room) = call.run(core, sending).await;
+            drop(place);
+            crash_point("call");
+            calls::record(core, command).await;
+        };
+        until.run_until_cancelled(make).await;
+        Ok(())
+    }
+
+    async fn evaluate(&self, token: u32) -> io::Result<()> {
+        let Self { term, tenant, id } = self;
+        let turn = term.core.admission.conditions.take(Holder::tenant(tenant), 1).await;
+        let found = self.read(|rows, run| Ok((run.clone(), run.plan.graph(&term.core.replica, rows, tenant)?))).await?;
+        let evaluate = move || (found.and_then(|(run, graph)| run::evaluate_condition(&run, &graph, token)), turn).0;
+        if let Some(evaluation) = tokio::task::spawn_blocking(evaluate).await? {
+            calls::record(&term.core, Command::Evaluated { tenant: tenant.clone(), run: *id, token, evaluation }).await;
+        }
+        Ok(())
+    }
 }
 
 impl Actor for RunActor {
@@ -316,7 +198,7 @@ impl Actor for RunActor {
         calls: &mut Calls,
     ) -> Result<(), ActorProcessingErr> {
         calls.retain(|token, _| Some(*token) != message.finished);
-        self.reconcile(&myself, calls)?;
+        self.reconcile(&myself, calls).await?;
         crash_point("run");
         if calls.is_empty() {
             myself.stop(None);

@@ -3,9 +3,11 @@
 use std::{io, sync::Arc, time::Duration};
 
 use pinion_schemas::{
-    RunId, Tenant,
+    AgentKey, RunId, Tenant, Version,
     agent::Publish,
     governance::Demotion,
+    json,
+    json::Json,
     run::Event,
     trace::{TraceContext, span_id},
     workflow::Service,
@@ -15,13 +17,15 @@ use pinion_state::{
     machine::Command,
     run::{Binding, CallFailure, Farewell, Invocation, NodeRun, Plan, Provenance, Run, Target, Task},
 };
-use pinion_store::Rows;
-use serde_json::{Map, json};
+use pinion_store::{Cache, Rows, encode};
+use serde_json::{Map, Value, json};
 
-use super::destination::find_destination;
+use super::destination::{find_destination, holder_for};
 use crate::{
+    blocking::off_the_workers_if_large,
     core::Core,
-    outbound::{AgentCall, CalledAgent, Destination, Report},
+    outbound::{AgentCall, AnswerRoom, CalledAgent, Destination, Report},
+    shares::{Held, Holder},
 };
 
 const RETRY_AFTER: Duration = Duration::from_millis(200);
@@ -32,6 +36,9 @@ pub(super) struct PreparedCall {
     pub run: RunId,
     pub token: u32,
     pub target: Target,
+    pub callee: Holder,
+    /// Roughly the memory that it takes while it is sent.
+    pub bytes: usize,
     work: Work,
 }
 
@@ -42,6 +49,8 @@ enum Work {
     Refuse(CallFailure),
 }
 
+pub(super) type OutputSchemas = Cache<(AgentKey, Version), Arc<Map<String, Value>>>;
+
 /// Builds a run's [`PreparedCall`]s from the stored state.
 pub(super) struct CallBuilder<'a> {
     pub core: &'a Core,
@@ -51,10 +60,20 @@ pub(super) struct CallBuilder<'a> {
     pub run: &'a Run,
     /// When this leader's term began.
     pub elected_at: u64,
+    pub schemas: &'a OutputSchemas,
 }
 
 impl CallBuilder<'_> {
-    pub fn call(&self, token: u32, node: &str, state: &NodeRun, call: &Invocation) -> io::Result<PreparedCall> {
+    /// The calls and cancellations that the run wants, of those tokens.
+    pub fn prepare_where(&self, is_new: impl Fn(u32) -> bool + Copy) -> impl Iterator<Item = io::Result<PreparedCall>> {
+        let calls = self.run.calls().filter(move |(token, ..)| is_new(*token));
+        let farewells = self.run.progress.farewells.iter().filter(move |farewell| is_new(farewell.token));
+        calls
+            .map(|(token, node, state, call)| self.call(token, node, state, call))
+            .chain(farewells.map(|farewell| self.farewell(farewell)))
+    }
+
+    fn call(&self, token: u32, node: &str, state: &NodeRun, call: &Invocation) -> io::Result<PreparedCall> {
         let Self { tenant, id, run, .. } = *self;
         let target = run.target(tenant, call).ok_or_else(|| io::Error::other("a call has no target"))?;
         self.prepare(token, target, |to, mut published| {
@@ -64,6 +83,7 @@ impl CallBuilder<'_> {
             {
                 return Ok(Work::Refuse(CallFailure { failure, retryable: false }));
             }
+            published.iter_mut().filter(|_| to.service.is_some()).for_each(|published| published.manifest = None);
             let agent = call
                 .binding
                 .zip(published)
@@ -77,7 +97,9 @@ impl CallBuilder<'_> {
                 hops: run.hops,
                 to,
                 agent,
-                input: call.input.clone(),
+                // A peer that has a task has the input already.
+                input: if call.task.is_some() { Json::NULL } else { call.input.clone() },
+                sending: None,
                 trace: run.trace.as_ref().map(|trace| trace.under(span_id(id, node, state.visits.into()))),
                 since: self.core.replica.wall_time(call.since).0,
                 is_repeat: call.since < self.elected_at,
@@ -87,7 +109,7 @@ impl CallBuilder<'_> {
         })
     }
 
-    fn called(&self, pin: &Binding, node: &str, published: Publish) -> io::Result<CalledAgent> {
+    fn called(&self, pin: &Binding, node: &str, mut published: Publish) -> io::Result<CalledAgent> {
         let (key, routes) = (pin.agent_key(self.tenant), &self.core.replica.routes);
         let memory_key = format!("agent:{}:{}:u:{}", key.owner, key.name, self.run.user(self.id));
         let mut context = Map::from_iter([("memoryKey".to_owned(), memory_key.into())]);
@@ -115,11 +137,19 @@ impl CallBuilder<'_> {
                 .demote_on
                 .contains(&Demotion::SchemaMismatch);
         }
-        Ok(CalledAgent { key, channel: pin.choice.channel.clone(), context, checks_output, published })
+        // Schemas can be large, and a call may last an hour, so the calls to one version share theirs.
+        published.input_schema = None;
+        let output_schema = published.output_schema.take().filter(|_| checks_output).and_then(|schema| {
+            let bytes = schema.values().map(json::size_in_memory).sum();
+            self.schemas
+                .get_or((key.clone(), published.version.clone()), || Ok::<_, ()>((Arc::new(schema), bytes)))
+                .ok()
+        });
+        Ok(CalledAgent { key, channel: pin.choice.channel.clone(), context, published, output_schema })
     }
 
     /// Prepares the cancellation of a task that the run left open at a peer.
-    pub fn farewell(&self, farewell: &Farewell) -> io::Result<PreparedCall> {
+    fn farewell(&self, farewell: &Farewell) -> io::Result<PreparedCall> {
         self.prepare(farewell.token, farewell.target.clone(), |to, _| {
             Ok(Work::Cancel(Box::new((to, farewell.task.clone(), self.run.trace.clone()))))
         })
@@ -131,12 +161,26 @@ impl CallBuilder<'_> {
         target: Target,
         work: impl FnOnce(Destination, Option<Publish>) -> io::Result<Work>,
     ) -> io::Result<PreparedCall> {
-        let work = match find_destination(&target, self.rows, &self.core.secret, self.tenant)? {
+        let work = match find_destination(&target, self.rows, self.core, self.tenant)? {
             Ok((to, published)) => work(to, published)?,
             Err(failure) => Work::Refuse(CallFailure { failure, retryable: false }),
         };
-        Ok(PreparedCall { tenant: self.tenant.clone(), run: self.id, token, target, work })
+        let bytes = match &work {
+            // Each is held once as it is, and once in the request.
+            Work::Call(call) => {
+                2 * (call.input.size()
+                    + call.reply.as_ref().map_or(0, |(_, reply)| reply.size())
+                    + call.agent.as_ref().map(size_of_context).transpose()?.unwrap_or(0))
+            }
+            _ => 0,
+        };
+        let callee = holder_for(&target, self.tenant)?;
+        Ok(PreparedCall { tenant: self.tenant.clone(), run: self.id, token, target, callee, bytes, work })
     }
+}
+
+fn size_of_context(agent: &CalledAgent) -> io::Result<usize> {
+    Ok(encode(&(&agent.published.manifest, &agent.context))?.len())
 }
 
 impl PreparedCall {
@@ -147,11 +191,12 @@ impl PreparedCall {
             if call.task.is_none() && matches!(call.to.service, Some(Service::Skill(_) | Service::Workflow(_))))
     }
 
-    /// Makes the call, and returns the command that records its result.
-    pub async fn run(self, core: &Core) -> Command {
-        let Self { tenant, run, token, target, work } = self;
+    /// Makes the call, and returns the command that records its result, with the room that its answer takes.
+    pub async fn run(self, core: &Core, sending: Option<Held>) -> (Command, Option<AnswerRoom>) {
+        let Self { tenant, run, token, target, work, .. } = self;
+        let room = if let Work::Call(call) = &work { Some(call.to.room.clone()) } else { None };
         let report = match work {
-            Work::Call(call) => core.outbound.call(*call).await,
+            Work::Call(call) => core.outbound.call(AgentCall { sending, ..*call }).await,
             Work::Refuse(failure) => Report::Ended(Err(failure), Provenance::default()),
             Work::Cancel(what) => {
                 let (to, task, trace) = *what;
@@ -159,7 +204,7 @@ impl PreparedCall {
                 Report::Ended(Ok(Default::default()), Provenance::default())
             }
         };
-        match report {
+        let command = match report {
             Report::Ended(result, provenance) => {
                 let provenance = (provenance != Provenance::default()).then(|| Box::new(provenance));
                 Command::Answered { tenant, run, token, result, provenance }
@@ -167,14 +212,20 @@ impl PreparedCall {
             Report::Progressed(task, negotiation) => {
                 Command::Progressed { tenant, run, token, target, task: Box::new(task), negotiation }
             }
-        }
+        };
+        (command, room)
     }
 }
 
 /// Proposes `command` until it is committed. The caller drops this when the leader's term ends, and the next leader
 /// then makes the call again.
-pub(super) async fn record(core: &Arc<Core>, command: &Command) {
-    while core.propose(command).await.is_err() {
+pub(super) async fn record(core: &Arc<Core>, mut command: Command) {
+    if let Command::Answered { result: Ok(answer), .. } = &mut command
+        && core.replica.meta().format() < 2
+    {
+        off_the_workers_if_large(answer.text_bytes(), || answer.parse_in_place());
+    }
+    while core.propose(&command).await.is_err() {
         tokio::time::sleep(RETRY_AFTER).await;
     }
 }

@@ -17,15 +17,21 @@ use pinion_state::{
 use pinion_store::Rows;
 
 use crate::{
-    outbound::{Credential, Destination},
-    secret::ClusterSecret,
+    core::Core,
+    outbound::{AnswerRoom, Credential, Destination},
+    shares::Holder,
 };
+
+/// Whose share the calls to `target` count against.
+pub(super) fn holder_for(target: &Target, tenant: &Tenant) -> std::io::Result<Holder> {
+    Ok(Holder::member(tenant, target.queue(tenant)?))
+}
 
 /// Where a call to `target` goes now. For an agent, also its version as it was published.
 pub(crate) fn find_destination(
     target: &Target,
     rows: &Rows,
-    secret: &ClusterSecret,
+    core: &Core,
     tenant: &Tenant,
 ) -> std::io::Result<Result<(Destination, Option<Publish>), Failure>> {
     let unusable = |message: String| Ok(Err(Failure::new("node_config_invalid", message)));
@@ -55,7 +61,8 @@ pub(crate) fn find_destination(
     let mut credential = None;
     if let Some(name) = remote.credential_ref {
         let stored: Option<StoredCredential> = rows.read(&tables::credentials(tenant).name(name.as_str()))?;
-        let Some((value, info)) = stored.and_then(|stored| Some((secret.open(tenant, &stored.value)?, stored.info)))
+        let Some((value, info)) =
+            stored.and_then(|stored| Some((core.secret.open(tenant, &stored.value)?, stored.info)))
         else {
             return unusable(format!(
                 "there is no credential {name:?}; add it: pinion credential set {name} URL_PREFIX"
@@ -64,5 +71,6 @@ pub(crate) fn find_destination(
         credential = Some(Credential { name, value, url_prefix: info.url_prefix, header: info.header });
     }
     let timeout_ms = remote.timeout_ms.unwrap_or(limits::AGENT_TIMEOUT_MS_DEFAULT);
-    Ok(Ok((Destination { url: remote.url, service, timeout_ms, credential }, published)))
+    let room = AnswerRoom::new(&core.admission.answers, holder_for(target, tenant)?);
+    Ok(Ok((Destination { url: remote.url, service, timeout_ms, credential, room }, published)))
 }

@@ -3,5 +3,7 @@
 mod actor;
 mod calls;
 mod destination;
+mod queues;
+mod supervisor;
 
-pub(crate) use self::{actor::RunActors, destination::find_destination};
+pub(crate) use self::{destination::find_destination, supervisor::RunActors};

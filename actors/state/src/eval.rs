@@ -88,7 +88,8 @@ pub(crate) fn start_eval(
         bindings.push(Binding::new(grader.clone(), &routes.agent, choice, routes.revision, true));
     }
     let setup = set_up(cx, &agent, reference, &suite, eval)?;
-    let mut run = Run::new(run_id, Plan::Eval(Box::new(setup)), caller.principal.clone(), Default::default(), options);
+    let mut run =
+        Run::new(run_id, Plan::Eval(Box::new(setup)), caller.principal.clone(), Default::default(), options.into());
     (run.bindings, run.trace) = (bindings, trace);
     run::launch_run(cx, counts, &caller.tenant, run_id, run)
 }

@@ -6,6 +6,7 @@ use std::io;
 use pinion_schemas::{
     Code, Error, Principal, Tenant, Version,
     eval::{Eval, Setup, Suite, SuiteRef},
+    json,
     key::{Caller, Scope},
     workflow::Graph,
 };
@@ -43,8 +44,9 @@ pub(crate) fn read_suite(rows: &Rows, tenant: &Tenant, wanted: &SuiteRef) -> io:
 pub(crate) fn graph_of(rows: &Rows, tenant: &Tenant, setup: &Setup) -> io::Result<(Graph, usize)> {
     let suite =
         read_suite(rows, tenant, &setup.suite)?.ok_or_else(|| io::Error::other("an eval's suite is missing"))?;
-    let size = encode(&suite)?.len();
-    Ok((Graph::of_eval(Eval::new(setup.clone(), suite)), size))
+    let stored_bytes = encode(&suite)?.len();
+    let in_memory = suite.tasks.iter().map(|task| json::size_in_memory(&task.input)).sum::<usize>() + 4 * stored_bytes;
+    Ok((Graph { stored_bytes, ..Graph::of_eval(Eval::new(setup.clone(), suite)) }, in_memory))
 }
 
 pub(crate) fn unknown_suite(wanted: &SuiteRef) -> Error {

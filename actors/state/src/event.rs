@@ -3,9 +3,14 @@
 //! as its source.
 
 use pinion_router::Choice;
-use pinion_schemas::{AgentId, Principal, RunId, Tenant, federation::HostRun, run::Failure};
+use pinion_schemas::{
+    AgentId, Principal, RunId, Tenant,
+    federation::HostRun,
+    json::{Json, JsonObject},
+    run::Failure,
+};
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Logged {
@@ -18,14 +23,19 @@ pub struct Logged {
     /// The id of the event in another run that led to this one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub outside_cause: Option<String>,
-    pub payload: Value,
+    pub payload: Json,
 }
 
 impl Logged {
     /// Null fields are left out.
     pub fn new(kind: &str, mut payload: Value) -> Self {
         payload.as_object_mut().into_iter().for_each(|fields| fields.retain(|_, value| !value.is_null()));
-        Self { kind: kind.to_owned(), node: None, cause: None, outside_cause: None, payload }
+        Self { kind: kind.to_owned(), node: None, cause: None, outside_cause: None, payload: payload.into() }
+    }
+
+    /// Adds users' data to the payload.
+    pub fn with(self, key: &str, data: impl Into<Json>) -> Self {
+        Self { payload: self.payload.with(key, data), ..self }
     }
 
     pub fn on(self, node: &str) -> Self {
@@ -40,7 +50,7 @@ impl Logged {
 
     pub fn set_outside_cause(&mut self, cause: &HostRun) {
         self.outside_cause = Some(cause.event_id.clone());
-        cause.foreign_host_id().into_iter().for_each(|host| self.payload["causationHostId"] = host.into());
+        cause.foreign_host_id().into_iter().for_each(|host| self.payload.set("causationHostId", host));
     }
 
     pub fn caused_by(self, sequence: u32) -> Self {
@@ -56,10 +66,8 @@ pub(crate) fn run_started(workflow: &str, tenant: &Tenant, principal: &Principal
     Logged::new("run.started", json!({"workflowId": workflow, "owner": {"tenant": tenant, "principal": principal}}))
 }
 
-pub(crate) fn run_completed(outputs: Map<String, Value>) -> Logged {
-    let mut event = Logged::new("run.completed", json!({}));
-    event.payload["outputs"] = outputs.into();
-    event
+pub(crate) fn run_completed(outputs: JsonObject) -> Logged {
+    Logged::new("run.completed", json!({})).with("outputs", outputs)
 }
 
 pub(crate) fn run_failed(failure: &Failure, node: Option<&str>) -> Logged {
@@ -74,10 +82,8 @@ pub(crate) fn node_started(node: &str, type_id: &str) -> Logged {
     Logged::of_node("node.started", node, json!({"typeId": type_id, "attempt": 0}))
 }
 
-pub(crate) fn node_completed(node: &str, outputs: Map<String, Value>) -> Logged {
-    let mut event = Logged::of_node("node.completed", node, json!({}));
-    event.payload["outputs"] = outputs.into();
-    event
+pub(crate) fn node_completed(node: &str, outputs: JsonObject) -> Logged {
+    Logged::of_node("node.completed", node, json!({})).with("outputs", outputs)
 }
 
 pub(crate) fn node_failed(node: &str, failure: &Failure, attempts: u32) -> Logged {

@@ -3,9 +3,9 @@
 use std::io;
 
 use pinion_schemas::{
-    Error, Principal, Tenant, WorkflowId,
+    AgentName, Error, Principal, Tenant, WorkflowId,
     key::{Caller, Scope},
-    workflow::{Graph, WorkflowSummary},
+    workflow::{Graph, Kind, WorkflowSummary},
 };
 use pinion_store::{Rows, Transaction, encode};
 use serde::{Deserialize, Serialize};
@@ -14,6 +14,7 @@ use serde_json::Value;
 use crate::{
     access,
     context::{Context, Fault, Reply, View},
+    replica::Replica,
     rows::{digest, tables},
 };
 
@@ -33,6 +34,16 @@ pub(crate) fn definition_of(rows: &Rows, tenant: &Tenant, id: &WorkflowId) -> io
     Ok(workflow.map(|workflow| rows.read(&tables::definition(tenant, workflow.digest))).transpose()?.flatten())
 }
 
+/// The agents that the workflow calls. `None` if it also starts other runs, or calls other hosts.
+pub(crate) fn agents_of(replica: &Replica, tenant: &Tenant, id: &WorkflowId) -> io::Result<Option<Vec<AgentName>>> {
+    let rows = replica.store.snapshot();
+    let Some(Workflow { digest, .. }) = rows.read(&tables::workflow(tenant, id))? else { return Ok(Some(Vec::new())) };
+    let nodes = &replica.graphs.get(&rows, tenant, digest)?.nodes;
+    let goes_further =
+        nodes.iter().any(|node| matches!(node.kind, Kind::SubWorkflow(_) | Kind::Dispatch(_) | Kind::Remote { .. }));
+    Ok((!goes_further).then(|| nodes.iter().filter_map(|node| Some(node.agent.as_ref()?.agent.name.clone())).collect()))
+}
+
 pub(crate) fn put_workflow(
     cx: &mut Context,
     caller: &Caller,
@@ -47,12 +58,16 @@ pub(crate) fn put_workflow(
 
     let (created, owner) = (existing.is_none(), existing.unwrap_or_else(|| access::new_owner(caller)));
     caller.require_for(Scope::Publish, &owner)?;
-    let Graph { name, version, nodes, .. } = Graph::accept(&id, &mut definition)?;
+    Graph::complete(&id, &mut definition)?;
     let stored = encode(&definition)?;
     let digest = digest(&[&stored]);
+    let graph = cx.replica.graphs.compile(digest, &definition, stored.len())?;
+    if graph.large_patterns > 0 && cx.meta.format() < 2 {
+        return Err(Error::invalid("edges", "a pattern of over about 500 characters needs format 2").into());
+    }
+    let (name, version, node_count) = (graph.name.clone(), graph.version.clone(), graph.nodes.len());
     cx.rows.put(tables::definition(&caller.tenant, digest), stored);
-    let summary =
-        WorkflowSummary { workflow_id: id, name, version, node_count: nodes.len(), owner, updated_at: cx.meta.wall() };
+    let summary = WorkflowSummary { workflow_id: id, name, version, node_count, owner, updated_at: cx.meta.wall() };
     cx.rows.write(row, &Workflow { summary: summary.clone(), digest, updated_by: caller.principal.clone() })?;
     Ok(Reply::Workflow { summary, created })
 }

@@ -9,6 +9,7 @@
 //! Internal to the `pinion` binary; programs use `pinion-client`.
 
 mod bloom_filter;
+mod cache;
 mod damage;
 mod db;
 mod deferred_deletes;
@@ -24,6 +25,7 @@ mod rows;
 mod throttle;
 mod tuning;
 
+pub use cache::Cache;
 pub use db::Db;
 pub use export::{Export, Import};
 pub use fjall::Slice;
@@ -32,4 +34,4 @@ pub use hash_index::Place;
 pub use key::{Hash, Key, Space, number};
 pub use overlay::Row;
 pub use renewable_index::RenewableIndex;
-pub use rows::{Rows, Snapshot, Transaction, decode, encode, encode_compact};
+pub use rows::{Rows, Snapshot, Transaction, decode, encode, encode_after, encode_compact};

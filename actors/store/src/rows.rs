@@ -3,7 +3,10 @@
 use std::{
     io,
     ops::{Bound, Deref},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
 };
 
 use fjall::{Readable, Slice};
@@ -22,7 +25,13 @@ use crate::{
 /// A default does not make a new field safe: an older reader silently drops it, and so comes to differ. Leave a new
 /// field out of the encoding unless it is used, and use it only once every reader knows it (see `Command::format`).
 pub fn encode(value: &impl Serialize) -> io::Result<Vec<u8>> {
+    encode_after(&[], value)
+}
+
+/// As [`encode`], after `prefix`.
+pub fn encode_after(prefix: &[u8], value: &impl Serialize) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::with_capacity(512);
+    bytes.extend(prefix);
     rmp_serde::encode::write_named(&mut bytes, value).map_err(io::Error::other)?;
     Ok(bytes)
 }
@@ -56,16 +65,24 @@ pub struct Rows {
     /// Without it, fjall's newest rows are read.
     frozen: Option<fjall::Snapshot>,
     db: Arc<Db>,
+    read_bytes: AtomicUsize,
 }
 
 impl Rows {
     fn frozen(db: Arc<Db>) -> Self {
         let (unwritten, snapshot) = db.between_entries();
-        Self { changed: HashMap::default(), unwritten, frozen: Some(snapshot), db }
+        Self { changed: HashMap::default(), unwritten, frozen: Some(snapshot), db, read_bytes: AtomicUsize::new(0) }
     }
 
     pub fn read<T: DeserializeOwned>(&self, key: &Key) -> io::Result<Option<T>> {
-        self.get(key)?.map(|bytes| decode(&bytes)).transpose()
+        let row = self.get(key)?;
+        self.read_bytes.fetch_add(row.as_ref().map_or(0, |row| row.len()), Ordering::Relaxed);
+        row.map(|bytes| decode(&bytes)).transpose()
+    }
+
+    /// How much [`Self::read`] has decoded. That depends on what is cached, so apply must not act on it.
+    pub fn read_bytes(&self) -> usize {
+        self.read_bytes.load(Ordering::Relaxed)
     }
 
     pub fn read_all<T: DeserializeOwned>(&self, prefix: &Key) -> io::Result<Vec<T>> {
@@ -74,6 +91,11 @@ impl Rows {
 
     pub fn under(&self, prefix: &Key) -> impl DoubleEndedIterator<Item = io::Result<Row>> + Send + use<> {
         self.range(prefix, &[], None)
+    }
+
+    /// The size of a row that was written so lately that it is still in the backlog, and so needs no disk to be read.
+    pub fn recent_size(&self, key: &Key) -> Option<usize> {
+        self.unwritten.get(key)?.as_ref().map(|row| row.len())
     }
 
     pub fn get(&self, key: &Key) -> io::Result<Option<Slice>> {
@@ -144,7 +166,16 @@ pub struct Transaction {
 
 impl Transaction {
     pub fn new(db: Arc<Db>) -> Self {
-        Self { bytes: 0, rows: Rows { changed: HashMap::default(), unwritten: db.unwritten(), frozen: None, db } }
+        Self {
+            bytes: 0,
+            rows: Rows {
+                changed: HashMap::default(),
+                unwritten: db.unwritten(),
+                frozen: None,
+                db,
+                read_bytes: AtomicUsize::new(0),
+            },
+        }
     }
 
     /// A transaction for a dry run. It reads from a snapshot, so it can run beside the real writer. Never commit it.

@@ -11,7 +11,11 @@ use pinion_schemas::{
 };
 
 use super::exit_code;
-use crate::{connection::Connection, files, output};
+use crate::{
+    connection::Connection,
+    files,
+    output::{self, Spaced},
+};
 
 #[derive(Args)]
 #[command(after_help = "The output goes to standard output, and the run's id and version to standard error.\n\n\
@@ -35,15 +39,21 @@ impl Invoke {
         let invoke = run::Invoke {
             routing_key: self.routing_key,
             user: self.user,
-            ..run::Invoke::new(self.agent, files::json_argument(&self.input)?)
+            ..run::Invoke::new(self.agent, Default::default())
         };
-        let invoked = connection.client()?.invoke(&invoke).await?;
+        let input = files::json_argument(&self.input)?;
+        let answer = connection.client()?.invoke_text(&invoke, input).await?;
+        let invoked: run::Invoked = serde_json::from_value(answer.clone().into_value())?;
         if connection.json {
-            output::json(&invoked);
+            output::json(&Spaced(answer));
         } else {
             let why = invoked.error.as_ref().map(|failure| format!(": {}", failure.message)).unwrap_or_default();
             output::note(&format!("run {} {} on version {}{why}", invoked.run_id, invoked.status, invoked.version));
-            invoked.output.iter().for_each(output::json);
+            answer
+                .get("output")
+                .filter(|given| !given.is_null())
+                .into_iter()
+                .for_each(|given| output::json(&Spaced(given)));
         }
         Ok(exit_code(invoked.status == Status::Completed))
     }

@@ -7,6 +7,7 @@ use clap::{Args, Subcommand};
 use pinion_client::Client;
 use pinion_schemas::{
     AgentId, RunId, UserKey, Version, WorkflowId,
+    json::Json,
     run::{
         Control, Controlled, CreateRun, DrainPolicy, Event, Fork, ForkMode, OpenInterrupt, RunFilter, RunPage,
         Snapshot, Status,
@@ -21,7 +22,7 @@ use super::{
 use crate::{
     connection::Connection,
     files,
-    output::{self, or_dash, table},
+    output::{self, Spaced, or_dash, table},
 };
 
 #[derive(Subcommand)]
@@ -115,9 +116,10 @@ impl Command {
             Self::Start(start) => return start.run(connection, &client).await,
             Self::Watch { run } => return watch(connection, &client, run).await,
             Self::Show { run } => {
-                let (snapshot, open) = tokio::try_join!(client.run(run), client.interrupts(run))?;
-                connection
-                    .show(&snapshot, |snapshot| open.iter().fold(describe(snapshot), |text, each| text + &asked(each)));
+                let (text, open) = tokio::try_join!(client.run_text(run), client.interrupts(run))?;
+                let described =
+                    describe(&serde_json::from_value(text.clone().into_value())?, Spaced(text.field("variables")));
+                connection.show(&Spaced(text), |_| open.iter().fold(described, |text, each| text + &asked(each)));
             }
             Self::Retry(retry) => retry.run(connection, &client).await?,
             Self::List(list) => list.run(connection, &client).await?,
@@ -148,11 +150,11 @@ impl Command {
 
 impl Start {
     async fn run(self, connection: &Connection, client: &Client) -> Result<ExitCode> {
-        let Value::Object(inputs) = files::json_argument(&self.inputs)? else {
+        let Some(inputs) = files::json_argument(&self.inputs)?.as_object() else {
             bail!("the inputs must be a JSON object, by variable name")
         };
-        let run = CreateRun { inputs: Some(inputs), tags: Some(self.tags), ..CreateRun::new(self.workflow) };
-        let created = client.start_run(&run, self.routing_key.as_ref()).await?;
+        let run = CreateRun { tags: Some(self.tags), ..CreateRun::new(self.workflow) };
+        let created = client.start_run_text(&run, inputs, self.routing_key.as_ref()).await?;
         if self.watch {
             output::note(&format!("run {}", created.run_id));
             return watch(connection, client, created.run_id).await;
@@ -215,7 +217,7 @@ fn subject(run: &Snapshot) -> Option<String> {
     }
 }
 
-fn describe(run: &Snapshot) -> String {
+fn describe(run: &Snapshot, variables: Spaced) -> String {
     let mut lines = vec![format!("Run {} of {} is {}.", run.run_id, run.workflow_id, run.status)];
     let facts = [
         ("started", Some(format!("{} by {}", run.started_at, run.owner.principal))),
@@ -232,7 +234,7 @@ fn describe(run: &Snapshot) -> String {
             "error",
             run.error.as_ref().map(|error| format!("{} ({})", error.message.escape_debug(), error.code.escape_debug())),
         ),
-        ("variables", (!run.variables.is_empty()).then(|| json!(run.variables).to_string())),
+        ("variables", (!run.variables.is_empty()).then(|| variables.on_one_line())),
     ];
     lines.extend(facts.into_iter().filter_map(|(name, fact)| Some(format!("  {name:<9}  {}", fact?))));
     if !run.node_states.is_empty() {
@@ -252,36 +254,45 @@ fn asked(interrupt: &OpenInterrupt) -> String {
 async fn watch(connection: &Connection, client: &Client, run: RunId) -> Result<ExitCode> {
     let mut last = None;
     loop {
-        let page = client.events(run, last).await?;
-        for event in &page.events {
-            output::say(&if connection.json { json!(event).to_string() } else { line(event) });
+        let (page, mut events) = (client.events_text(run, last).await?, Vec::new());
+        page.field("events").for_each_item(|event| events.push(event));
+        for text in events {
+            let event: Event = serde_json::from_value(text.clone().into_value())?;
+            output::say(&if connection.json {
+                Spaced(text).on_one_line()
+            } else {
+                line(&event, &text.field("payload"))
+            });
             last = Some(event.sequence);
         }
-        if page.is_complete {
+        if page.field("isComplete").shallow() == true {
             return Ok(exit_code(client.run(run).await?.status == Status::Completed));
         }
     }
 }
 
-fn line(event: &Event) -> String {
+fn line(event: &Event, payload: &Json) -> String {
     let telling =
         ["error", "lastError", "outputs", "decision", "resolvedAgentVersion", "phase", "action", "reason", "kind"];
-    let detail = telling.iter().filter_map(|key| event.payload.get(key)).find(|value| **value != json!({}));
-    let detail = detail.map(|value| value.get("message").unwrap_or(value).to_string()).unwrap_or_default();
+    let detail = telling
+        .iter()
+        .filter_map(|key| payload.get(key))
+        .find(|value| value.as_object().is_none_or(|fields| !fields.is_empty()));
+    let detail = detail.map(|value| Spaced(value.get("message").unwrap_or(value)).on_one_line()).unwrap_or_default();
     let (sequence, node) = (event.sequence, event.node_id.as_deref().unwrap_or_default());
     format!("{sequence:>3}  {}  {:<27} {node:<12} {detail}", event.timestamp, event.kind).trim_end().to_owned()
 }
 
 async fn respond(client: &Client, run: RunId, answer: &str, node: Option<String>) -> Result<Controlled> {
     let value = if answer.starts_with(|c: char| c.is_ascii_alphabetic()) {
-        json!({"action": answer})
+        json!({"action": answer}).into()
     } else {
         files::json_argument(answer)?
     };
     let mut open = client.interrupts(run).await?;
     open.retain(|interrupt| node.as_ref().is_none_or(|node| *node == interrupt.node_id));
     match &open[..] {
-        [interrupt] => Ok(client.respond(interrupt, value).await?),
+        [interrupt] => Ok(client.respond_text(interrupt, value).await?),
         [] => bail!(
             "the run {run} is not waiting for an answer{}",
             node.map(|node| format!(" on the node {node}")).unwrap_or_default()

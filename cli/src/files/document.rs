@@ -82,6 +82,12 @@ pub struct Document {
 }
 
 impl Document {
+    /// A JSON file's own text, which keeps the digits of its numbers.
+    pub fn into_json(self) -> json::Json {
+        let text = (self.format == Format::Json).then(|| json::Json::read(self.text.to_string().into()).ok());
+        text.flatten().unwrap_or_else(|| self.value.into())
+    }
+
     pub fn all(path: &Path) -> Result<Vec<Self>> {
         let (text, shown): (Rc<str>, _) = (super::text(path)?.into(), path.display());
         let format = Format::of(path, &text);

@@ -8,10 +8,9 @@ mod text;
 use std::path::Path;
 
 use anyhow::{Result, anyhow};
-use pinion_schemas::json;
+use pinion_schemas::json::Json;
 use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
-use serde_json::Value;
 
 pub use self::{
     desired::{desired, desired_schema},
@@ -36,10 +35,10 @@ pub fn read_checked<T: DeserializeOwned + JsonSchema>(
 }
 
 /// Reads an argument that is JSON itself, or `@FILE`, or `-`.
-pub fn json_argument(argument: &str) -> Result<Value> {
+pub fn json_argument(argument: &str) -> Result<Json> {
     match argument.strip_prefix('@').or((argument == "-").then_some("-")) {
-        Some(path) => Ok(Document::only(Path::new(path))?.value),
-        None => json::parse_value(argument.as_bytes()).map_err(|error| {
+        Some(path) => Ok(Document::only(Path::new(path))?.into_json()),
+        None => Json::read(argument.to_owned().into()).map_err(|error| {
             anyhow!("the input is not JSON ({error}); write it as '{{\"text\": \"hello\"}}', or give @FILE")
         }),
     }

@@ -276,6 +276,7 @@ fn gateway_config(settings: &Settings, address: SocketAddr, host: Host, oidc: Op
         host,
         oidc,
         spans: Spans::from_environment(),
+        open_files: rlimit::Resource::NOFILE.get_soft().unwrap_or(u64::MAX),
         rate_limits: RateLimits { default: settings.tenant_rate.map(Into::into), tenants },
         egress: Egress {
             loopback: settings.allow_loopback.unwrap_or(address.ip().is_loopback()),
@@ -295,7 +296,7 @@ async fn log_readiness(node: Node, seed: Option<u64>, admin_key: Option<String>)
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
     tracing::info!("ready");
-    if seed.is_some() && seed != node.seed().ok() {
+    if seed.is_some() && seed != Some(node.seed()) {
         tracing::warn!("--seed is ignored: the cluster's seed was fixed when it was founded");
     }
     let file = node.group().directory().path().join(ADMIN_KEY_FILE);

@@ -1,16 +1,19 @@
 //! Sending an A2A message, and following the task that it starts.
 
 use hyper::Method as Verb;
-use pinion_actors::{AgentCall, CallFailure, Provenance, Report, Task};
+use pinion_actors::{AgentCall, CallFailure, Provenance, Report, Task, off_the_workers_if_large};
 use pinion_schemas::{
     federation::{HostRun, Negotiation, Transport},
+    json::{Fields, Json, Kind},
     limits,
 };
 use serde_json::{Value, json};
 
 use super::{
     agent::vendor_context,
-    attempt::{Attempt, final_failure, invalid_answer, refused, retryable_failure, within_limit},
+    attempt::{
+        Attempt, final_failure, invalid_answer, parse_small, refused, retryable_failure, with_json, within_limit,
+    },
 };
 use crate::{
     host::{self, PARENT, RUN},
@@ -29,17 +32,17 @@ pub(super) async fn call(
     own_id: &str,
 ) -> Result<Report, CallFailure> {
     let peer = Peer::find(attempt).await?;
-    let message = |dialect: Dialect, id: &str, content: &Value| {
-        let mut message = dialect.message("user", id, content);
-        message["metadata"] = json!({"openwop": attempt.carrier, PARENT: attempt.parent});
+    let message = |dialect: Dialect, id: &str, content: &Json, mut more: Value| {
+        more["metadata"] = json!({"openwop": attempt.carrier, PARENT: attempt.parent});
         let skill = skill.map(|skill| ("skillId".to_owned(), skill.into()));
-        vendor_context(call).chain(skill).for_each(|(key, value)| message["metadata"][key] = value);
-        message
+        vendor_context(call).chain(skill).for_each(|(key, value)| more["metadata"][key] = value);
+        dialect.message("user", id, content, more)
     };
     let Some(task) = &call.task else {
         // Try 1.0 first. A 0.3 server rejects its method or version without starting any work, so it is safe to send
         // the message again as 0.3.
-        let (mut dialect, opening) = (Dialect::V1, |dialect| message(dialect, &call.invocation_id, &call.input));
+        let (mut dialect, opening) =
+            (Dialect::V1, |dialect| message(dialect, &call.invocation_id, &call.input, json!({})));
         let mut sent = peer.send(dialect, opening(dialect)).await;
         if sent.as_ref().is_err_and(|failed| {
             [code::NO_METHOD, code::NO_VERSION, code::INVALID_REQUEST].iter().any(|code| has_code(failed, *code))
@@ -53,10 +56,9 @@ pub(super) async fn call(
     };
     let dialect = dialect_of(task);
     if let Some((id, reply)) = &call.reply {
-        let mut message = message(dialect, id, reply);
-        message["taskId"] = task.id.as_str().into();
-        task.context.iter().for_each(|context| message["contextId"] = context.as_str().into());
-        return match peer.send(dialect, message).await {
+        let mut ids = json!({"taskId": task.id});
+        task.context.iter().for_each(|context| ids["contextId"] = context.as_str().into());
+        return match peer.send(dialect, message(dialect, id, reply, ids)).await {
             // A refused reply does not fail the call: the task may have moved on, or may take its answer some other
             // way. Polling the task shows which.
             Ok(_) | Err(CallFailure { retryable: false, .. }) => {
@@ -66,7 +68,7 @@ pub(super) async fn call(
         };
     }
     let changed = attempt.poll(|| async {
-        let found = peer.ask(dialect, Method::Get, json!({"id": task.id, "historyLength": 0})).await?;
+        let found = peer.ask(dialect, Method::Get, json!({"id": task.id, "historyLength": 0}).into()).await?;
         Ok(match peer.report(&found, dialect, None, own_id)? {
             Report::Progressed(now, _) if now.prompt == task.prompt => None,
             report => Some(report),
@@ -77,7 +79,7 @@ pub(super) async fn call(
 }
 
 pub(super) async fn cancel(attempt: &Attempt<'_>, task: &Task) -> Result<(), CallFailure> {
-    match Peer::find(attempt).await?.ask(dialect_of(task), Method::Cancel, json!({"id": task.id})).await {
+    match Peer::find(attempt).await?.ask(dialect_of(task), Method::Cancel, json!({"id": task.id}).into()).await {
         Err(failed) if !has_code(&failed, code::NOT_CANCELABLE) && !has_code(&failed, code::NO_TASK) => Err(failed),
         _ => Ok(()),
     }
@@ -100,35 +102,38 @@ impl<'a> Peer<'a> {
         }
         let request = match attempt.may_carry_credential(given.as_str()) {
             true => attempt.request(Verb::GET, given.as_str())?,
-            false => attempt.client.request(Verb::GET, given.clone())?.timeout(attempt.limit()),
+            false => attempt.client.request(Verb::GET, given.clone())?,
         };
         let (status, card) = attempt.exchange(request, limits::AGENT_ANSWER_BYTES).await?;
         if !status.is_success() {
             return Err(refused(status));
         }
+        let card = parse_small(&card);
         let mut interfaces = card["supportedInterfaces"].as_array().into_iter().flatten();
         let interface = interfaces.find(|interface| interface["protocolBinding"] == "JSONRPC").unwrap_or(&card);
         let url = interface["url"].as_str().and_then(|url| given.join(url).ok());
         Ok(Self { attempt, url: url.ok_or_else(|| invalid_answer("an agent card with a JSON-RPC interface"))?.into() })
     }
 
-    async fn send(&self, dialect: Dialect, message: Value) -> Result<Value, CallFailure> {
+    async fn send(&self, dialect: Dialect, message: Json) -> Result<Json, CallFailure> {
         // Ask the peer to return at once, so that the task's id is known early enough to resume polling after a
         // restart, or to cancel the task.
         let configuration =
             if dialect == Dialect::V1 { json!({"returnImmediately": true}) } else { json!({"blocking": false}) };
-        let mut result =
-            self.ask(dialect, Method::Send, json!({"message": message, "configuration": configuration})).await?;
-        let wrapped = ["task", "message"].into_iter().find(|key| result.get(key).is_some());
-        Ok(wrapped.map(|key| result[key].take()).unwrap_or(result))
+        let params = Json::of([("configuration", configuration.into()), ("message", message)]);
+        let result = self.ask(dialect, Method::Send, params).await?;
+        Ok(result.get("task").or_else(|| result.get("message")).unwrap_or(result))
     }
 
-    async fn ask(&self, dialect: Dialect, method: Method, params: Value) -> Result<Value, CallFailure> {
-        let body = json!({"jsonrpc": "2.0", "id": 1, "method": dialect.method(method), "params": params});
-        let request = self.attempt.request(Verb::POST, &self.url)?.header("a2a-version", dialect.version()).json(&body);
-        let (status, mut answer) = self.attempt.exchange(request, 2 * limits::AGENT_ANSWER_BYTES).await?;
-        if let Some(code) = answer["error"]["code"].as_i64() {
-            let said = self.attempt.quote(answer["error"]["message"].as_str().unwrap_or_default());
+    async fn ask(&self, dialect: Dialect, method: Method, params: Json) -> Result<Json, CallFailure> {
+        let body =
+            Json::from(json!({"jsonrpc": "2.0", "id": 1, "method": dialect.method(method)})).with("params", params);
+        let request = self.attempt.request(Verb::POST, &self.url)?.header("a2a-version", dialect.version());
+        let (status, answer) = self.attempt.exchange(with_json(request, body), 2 * limits::AGENT_ANSWER_BYTES).await?;
+        let answer = off_the_workers_if_large(answer.text_bytes(), || answer.fields());
+        let error = answer.get("error").map(|error| error.pick(&["code", "message"])).unwrap_or_default();
+        if let Some(code) = error["code"].as_i64() {
+            let said = self.attempt.quote(error["message"].as_str().unwrap_or_default());
             let message = format!("the A2A peer answered error {code}: {said}");
             let failed = if code == code::INTERNAL || refused(status).retryable {
                 retryable_failure(message)
@@ -137,9 +142,9 @@ impl<'a> Peer<'a> {
             };
             return Err(CallFailure { failure: failed.failure.with("rpcCode", code), ..failed });
         }
-        match answer.get_mut("result").filter(|result| result.is_object()) {
+        match answer.get("result").filter(|result| result.kind() == Kind::Object) {
             _ if !status.is_success() => Err(refused(status)),
-            Some(result) => Ok(result.take()),
+            Some(result) => Ok(result.clone()),
             None => Err(invalid_answer("a JSON-RPC result")),
         }
     }
@@ -147,20 +152,33 @@ impl<'a> Peer<'a> {
     /// Turns the peer's result into a report. `found` is a task, or a message that is itself the whole answer.
     fn report(
         &self,
-        found: &Value,
+        found: &Json,
         dialect: Dialect,
         negotiation: Option<Negotiation>,
         own_id: &str,
     ) -> Result<Report, CallFailure> {
-        let (state, note) = (read_state(&found["status"]["state"]), &found["status"]["message"]);
-        let said = read_parts([note]).get("text").and_then(Value::as_str).map(|text| self.attempt.quote(text));
+        off_the_workers_if_large(found.text_bytes(), || self.read_report(&found.fields(), dialect, negotiation, own_id))
+    }
+
+    fn read_report(
+        &self,
+        found: &Fields,
+        dialect: Dialect,
+        negotiation: Option<Negotiation>,
+        own_id: &str,
+    ) -> Result<Report, CallFailure> {
+        let field = |key| found.get(key).cloned().unwrap_or_default();
+        let state = read_state(&field("status").field("state").shallow());
+        let note = read_parts([field("status").field("message").field("parts")]);
+        let said = note.field("text").as_str().map(|text| self.attempt.quote(&text));
         let ended = |code, what| {
             Err(final_failure(code, format!("{what}: {}", said.as_deref().unwrap_or("the peer gave no reason"))))
         };
-        let artifacts = found["artifacts"].as_array().filter(|artifacts| !artifacts.is_empty());
+        let mut artifacts = Vec::new();
+        field("artifacts").for_each_item(|artifact| artifacts.push(artifact.field("parts")));
         let result = match state.as_str() {
-            "" if found["parts"].is_array() => Ok(read_parts([found]).into()),
-            "completed" => Ok(artifacts.map_or_else(|| read_parts([note]), read_parts).into()),
+            "" if field("parts").kind() == Kind::Array => Ok(read_parts([field("parts")]).into()),
+            "completed" => Ok(if artifacts.is_empty() { note } else { read_parts(artifacts) }.into()),
             "failed" => ended("task_failed", "the task failed"),
             "canceled" | "cancelled" => ended("task_cancelled", "the task was cancelled"),
             "rejected" => ended("rejected_by_remote", "the peer rejected the task").map_err(|failed| CallFailure {
@@ -168,8 +186,8 @@ impl<'a> Peer<'a> {
                 ..failed
             }),
             "submitted" | "working" | "input-required" | "auth-required" => {
-                let text = |key: &str| {
-                    found[key].as_str().filter(|id| (1..=limits::URL_BYTES).contains(&id.len())).map(str::to_owned)
+                let text = |key| {
+                    field(key).as_str().filter(|id| (1..=limits::URL_BYTES).contains(&id.len())).map(String::from)
                 };
                 let id = text("id").ok_or_else(|| invalid_answer("a task with an id"))?;
                 let prompt = state
@@ -185,7 +203,7 @@ impl<'a> Peer<'a> {
         Ok(Report::Ended(
             result,
             Provenance {
-                cause: HostRun::read(&found["metadata"][RUN], own_id),
+                cause: HostRun::read(&parse_small(&field("metadata").field(RUN)), own_id),
                 negotiation,
                 task_ended: true,
                 ..Provenance::default()

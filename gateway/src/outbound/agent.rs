@@ -1,12 +1,13 @@
 //! One attempt to call an agent over HTTP.
 
 use hyper::{HeaderMap, Method};
-use pinion_actors::{AgentCall, Breach, CallFailure, CalledAgent, Provenance, Report};
-use pinion_schemas::{AgentId, Channel, RunId, Version, agent::Manifest, limits};
+use pinion_actors::{AgentCall, Breach, CallFailure, CalledAgent, Held, Provenance, Report};
+use pinion_schemas::{AgentId, Channel, RunId, Version, agent::Manifest, json::Json, limits};
+use reqwest::RequestBuilder;
 use serde::Serialize;
 use serde_json::{Map, Value};
 
-use super::attempt::{Attempt, final_failure, refused};
+use super::attempt::{Attempt, final_failure, refused, with_held_json};
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -21,7 +22,13 @@ struct Body<'a> {
     manifest: Option<&'a Manifest>,
     #[serde(flatten)]
     context: &'a Map<String, Value>,
-    input: &'a Value,
+}
+
+/// What a call sends that may be large. It is dropped as soon as it has been sent, since the answer may take an hour.
+pub(super) struct Payload {
+    pub input: Json,
+    pub manifest: Option<Manifest>,
+    pub sending: Option<Held>,
 }
 
 /// The agent's context as MCP or A2A metadata, with each key prefixed by `pinion/`.
@@ -38,11 +45,7 @@ fn other_version(headers: &HeaderMap, pinned: &Version) -> Option<String> {
 /// Checks that the agent is reachable, with a GET so that no work starts. A 404 or 405 counts as reachable, since many
 /// agents accept only POST.
 pub(super) async fn probe(attempt: &Attempt<'_>, version: &Version) -> Result<(), CallFailure> {
-    let response = attempt
-        .request(Method::GET, &attempt.to.url)?
-        .send()
-        .await
-        .map_err(|error| attempt.transport_failure(&error))?;
+    let response = attempt.with_timeout(attempt.send(attempt.request(Method::GET, &attempt.to.url)?)).await?;
     match (response.status(), other_version(response.headers(), version)) {
         (status, _) if matches!(status.as_u16(), 401 | 403 | 500 | 502..) => Err(refused(status)),
         (_, Some(other)) => {
@@ -52,19 +55,42 @@ pub(super) async fn probe(attempt: &Attempt<'_>, version: &Version) -> Result<()
     }
 }
 
-pub(super) async fn call(attempt: &Attempt<'_>, call: &AgentCall, agent: &CalledAgent) -> Result<Report, CallFailure> {
+pub(super) async fn call(
+    attempt: &Attempt<'_>,
+    call: &AgentCall,
+    agent: &CalledAgent,
+    payload: Payload,
+) -> Result<Report, CallFailure> {
+    let request = with_body(attempt.request(Method::POST, &call.to.url)?, call, agent, payload);
+    attempt.with_timeout(async { read_answer(attempt, agent, attempt.send(request).await?).await }).await
+}
+
+fn with_body(request: RequestBuilder, call: &AgentCall, agent: &CalledAgent, payload: Payload) -> RequestBuilder {
+    let Payload { input, manifest, sending } = payload;
     let body = Body {
         run_id: call.run_id,
         invocation_id: &call.invocation_id,
         agent_id: agent.key.id(),
         version: &agent.published.version,
         channel: agent.channel.as_ref(),
-        manifest: agent.published.manifest.as_ref(),
+        manifest: manifest.as_ref(),
         context: &agent.context,
-        input: &call.input,
     };
-    let request = attempt.request(Method::POST, &call.to.url)?.json(&body);
-    let response = request.send().await.map_err(|error| attempt.transport_failure(&error))?;
+    // Written by hand as the last field, since serde would check the whole text again.
+    let mut text = serde_json::to_vec(&body).unwrap_or_default();
+    text.pop();
+    text.reserve_exact(input.text_bytes() + 16);
+    text.extend(br#","input":"#);
+    input.write(&mut text);
+    text.push(b'}');
+    with_held_json(request, text.into(), sending)
+}
+
+async fn read_answer(
+    attempt: &Attempt<'_>,
+    agent: &CalledAgent,
+    response: reqwest::Response,
+) -> Result<Report, CallFailure> {
     let breach = other_version(response.headers(), &agent.published.version).map(Breach::Version);
     let cost = response.headers().get("pinion-cost-usd").and_then(|cost| cost.to_str().ok()?.trim().parse().ok());
     let provenance =

@@ -2,16 +2,23 @@
 //!
 //! A failure message never quotes the URL or the body of an error response, since either may hold a secret.
 
-use std::time::Duration;
+use std::{
+    borrow::Cow,
+    convert::Infallible,
+    pin::pin,
+    time::{Duration, Instant},
+};
 
+use bytes::Bytes;
 use hyper::{
     HeaderMap, Method, StatusCode,
-    header::{AUTHORIZATION, HeaderName, HeaderValue},
+    header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, HeaderName, HeaderValue},
 };
-use pinion_actors::{CallFailure, Destination};
+use pinion_actors::{AnswerRoom, CallFailure, Destination, Held, off_the_workers_if_large};
 use pinion_schemas::{
     federation::{HostRun, is_under},
-    json,
+    json::Json,
+    limits,
     run::Failure,
     trace::TraceContext,
 };
@@ -85,8 +92,17 @@ impl<'a> Attempt<'a> {
         retryable_failure(format!("the agent did not answer within {} ms", self.to.timeout_ms))
     }
 
+    /// The time that an answer waits for memory is not the peer's, and does not count.
     pub async fn with_timeout<T>(&self, work: impl Future<Output = Result<T, CallFailure>>) -> Result<T, CallFailure> {
-        tokio::time::timeout(self.limit(), work).await.map_err(|_| self.timed_out())?
+        let (began, waited_before, mut work) = (Instant::now(), self.to.room.waited(), pin!(work));
+        let left = || (self.limit() + self.to.room.waited()).saturating_sub(waited_before + began.elapsed());
+        loop {
+            match tokio::time::timeout(left(), &mut work).await {
+                Ok(result) => return result,
+                Err(_) if left().is_zero() => return Err(self.timed_out()),
+                Err(_) => {}
+            }
+        }
     }
 
     pub fn url(&self, text: &str) -> Result<Url, CallFailure> {
@@ -128,10 +144,11 @@ impl<'a> Attempt<'a> {
         Ok(headers)
     }
 
+    /// It has no timeout of its own: send it under [`Self::with_timeout`].
     pub fn request(&self, method: Method, url: &str) -> Result<RequestBuilder, CallFailure> {
         let url = self.url(url)?;
         let headers = self.headers(&url)?;
-        Ok(self.client.request(method, url)?.timeout(self.limit()).headers(headers))
+        Ok(self.client.request(method, url)?.headers(headers))
     }
 
     pub fn transport_failure(&self, error: &reqwest::Error) -> CallFailure {
@@ -148,26 +165,27 @@ impl<'a> Attempt<'a> {
 
     /// Sends the request, and returns the status and a JSON body of at most `most` bytes. The body is null if it is
     /// empty, or if it comes with an error status and is not JSON.
-    pub async fn exchange(&self, request: RequestBuilder, most: usize) -> Result<(StatusCode, Value), CallFailure> {
-        self.read(request.send().await.map_err(|error| self.transport_failure(&error))?, most).await
+    pub async fn exchange(&self, request: RequestBuilder, most: usize) -> Result<(StatusCode, Json), CallFailure> {
+        self.to.room.shrink(0);
+        self.with_timeout(async { self.read(self.send(request).await?, most).await }).await
     }
 
-    pub async fn read(&self, mut response: reqwest::Response, most: usize) -> Result<(StatusCode, Value), CallFailure> {
-        let (status, mut body) = (response.status(), Vec::new());
-        let unless_refused = |failure| if status.is_success() { failure } else { refused(status) };
-        while let Some(chunk) =
-            response.chunk().await.map_err(|error| unless_refused(self.transport_failure(&error)))?
-        {
-            if body.len() + chunk.len() > most {
-                return Err(unless_refused(answer_too_large(most)));
-            }
-            body.extend_from_slice(&chunk);
-        }
-        match json::parse_value(&body) {
+    pub async fn send(&self, request: RequestBuilder) -> Result<reqwest::Response, CallFailure> {
+        request.send().await.map_err(|error| self.transport_failure(&error))
+    }
+
+    pub async fn read(&self, response: reqwest::Response, most: usize) -> Result<(StatusCode, Json), CallFailure> {
+        let status = response.status();
+        let body = read_body(response, most, &self.to.room).await.map_err(|error| match error {
+            _ if !status.is_success() => refused(status),
+            BodyError::Broken(error) => self.transport_failure(&error),
+            BodyError::TooLarge => answer_too_large(most),
+        })?;
+        match off_the_workers_if_large(body.len(), || Json::read(body.clone())) {
             Err(error) if status.is_success() && !body.trim_ascii().is_empty() => {
                 Err(invalid_answer(format_args!("usable JSON: {error}")))
             }
-            parsed => Ok((status, parsed.unwrap_or_default())),
+            read => Ok((status, read.unwrap_or_default())),
         }
     }
 
@@ -214,7 +232,65 @@ impl<'a> Attempt<'a> {
     }
 }
 
-pub(super) fn within_limit(answer: Value) -> Result<Value, CallFailure> {
-    let most = pinion_schemas::limits::AGENT_ANSWER_BYTES;
-    if answer.to_string().len() > most { Err(answer_too_large(most)) } else { Ok(answer) }
+pub(super) enum BodyError {
+    Broken(reqwest::Error),
+    TooLarge,
+}
+
+/// Reads a body of at most `most` bytes, as fast as there is room for it. The rest waits at the sender.
+pub(super) async fn read_body(
+    mut response: reqwest::Response,
+    most: usize,
+    room: &AnswerRoom,
+) -> Result<Bytes, BodyError> {
+    let mut body = Vec::new();
+    if let Some(length) = response.content_length() {
+        let length = usize::try_from(length).ok().filter(|length| *length <= most).ok_or(BodyError::TooLarge)?;
+        room.grow(length, length).await;
+        body.reserve_exact(length);
+    }
+    while let Some(chunk) = response.chunk().await.map_err(BodyError::Broken)? {
+        if body.len() + chunk.len() > most {
+            return Err(BodyError::TooLarge);
+        }
+        room.grow(body.len() + chunk.len(), most).await;
+        body.extend_from_slice(&chunk);
+    }
+    room.shrink(body.len());
+    Ok(body.into_boxed_slice().into())
+}
+
+pub(super) fn with_json(request: RequestBuilder, body: Json) -> RequestBuilder {
+    with_held_json(request, body.into_bytes(), None)
+}
+
+/// Gives back the memory of a large body, and `held` with it, as soon as it has been sent.
+pub(super) fn with_held_json(request: RequestBuilder, text: Bytes, held: Option<Held>) -> RequestBuilder {
+    let request = request.header(CONTENT_TYPE, "application/json");
+    let Some(held) = held else { return request.body(text) };
+    // As a stream, because reqwest keeps any other body until the answer has come.
+    let (request, sent) =
+        (request.header(CONTENT_LENGTH, text.len()), Bytes::from_owner(Sending { text, _held: held }));
+    request.body(reqwest::Body::wrap_stream(futures_util::stream::iter([Ok::<_, Infallible>(sent)])))
+}
+
+struct Sending {
+    text: Bytes,
+    _held: Held,
+}
+
+impl AsRef<[u8]> for Sending {
+    fn as_ref(&self) -> &[u8] {
+        &self.text
+    }
+}
+
+/// What a peer says of itself or of a run, parsed. It is null if it is larger than any such thing is.
+pub(super) fn parse_small(said: &Json) -> Value {
+    said.parse_within(limits::AGENT_ANSWER_BYTES).map(Cow::into_owned).unwrap_or_default()
+}
+
+pub(super) fn within_limit(answer: Json) -> Result<Json, CallFailure> {
+    let most = limits::AGENT_ANSWER_BYTES;
+    if answer.size() > most { Err(answer_too_large(most)) } else { Ok(answer) }
 }

@@ -13,6 +13,7 @@ use super::egress::ip_literal;
 const CONNECT_LIMIT: Duration = Duration::from_secs(10);
 /// Below the keep-alive time of common servers, so that a connection is not reused just as it closes.
 const IDLE_LIMIT: Duration = Duration::from_secs(4);
+const STREAM_WINDOW_BYTES: u32 = 128 << 10;
 
 #[derive(Debug, Clone)]
 pub(super) struct Denied(pub String);
@@ -58,6 +59,9 @@ impl GuardedClient {
                 .no_proxy()
                 .connect_timeout(CONNECT_LIMIT)
                 .pool_idle_timeout(IDLE_LIMIT)
+                // An answer that waits for memory is not read. Over HTTP/2 it must leave the connection's window to others.
+                .http2_initial_stream_window_size(STREAM_WINDOW_BYTES)
+                .http2_initial_connection_window_size(i32::MAX as u32)
                 .user_agent(concat!("pinion/", env!("CARGO_PKG_VERSION")))
         };
         // A machine with no root certificates can still make plain HTTP calls.

@@ -1,12 +1,14 @@
 //! Calls a tool on an MCP server, in the newest revision of the protocol that the server speaks.
 
-use std::error::Error;
+use std::{error::Error, sync::Arc};
 
 use hyper::StatusCode;
-use pinion_actors::{AgentCall, CallFailure, Provenance, Report};
+use parking_lot::Mutex;
+use pinion_actors::{AgentCall, CallFailure, Provenance, Report, off_the_workers_if_large};
 use pinion_schemas::{
     federation::{HostRun, Transport},
-    json, limits,
+    json::{Json, Kind},
+    limits,
 };
 use rmcp::{
     ErrorData, ServiceError,
@@ -17,30 +19,34 @@ use rmcp::{
         streamable_http_client::{StreamableHttpClientTransportConfig, StreamableHttpError},
     },
 };
-use serde_json::{Map, Value, json};
+use serde_json::json;
 
 use super::{
-    agent::vendor_context,
-    attempt::{Attempt, answer_too_large, final_failure, invalid_answer, refused, retryable_failure, within_limit},
+    agent::{Payload, vendor_context},
+    attempt::{
+        Attempt, answer_too_large, final_failure, invalid_answer, parse_small, refused, retryable_failure, within_limit,
+    },
+    mcp_http::{TooLarge, ToolCall, ToolHttp},
 };
 use crate::host::{self, IDEMPOTENCY_KEY, PARENT, RUN};
-
-/// A result holds its answer twice: as text, escaped, and as structured content.
-const MESSAGE_BYTES: usize = 3 * limits::AGENT_ANSWER_BYTES;
 
 pub(super) async fn call(
     attempt: &Attempt<'_>,
     call: &AgentCall,
     tool: &str,
+    Payload { input, sending, .. }: Payload,
     own_id: &str,
 ) -> Result<Report, CallFailure> {
     let url = attempt.url(&call.to.url)?;
     let headers = attempt.headers(&url)?.iter().map(|(name, value)| (name.clone(), value.clone())).collect();
-    let config = StreamableHttpClientTransportConfig::with_uri(url.as_str())
-        .custom_headers(headers)
-        .max_sse_event_size(MESSAGE_BYTES)
-        .max_json_response_size(MESSAGE_BYTES);
-    let transport = StreamableHttpClientTransport::with_client(attempt.client.client_for(&url)?, config);
+    let http = ToolHttp(Arc::new(ToolCall {
+        client: attempt.client.client_for(&url)?,
+        arguments: Mutex::new(Some((arguments(input), sending))),
+        room: call.to.room.clone(),
+        result: Default::default(),
+    }));
+    let config = StreamableHttpClientTransportConfig::with_uri(url.as_str()).custom_headers(headers);
+    let transport = StreamableHttpClientTransport::with_client(http.clone(), config);
     let lifecycle = ClientLifecycleMode::Auto {
         preferred_versions: vec![ProtocolVersion::LATEST],
         legacy_version: Some(ProtocolVersion::LATEST_WITH_INITIALIZE),
@@ -51,21 +57,23 @@ pub(super) async fn call(
         let client =
             identity.serve_with_lifecycle(transport, lifecycle).await.map_err(|error| not_connected(attempt, error))?;
         let revision = client.peer_info().map(|server| server.protocol_version.to_string()).unwrap_or_default();
-        let result = client
-            .peer()
-            .call_tool(parameters(attempt, call, tool))
-            .await
-            .map_err(|error| not_answered(attempt, error))?;
-        Ok((revision, serde_json::to_vec(&result).unwrap_or_default()))
+        client.peer().call_tool(parameters(attempt, call, tool)).await.map_err(|error| not_answered(attempt, error))?;
+        Ok(revision)
     };
-    let (revision, result) = attempt.with_timeout(exchange).await?;
-    // Parsed again by our own parser, so that it meets the same limits as all other JSON that is stored.
-    let mut result =
-        json::parse_value(&result).map_err(|error| invalid_answer(format_args!("usable JSON: {error}")))?;
+    let revision = attempt.with_timeout(exchange).await;
+    let (revision, result) = match (revision, http.0.result.lock().take()) {
+        (_, Some(Err(TooLarge))) => return Err(answer_too_large(limits::AGENT_ANSWER_BYTES)),
+        (revision, result) => (revision?, result.and_then(Result::ok).unwrap_or_default()),
+    };
+    let (run, output) = off_the_workers_if_large(result.text_bytes(), || {
+        let result =
+            Json::read(result.into_bytes()).map_err(|error| invalid_answer(format_args!("usable JSON: {error}")))?;
+        Ok::<_, CallFailure>((parse_small(&result.field("_meta").field(RUN)), output(attempt, &result)))
+    })?;
 
     let preferred = ProtocolVersion::LATEST.to_string();
     let provenance = Provenance {
-        cause: HostRun::read(&result["_meta"][RUN], own_id),
+        cause: HostRun::read(&run, own_id),
         negotiation: Some(host::negotiation(
             Transport::Mcp,
             &url.origin().ascii_serialization(),
@@ -74,36 +82,44 @@ pub(super) async fn call(
         task_ended: true,
         ..Provenance::default()
     };
-    Ok(Report::Ended(output(attempt, &mut result), provenance))
+    Ok(Report::Ended(output, provenance))
 }
 
+fn arguments(input: Json) -> Json {
+    match input.kind() {
+        Kind::Object => input,
+        Kind::Null => Json::of([]),
+        _ => Json::of([("input", input)]),
+    }
+}
+
+/// All but the arguments, which [`ToolHttp`] adds.
 fn parameters(attempt: &Attempt, call: &AgentCall, tool: &str) -> CallToolRequestParams {
-    let arguments = match &call.input {
-        Value::Object(fields) => fields.clone(),
-        Value::Null => Map::new(),
-        other => Map::from_iter([("input".to_owned(), other.clone())]),
-    };
     let mut meta = attempt.carrier.clone();
     meta.extend([(PARENT.to_owned(), json!(attempt.parent)), (IDEMPOTENCY_KEY.to_owned(), json!(call.invocation_id))]);
     meta.extend(vendor_context(call));
-    let mut parameters = CallToolRequestParams::new(tool.to_owned()).with_arguments(arguments);
+    let mut parameters = CallToolRequestParams::new(tool.to_owned());
     parameters.meta = Some(meta.into());
     parameters
 }
 
-fn output(attempt: &Attempt, result: &mut Value) -> Result<Value, CallFailure> {
-    let blocks = result["content"].as_array().map_or(&[][..], Vec::as_slice);
-    let texts: Vec<_> = blocks.iter().filter_map(|block| block["text"].as_str()).collect();
-    let (text, is_all_text) = (texts.join("\n"), texts.len() == blocks.len());
-    if result["isError"] == true {
+fn output(attempt: &Attempt, result: &Json) -> Result<Json, CallFailure> {
+    let (content, mut texts, mut is_all_text) = (result.field("content"), Vec::new(), true);
+    content.for_each_item(|block| match block.field("text").as_str() {
+        Some(text) => texts.push(text.into_owned()),
+        None => is_all_text = false,
+    });
+    let text = texts.join("\n");
+    if result.field("isError").shallow() == true {
         return Err(final_failure("tool_failed", format!("the tool failed: {}", attempt.quote(&text))));
     }
-    let output = match result["structuredContent"].take() {
-        Value::Null if is_all_text => {
-            json::parse_value(text.as_bytes()).ok().filter(Value::is_object).unwrap_or_else(|| json!({"text": text}))
+    let as_text = || Json::of([("text", text.as_str().into())]);
+    let output = match result.field("structuredContent") {
+        structured if !structured.is_null() => structured,
+        _ if is_all_text => {
+            Json::read(text.clone().into()).ok().filter(|read| read.kind() == Kind::Object).unwrap_or_else(as_text)
         }
-        Value::Null => json!({"text": text, "content": result["content"].take()}),
-        structured => structured,
+        _ => as_text().with("content", content),
     };
     within_limit(output)
 }

@@ -7,6 +7,7 @@ mod attempt;
 mod egress;
 mod guarded;
 mod mcp;
+mod mcp_http;
 mod openwop;
 mod span;
 mod webhook;
@@ -15,9 +16,9 @@ use std::{io, time::Duration};
 
 use futures_util::{FutureExt, future::BoxFuture};
 use pinion_actors::{
-    AgentCall, Breach, CallFailure, Destination, EndedRun, Outbound, Provenance, Report, Task, WebhookCall,
+    AgentCall, Breach, CallFailure, Destination, EndedRun, Holder, Outbound, Provenance, Report, Task, WebhookCall,
 };
-use pinion_schemas::{Version, trace::TraceContext, workflow::Service};
+use pinion_schemas::{Code, Version, trace::TraceContext, workflow::Service};
 
 pub use self::egress::Egress;
 use self::{
@@ -25,7 +26,7 @@ use self::{
     guarded::GuardedClient,
     span::CallSpan,
 };
-use crate::{host::Host, telemetry::Spans, validation::check_output};
+use crate::{host::Host, telemetry::Spans, validation::find_violation};
 
 const PROBE_LIMIT_MS: u64 = 5_000;
 const CANCEL_ATTEMPTS: u32 = 6;
@@ -53,7 +54,13 @@ impl HttpOutbound {
         })
     }
 
-    async fn attempt(&self, call: AgentCall) -> Report {
+    async fn attempt(&self, mut call: AgentCall) -> Report {
+        let is_sent_once = matches!(call.to.service, None | Some(Service::Tool(_)));
+        let payload = is_sent_once.then(|| agent::Payload {
+            input: std::mem::take(&mut call.input),
+            manifest: call.agent.as_mut().and_then(|agent| agent.published.manifest.take()),
+            sending: call.sending.take(),
+        });
         let span = CallSpan::begin(&self.spans, &call);
         let attempt = Attempt {
             key: Some(&call.invocation_id),
@@ -61,19 +68,29 @@ impl HttpOutbound {
             ..Attempt::new(&self.agents, &call.to, call.trace.as_ref(), span.id)
         };
         let own_id = self.host.id(call.run_id.origin());
-        let report: Result<Report, CallFailure> = match (&call.to.service, &call.agent) {
-            (Some(Service::Tool(tool)), _) => mcp::call(&attempt, &call, tool, &own_id).await,
-            (Some(Service::Skill(skill)), _) => a2a::call(&attempt, &call, skill.as_deref(), &own_id).await,
-            (Some(Service::Workflow(workflow)), _) => openwop::call(&attempt, &call, workflow, &own_id).await,
-            (None, Some(agent)) => agent::call(&attempt, &call, agent).await,
-            (None, None) => Err(final_failure("node_config_invalid", "the call names no agent")),
+        let report: Result<Report, CallFailure> = match (&call.to.service, &call.agent, payload) {
+            (Some(Service::Tool(tool)), _, Some(payload)) => mcp::call(&attempt, &call, tool, payload, &own_id).await,
+            (Some(Service::Skill(skill)), ..) => a2a::call(&attempt, &call, skill.as_deref(), &own_id).await,
+            (Some(Service::Workflow(workflow)), ..) => openwop::call(&attempt, &call, workflow, &own_id).await,
+            (None, Some(agent), Some(payload)) => agent::call(&attempt, &call, agent, payload).await,
+            _ => Err(final_failure("node_config_invalid", "the call names no agent")),
         };
         let mut report = report.unwrap_or_else(|failure| Report::Ended(Err(failure), Provenance::default()));
         if let (Report::Ended(result, provenance), Some(agent)) = (&mut report, &call.agent)
-            && let Some(place) = result.as_ref().ok().and_then(|output| check_output(agent, output))
+            && let (Ok(output), Some(schema)) = (&*result, &agent.output_schema)
         {
-            *result = Err(attempt::invalid_answer(format_args!("what its outputSchema says at {place}")));
-            provenance.breach = Some(Breach::Schema(place));
+            match find_violation(Holder::member(&call.tenant, &agent.key), "outputSchema", schema, output).await {
+                Ok(None) => {}
+                Ok(Some(place)) => {
+                    *result = Err(attempt::invalid_answer(format_args!("what its outputSchema says at {place}")));
+                    provenance.breach = Some(Breach::Schema(place));
+                }
+                Err(error) if error.code == Code::PayloadTooLarge => {
+                    *result = Err(final_failure("payload_too_large", format!("the answer cannot be checked: {error}")));
+                }
+                // An earlier release took schemas that this one does not. That is no fault of the answer.
+                Err(error) => tracing::warn!("an answer of {} was not checked: {error}", agent.key.id()),
+            }
         }
         span.end(&mut report);
         if let (Report::Ended(Err(failure), _), Some(_), None) = (&report, &call.to.service, &call.task) {

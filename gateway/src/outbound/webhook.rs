@@ -4,8 +4,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use aws_lc_rs::hmac;
 use data_encoding::HEXLOWER;
-use pinion_actors::WebhookCall;
-use serde_json::json;
+use pinion_actors::{WebhookCall, off_the_workers_if_large};
+use pinion_schemas::json::Json;
 use url::Url;
 
 use super::guarded::GuardedClient;
@@ -20,13 +20,15 @@ pub(super) async fn post(
 ) -> Result<(), Option<u16>> {
     let speller =
         Speller { major: if call.major == 1 { Major::V1 } else { Major::V2 }, tenant: call.tenant, oidc_issuer };
-    let kind = speller.type_name(&call.event.kind).to_owned();
-    let body = json!({"runId": speller.id(call.event.run_id), "event": speller.event(call.event)}).to_string();
+    let kind = speller.type_name(&call.event.envelope.kind).to_owned();
+    let (run, bytes) = (speller.id(call.event.envelope.run_id), call.event.payload.text_bytes());
+    let write = || Json::of([("event", speller.event(call.event)), ("runId", run.as_str().into())]).into_bytes();
+    let body = off_the_workers_if_large(bytes, write);
     let timestamp = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
-    let signature = hmac::sign(
-        &hmac::Key::new(hmac::HMAC_SHA256, call.secret.as_bytes()),
-        format!("{timestamp}.{body}").as_bytes(),
-    );
+    let mut signing = hmac::Context::with_key(&hmac::Key::new(hmac::HMAC_SHA256, call.secret.as_bytes()));
+    signing.update(format!("{timestamp}.").as_bytes());
+    off_the_workers_if_large(bytes, || signing.update(&body));
+    let signature = signing.sign();
     let headers = [
         ("webhook-id", speller.id(call.webhook)),
         ("event-type", kind),

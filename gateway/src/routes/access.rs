@@ -55,7 +55,7 @@ async fn identity(call: Call) -> Result<Response, Error> {
 }
 
 async fn list(call: Call) -> Result<Response, Error> {
-    Ok(ok(&KeyList { keys: call.read(|view| Ok(state::access::list_keys(view)))? }))
+    Ok(ok(&KeyList { keys: call.read(|view| Ok(state::access::list_keys(view))).await? }))
 }
 
 async fn revoke(mut call: Call) -> Result<Response, Error> {

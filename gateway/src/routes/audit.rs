@@ -58,7 +58,7 @@ async fn list(call: Call) -> Result<Response, Error> {
 async fn export(call: Call) -> Result<Response, Error> {
     let (node, caller) = (call.app.node.clone(), Arc::clone(call.caller()?));
     let key = node.sign_audit(&caller.tenant).await?;
-    let header = call.read(|view| state::audit::audit_header(view, key))?;
+    let header = call.read(|view| state::audit::audit_header(view, key)).await?;
     let (first, last) = (Bytes::from(format!("{}\n", serde_json::json!(header))), header.entries);
     let rest = stream::try_unfold(0, move |after| {
         let (node, caller) = (node.clone(), Arc::clone(&caller));
@@ -67,7 +67,7 @@ async fn export(call: Call) -> Result<Response, Error> {
                 return Ok(None);
             }
             let (lines, reached) = node
-                .scan(&caller, move |view| state::audit::audit_lines(view, after))
+                .scan(&caller, "exportAudit", move |view| state::audit::audit_lines(view, after))
                 .await
                 .map_err(io::Error::other)?;
             Ok(Some((Bytes::from(lines), reached)))

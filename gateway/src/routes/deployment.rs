@@ -16,7 +16,7 @@ use crate::{
     response::{Response, ok, with_header},
     route_spec::Access::{Read, Write},
     routing::Route,
-    validation::validate_version,
+    validation::{in_turn, validate_version},
 };
 
 pub(super) fn routes() -> Vec<Route> {
@@ -71,11 +71,12 @@ async fn inventory(call: Call) -> Result<Response, Error> {
 }
 
 async fn entry(call: Call) -> Result<Response, Error> {
-    Ok(ok(&call.read(|view| state::deployment::inventory_entry(view, &call.agent()?))?))
+    Ok(ok(&call.read(|view| state::deployment::inventory_entry(view, &call.agent()?)).await?))
 }
 
 async fn deployments(call: Call) -> Result<Response, Error> {
-    let (status, speller) = (call.read(|view| state::overview::agent_status(view, &call.agent()?))?, call.speller()?);
+    let (status, speller) =
+        (call.read(|view| state::overview::agent_status(view, &call.agent()?)).await?, call.speller()?);
     Ok(ok(&status.versions.into_iter().map(|version| speller.record(version.record)).collect::<Vec<_>>()))
 }
 
@@ -94,16 +95,16 @@ async fn statuses(call: Call) -> Result<Response, Error> {
 }
 
 async fn status(call: Call) -> Result<Response, Error> {
-    Ok(ok(&call.read(|view| state::overview::agent_status(view, &call.agent()?))?))
+    Ok(ok(&call.read(|view| state::overview::agent_status(view, &call.agent()?)).await?))
 }
 
 async fn published(call: Call) -> Result<Response, Error> {
-    Ok(ok(&call.read(|view| state::deployment::read_published(view, &call.agent()?, &call.name(1)?))?))
+    Ok(ok(&call.read(|view| state::deployment::read_published(view, &call.agent()?, &call.name(1)?)).await?))
 }
 
 async fn publish(mut call: Call) -> Result<Response, Error> {
     let (agent, published): (AgentId, Publish) = (call.new_agent()?, call.json()?);
-    validate_version(&agent.name, &published)?;
+    in_turn(call.holder, || validate_version(&agent.name, &published)).await?;
     match call.change(Action::Publish { agent, published: Box::new(published) }).await? {
         Reply::Record { record, created } => {
             Ok(call.answer(if created { StatusCode::CREATED } else { StatusCode::OK }, &record))

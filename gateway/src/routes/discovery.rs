@@ -53,10 +53,10 @@ pub(super) fn routes() -> Vec<Route> {
 
 async fn discover(call: Call) -> Result<Response, Error> {
     // The default host id comes from replicated state, which a new node may not have received yet.
-    if call.app.node.origin()? == 0 {
+    if call.app.node.origin() == 0 {
         call.app.node.sync().await?;
     }
-    let (host_id, url) = (call.app.host_id()?, call.own_url());
+    let (host_id, url) = (call.app.host_id(), call.own_url());
     let document = if call.major == Major::V1 { v1(&call.app, &host_id, &url)? } else { v2(&call.app, &host_id, &url) }
         .to_string();
     let tag = format!("\"{}\"", HEXLOWER.encode(&digest(&SHA256, document.as_bytes()).as_ref()[..12]));

@@ -56,7 +56,7 @@ async fn put(mut call: Call) -> Result<Response, Error> {
 }
 
 async fn get(call: Call) -> Result<Response, Error> {
-    Ok(ok(&call.read(|view| state::eval_suite::get_suite(view, &call.name(0)?))?))
+    Ok(ok(&call.read(|view| state::eval_suite::get_suite(view, &call.name(0)?)).await?))
 }
 
 async fn list(call: Call) -> Result<Response, Error> {
@@ -71,7 +71,8 @@ async fn start(call: Call) -> Result<Response, Error> {
 }
 
 async fn summary(call: Call) -> Result<Response, Error> {
-    let (mut summary, speller) = (call.read(|view| state::eval::eval_summary(view, call.run_id()?))?, call.speller()?);
+    let (mut summary, speller) =
+        (call.read(|view| state::eval::eval_summary(view, call.run_id()?)).await?, call.speller()?);
     summary
         .regression
         .iter_mut()

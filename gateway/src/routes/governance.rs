@@ -20,7 +20,7 @@ use crate::{
     response::{Response, ok},
     route_spec::Access::{Read, Write},
     routing::Route,
-    validation::validate_version,
+    validation::{in_turn, validate_version},
 };
 
 pub(super) fn routes() -> Vec<Route> {
@@ -145,7 +145,7 @@ struct PolicyQuery {
 async fn policy(call: Call) -> Result<Response, Error> {
     let (agent, PolicyQuery { effective }) =
         (call.parameters.first().map(|_| call.agent()).transpose()?, call.query()?);
-    Ok(ok(&call.read(|view| state::governance::read_policy(view, agent.as_ref(), effective == Some(true)))?))
+    Ok(ok(&call.read(|view| state::governance::read_policy(view, agent.as_ref(), effective == Some(true))).await?))
 }
 
 async fn govern(call: &mut Call, change: GovernanceRequest) -> Result<Reply, Error> {
@@ -164,7 +164,7 @@ async fn put_policy(mut call: Call) -> Result<Response, Error> {
 
 async fn put_agent(mut call: Call) -> Result<Response, Error> {
     let published = call.json()?;
-    validate_version(&call.new_agent()?.name, &published)?;
+    in_turn(call.holder, || validate_version(&call.new_agent()?.name, &published)).await?;
     match govern(&mut call, GovernanceRequest::Put(Box::new(published))).await? {
         Reply::Record { record, created } => {
             Ok(call.answer(if created { StatusCode::CREATED } else { StatusCode::OK }, &record))
@@ -225,8 +225,10 @@ async fn set_override(call: Call) -> Result<Response, Error> {
 }
 
 async fn lifecycle(call: Call) -> Result<Response, Error> {
-    Ok(call
-        .answer(StatusCode::OK, &call.read(|view| state::governance::lifecycle(view, &call.agent()?, &call.name(1)?))?))
+    Ok(call.answer(
+        StatusCode::OK,
+        &call.read(|view| state::governance::lifecycle(view, &call.agent()?, &call.name(1)?)).await?,
+    ))
 }
 
 async fn approvals(call: Call) -> Result<Response, Error> {

@@ -2,20 +2,21 @@
 
 use std::{sync::Arc, time::SystemTime};
 
-use hyper::StatusCode;
-use pinion_actors::{Action, Reply, Start, Subject, state};
+use pinion_actors::{Action, Reply, Start, off_the_workers_if_large, state};
 use pinion_schemas::{
     Error,
+    json::Json,
     key::Scope,
     pin::{Item, Outcome, Outcomes, PinRequest, Pinned, Pins, Recorded, parse_outcomes, parse_pins},
     run::{Explanation, Invoke, Invoked},
     trace::TraceContext,
 };
+use serde_json::json;
 
 use super::run::wait_until;
 use crate::{
     call::Call,
-    response::{Response, ok},
+    response::{Response, carried, ok},
     route_spec::Access::{Read, Write},
     routing::Route,
     telemetry::trace_in,
@@ -66,7 +67,8 @@ fn merge<T>(results: Vec<Result<T, Error>>, bad: Vec<(usize, Error)>) -> Vec<Ite
 }
 
 async fn pin(call: Call) -> Result<Response, Error> {
-    let (caller, (good, bad)) = (call.caller()?, split_parsed(parse_pins(&call.body.bytes)?));
+    let (caller, bytes) = (call.caller()?, &call.body.bytes);
+    let (good, bad) = off_the_workers_if_large(bytes.len(), || parse_pins(bytes).map(split_parsed))?;
     call.app.rates.take(&caller.tenant, good.len())?;
     let (spans, since) = (&call.app.config.spans, SystemTime::now());
     let given = trace_in(&call.head.headers).map(|trace| spans.sample(trace));
@@ -76,28 +78,32 @@ async fn pin(call: Call) -> Result<Response, Error> {
 }
 
 async fn report(call: Call) -> Result<Response, Error> {
-    let (good, bad) = split_parsed(parse_outcomes(&call.body.bytes)?);
+    let (good, bad) =
+        off_the_workers_if_large(call.body.bytes.len(), || parse_outcomes(&call.body.bytes).map(split_parsed))?;
     Ok(ok(&Outcomes { outcomes: merge(call.app.node.report(Arc::clone(call.caller()?), good).await?, bad) }))
 }
 
 async fn invoke(mut call: Call) -> Result<Response, Error> {
-    let Invoke { agent, input, routing_key, user, delegated_by } = call.json()?;
+    let (Invoke { agent, routing_key, user, delegated_by, .. }, [input]) = call.json_carrying(["input"])?;
     let start = Start {
         routing_key,
         delegated_by,
         trace: Some(call.trace()),
         origin: call.origin()?,
-        ..Start::new(Subject::Agent { agent, user }, [("input".to_owned(), input)].into_iter().collect())
+        ..Start::invoking(agent, user, input.unwrap_or_default())
     };
     let id = match call.change(Action::Start(Box::new(start))).await? {
         Reply::Run { id, .. } => id,
         other => return Err(other.unexpected()),
     };
-    let invoked =
-        wait_until(&call, id, |view| state::run::invoked(view, id), |invoked| invoked.status.is_terminal()).await?;
-    Ok(call.answer(StatusCode::OK, &invoked))
+    let size_if_ended = |(invoked, output): &(Invoked, Option<Json>)| {
+        invoked.status.is_terminal().then(|| output.as_ref().map_or(0, Json::size))
+    };
+    let (invoked, output) = wait_until(&call, id, |view| state::run::invoked(view, id), size_if_ended).await?;
+    let answer = output.into_iter().fold(Json::from(json!(invoked)), |answer, output| answer.with("output", output));
+    Ok(call.replay_marked(carried(answer)))
 }
 
 async fn explain(call: Call) -> Result<Response, Error> {
-    Ok(ok(&call.read(|view| state::run::explain(view, call.run_id()?))?))
+    Ok(ok(&call.read(|view| state::run::explain(view, call.run_id()?)).await?))
 }

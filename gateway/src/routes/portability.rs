@@ -2,10 +2,12 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use hyper::StatusCode;
 use pinion_actors::{Action, Exported, Note, Reply, state};
 use pinion_schemas::{
-    AgentId, Code, Error, Timestamp, json,
+    AgentId, Error, Timestamp, json,
+    json::Json,
     key::{Caller, Role, Scope},
     limits,
     portability::{
@@ -23,7 +25,7 @@ use crate::{
     route_spec::Access::{Read, Write},
     routing::Route,
     spelling::Major,
-    validation::{validate_desired, validate_entry},
+    validation::{in_turn, validate_desired, validate_entry},
 };
 
 /// The most notes in `Pinion-Omitted`, the header that says what an export leaves out.
@@ -98,16 +100,15 @@ fn is_dry_run(call: &Call) -> Result<bool, Error> {
     }
 }
 
-/// Parses a large body on a blocking thread, so that other requests are not held up.
-async fn read_bulk<T: Send + 'static>(
-    call: &Call,
-    read: impl FnOnce(&[u8]) -> Result<T, Error> + Send + 'static,
-) -> Result<T, Error> {
-    let bytes = call.body.bytes.clone();
-    let work = tokio::task::spawn_blocking(move || {
-        json::count_values(&bytes, limits::BUNDLE_VALUES).and_then(|()| read(&bytes))
-    });
-    work.await.map_err(|_| Error::new(Code::InternalError, "the body could not be read"))?
+/// Reads and checks a large body. `read` also returns the format that the cluster must have for it.
+async fn read_bulk<T>(call: &Call, read: impl FnOnce(&Bytes) -> Result<(T, u32), Error>) -> Result<(T, u32), Error> {
+    let bytes = &call.body.bytes;
+    in_turn(call.holder, || {
+        json::count_values(bytes, limits::BUNDLE_VALUES)?;
+        call.app.bodies.hold_parsed(call.holder, &call.body, json::parsed_size(bytes))?;
+        read(bytes)
+    })
+    .await
 }
 
 async fn export(call: Call) -> Result<Response, Error> {
@@ -146,20 +147,23 @@ async fn export(call: Call) -> Result<Response, Error> {
 async fn import(mut call: Call) -> Result<Response, Error> {
     let dry_run = is_dry_run(&call)?;
     let read = read_bulk(&call, |bytes| {
-        let mut body = json::parse_value(bytes)?;
-        let is_wrapped = body.as_object().is_some_and(|fields| fields.len() == 1 && fields.contains_key("bundle"));
-        let (origin, mut entries) = Bundle::read(if is_wrapped { body["bundle"].take() } else { body })?;
-        entries.iter_mut().try_for_each(validate_entry)?;
-        Ok(Action::Import { origin, entries })
+        let body = Json::read(bytes.clone())?;
+        let fields = body.fields();
+        let (origin, mut entries) =
+            Bundle::read(fields.get("bundle").filter(|_| fields.count() == 1).cloned().unwrap_or(body))?;
+        let format =
+            entries.iter_mut().try_fold(1, |format, entry| validate_entry(entry).map(|needed| needed.max(format)))?;
+        Ok(((origin, entries), format))
     });
-    let action = read.await.map_err(|error| error.with(UNPROCESSABLE, true))?;
+    let ((origin, entries), format) = read.await.map_err(|error| error.with(UNPROCESSABLE, true))?;
+    call.app.node.require_format(format).await?;
     let reply = if dry_run {
         // A dry run needs no right to publish, so it is planned as if the caller were an author.
         let mut caller = Caller::clone(call.caller()?);
         caller.roles.push(Role::Author);
-        call.app.node.rehearse(&Arc::new(caller), action).await?
+        call.app.node.rehearse(&Arc::new(caller), Action::Import { origin, entries }).await?
     } else {
-        call.change(action).await?
+        call.import(origin, entries).await?
     };
     match reply {
         Reply::Imported(result) => {
@@ -171,11 +175,12 @@ async fn import(mut call: Call) -> Result<Response, Error> {
 
 async fn apply(mut call: Call) -> Result<Response, Error> {
     let dry_run = is_dry_run(&call)?;
-    let action = read_bulk(&call, |bytes| {
+    let (action, format) = read_bulk(&call, |bytes| {
         let mut desired: Box<Desired> = json::parse(bytes)?;
-        validate_desired(&mut desired).map(|()| Action::Apply(desired))
+        validate_desired(&mut desired).map(|format| (Action::Apply(desired), format))
     })
     .await?;
+    call.app.node.require_format(format).await?;
     match if dry_run { call.app.node.rehearse(call.caller()?, action).await? } else { call.change(action).await? } {
         Reply::Changes(changes) => Ok(call.answer(StatusCode::OK, &Changes { dry_run, ..changes })),
         other => Err(other.unexpected()),
@@ -212,6 +217,6 @@ async fn roster(call: Call) -> Result<Response, Error> {
 }
 
 async fn org_chart(call: Call) -> Result<Response, Error> {
-    let chart = call.read(|view| state::holding::holdings(view, Kind::OrgChart))?.pop().map(|held| held.payload);
+    let chart = call.read(|view| state::holding::holdings(view, Kind::OrgChart)).await?.pop().map(|held| held.payload);
     Ok(ok(&chart.unwrap_or(json!({"owner": {"tenantId": call.tenant()?}, "departments": [], "members": []}))))
 }

@@ -91,7 +91,7 @@ async fn change(mut call: Call, action: Action, status: StatusCode) -> Result<Re
     match call.change(action).await? {
         Reply::Rollout(id) => {
             call.app.node.sync().await?;
-            let rollout = call.read(|view| state::rollout::read_rollout(view, &call.agent()?, Some(id), None))?;
+            let rollout = call.read(|view| state::rollout::read_rollout(view, &call.agent()?, Some(id), None)).await?;
             Ok(rollout.approval_run_id.iter().fold(call.answer(status, &rollout), |response, run| {
                 with_header(response, headers::TRANSITION_RUN, run.to_string())
             }))
@@ -117,7 +117,7 @@ async fn steer(call: Call) -> Result<Response, Error> {
 
 async fn get(call: Call) -> Result<Response, Error> {
     let (ChannelQuery { channel }, id) = (call.query()?, rollout_id(&call)?);
-    Ok(ok(&call.read(|view| state::rollout::read_rollout(view, &call.agent()?, id, channel.as_ref()))?))
+    Ok(ok(&call.read(|view| state::rollout::read_rollout(view, &call.agent()?, id, channel.as_ref())).await?))
 }
 
 async fn trend(call: Call) -> Result<Response, Error> {

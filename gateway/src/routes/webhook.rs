@@ -108,7 +108,7 @@ async fn unregister(mut call: Call) -> Result<Response, Error> {
 }
 
 async fn list(call: Call) -> Result<Response, Error> {
-    let (all, speller) = (call.read(state::webhook::webhooks)?, call.speller()?);
+    let (all, speller) = (call.read(state::webhook::webhooks).await?, call.speller()?);
     Ok(ok(&WebhookList {
         webhooks: all.into_iter().map(|each| shown(&call, each.id, each.webhook, &speller)).collect(),
     }))

@@ -14,7 +14,7 @@ use crate::{
     response::{Response, ok},
     route_spec::Access::{Read, Write},
     routing::Route,
-    validation::validate_workflow,
+    validation::{in_turn, validate_workflow},
 };
 
 /// Left untyped in the OpenAPI document, since OpenWOP publishes the schema of a workflow.
@@ -39,7 +39,7 @@ pub(super) fn routes() -> Vec<Route> {
 }
 
 async fn get(call: Call) -> Result<Response, Error> {
-    Ok(ok(&call.read(|view| state::workflow::read_definition(view, &call.name(0)?))?))
+    Ok(ok(&call.read(|view| state::workflow::read_definition(view, &call.name(0)?)).await?))
 }
 
 async fn list(call: Call) -> Result<Response, Error> {
@@ -49,7 +49,8 @@ async fn list(call: Call) -> Result<Response, Error> {
 async fn put(mut call: Call) -> Result<Response, Error> {
     let (id, mut definition) = (call.new_name(0, "workflowId")?, Value::Object(call.json()?));
     // The state machine validates it too. Doing so here keeps an invalid workflow out of the Raft log.
-    validate_workflow(&id, &mut definition)?;
+    let format = in_turn(call.holder, || validate_workflow(&id, &mut definition)).await?;
+    call.app.node.require_format(format).await?;
     match call.change(Action::PutWorkflow { id, definition }).await? {
         Reply::Workflow { summary, created } => {
             Ok(call.answer(if created { StatusCode::CREATED } else { StatusCode::OK }, &summary))

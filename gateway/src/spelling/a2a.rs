@@ -1,6 +1,7 @@
 //! A2A 1.0 and 0.3, which spell the same things differently. Both are always read.
 
-use serde_json::{Map, Value, json};
+use pinion_schemas::json::{Fields, Json, JsonObject, Kind};
+use serde_json::Value;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Dialect {
@@ -70,28 +71,30 @@ impl Dialect {
     }
 
     /// Adds the `kind` field, which 0.3 has on every object and 1.0 does not.
-    pub fn tagged(self, kind: &str, mut object: Value) -> Value {
+    pub fn tagged(self, kind: &str, mut object: Fields) -> Json {
         if self == Self::V03 {
-            object["kind"] = kind.into();
+            object.insert("kind", kind);
         }
-        object
+        object.into()
     }
 
-    pub fn message(self, role: &str, id: &str, content: &Value) -> Value {
+    /// `more` are further fields of the message.
+    pub fn message(self, role: &str, id: &str, content: &Json, more: Value) -> Json {
         let role = if self == Self::V1 { format!("ROLE_{}", role.to_uppercase()) } else { role.to_owned() };
-        self.tagged("message", json!({"messageId": id, "role": role, "parts": self.parts(content)}))
+        let message = Json::from(more).fields().with("messageId", id).with("role", role.as_str());
+        self.tagged("message", message.with("parts", self.parts(content)))
     }
 
     /// `content` as message parts. An object's `text` field is also sent as a text part, since many agents read nothing
     /// else.
-    pub fn parts(self, content: &Value) -> Vec<Value> {
-        let text = content.as_str().or(content["text"].as_str()).map(|text| self.tagged("text", json!({"text": text})));
-        let data = match content {
-            Value::String(_) => None,
-            Value::Object(_) => Some(content.clone()),
-            other => Some(json!({"input": other})),
+    pub fn parts(self, content: &Json) -> Json {
+        let (text, data) = match content.kind() {
+            Kind::String => (Some(content.clone()), None),
+            Kind::Object => (content.get("text").filter(|text| text.kind() == Kind::String), Some(content.clone())),
+            _ => (None, Some(Json::of([("input", content.clone())]))),
         };
-        text.into_iter().chain(data.map(|data| self.tagged("data", json!({"data": data})))).collect()
+        let part = |kind, value: Option<Json>| Some(self.tagged(kind, Fields::default().with(kind, value?)));
+        Json::array(part("text", text).into_iter().chain(part("data", data)).collect())
     }
 }
 
@@ -99,21 +102,23 @@ pub(crate) fn read_state(state: &Value) -> String {
     state.as_str().unwrap_or_default().trim_start_matches("TASK_STATE_").to_lowercase().replace('_', "-")
 }
 
-/// Merges the parts of messages or artifacts into one object: the fields of the data parts, the text parts joined as
-/// `text`, and the rest as `files`.
-pub(crate) fn read_parts<'a>(holders: impl IntoIterator<Item = &'a Value>) -> Map<String, Value> {
-    let (mut content, mut texts, mut files) = (Map::new(), Vec::new(), Vec::new());
-    for part in holders.into_iter().filter_map(|holder| holder["parts"].as_array()).flatten() {
-        match (part["text"].as_str(), &part["data"]) {
-            (Some(text), _) => texts.push(text),
-            (_, Value::Object(fields)) => content.extend(fields.clone()),
-            (_, Value::Null) => files.push(part.clone()),
-            (_, other) => drop(content.insert("data".to_owned(), other.clone())),
-        }
+/// Merges lists of parts, of messages or artifacts, into one object: the fields of the data parts, the text parts joined
+/// as `text`, and the rest as `files`.
+pub(crate) fn read_parts(lists: impl IntoIterator<Item = Json>) -> JsonObject {
+    let (mut content, mut texts, mut files) = (Fields::default(), Vec::new(), Vec::new());
+    for list in lists {
+        list.for_each_item(|part| match (part.field("text").as_str(), part.field("data")) {
+            (Some(text), _) => texts.push(text.into_owned()),
+            (_, data) if data.kind() == Kind::Object => content.extend(data.fields()),
+            (_, data) if data.is_null() => files.push(part.clone()),
+            (_, data) => content.insert("data", data),
+        });
     }
-    let rest = [("text", !texts.is_empty(), Value::from(texts.join("\n"))), ("files", !files.is_empty(), files.into())];
-    for (key, _, value) in rest.into_iter().filter(|(_, is_present, _)| *is_present) {
-        content.entry(key).or_insert(value);
+    if !texts.is_empty() && content.get("text").is_none() {
+        content.insert("text", Value::from(texts.join("\n")));
     }
-    content
+    if !files.is_empty() && content.get("files").is_none() {
+        content.insert("files", Json::array(files));
+    }
+    content.into()
 }

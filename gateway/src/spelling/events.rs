@@ -1,6 +1,7 @@
 //! The names and payloads of a run's events, as each OpenWOP version spells them.
 
-use pinion_schemas::run::Event;
+use pinion_actors::RunEvent;
+use pinion_schemas::{json::Json, run::Event};
 use serde_json::{Value, json};
 
 use super::{Major, Speller};
@@ -52,6 +53,9 @@ const TYPES: &[(&str, Option<&str>)] = &[
     ("workflow-chain.confidence-escalated", Some("core.workflowChain.confidence-escalated")),
 ];
 
+/// The fields of a payload that hold users' data, which is passed on as it is.
+const USERS_FIELDS: [&str; 4] = ["inputs", "metadata", "outputs", "resumeValue"];
+
 /// The stored name of the event type that `major` calls `name`, or `None` if Pinion logs no such type.
 pub(crate) fn stored_name(name: &str, major: Major) -> Option<&'static str> {
     let written =
@@ -65,16 +69,30 @@ impl Speller {
         v1.filter(|_| self.major == Major::V1).unwrap_or(stored)
     }
 
-    pub fn event(&self, mut event: Event) -> Value {
-        let mut payload = event.payload.take();
+    pub fn event(&self, RunEvent { mut envelope, payload }: RunEvent) -> Json {
+        let (own, data) = payload.take_out(USERS_FIELDS);
+        let mut own = own.into_value();
         match self.major {
-            Major::V1 => v1_payload(&event, &mut payload),
-            Major::V2 => self.v2_payload(&event.kind, &mut payload),
+            Major::V1 => v1_payload(&envelope, &mut own),
+            Major::V2 => self.v2_payload(&envelope.kind, &mut own),
         }
-        event.kind = self.type_name(&event.kind).to_owned();
-        let mut value = self.spell_ids(&event);
-        value["payload"] = payload;
-        value
+        let mut payload = Json::from(own).fields();
+        for (key, data) in USERS_FIELDS.into_iter().zip(data).filter_map(|(key, data)| Some((key, data?))) {
+            payload.insert(key, if key == "outputs" { self.outputs(data) } else { data });
+        }
+        envelope.kind = self.type_name(&envelope.kind).to_owned();
+        Json::from(self.spell_ids(&envelope)).with("payload", payload)
+    }
+
+    /// `outputs` normally holds users' data, which is never rewritten. A local sub-workflow's outputs are written by
+    /// Pinion, so in v2 the child's id in them gets the tenant prefix.
+    fn outputs(&self, outputs: Json) -> Json {
+        let is_own =
+            self.major == Major::V2 && outputs.get("childStatus").is_some() && outputs.get("childHost").is_none();
+        match is_own.then(|| outputs.field("childRunId").shallow()) {
+            Some(Value::String(child)) => outputs.with("childRunId", self.id(child).as_str()),
+            _ => outputs,
+        }
     }
 
     fn v2_payload(&self, kind: &str, payload: &mut Value) {
@@ -94,15 +112,6 @@ impl Speller {
         payload.get_mut("resolvedBy").into_iter().for_each(|by| *by = self.subject(by));
         for field in ["error", "lastError"] {
             payload.get_mut(field).into_iter().for_each(|failure| self.failure(failure));
-        }
-        // `outputs` normally holds users' data, which is never rewritten. A local sub-workflow's outputs are written by
-        // Pinion, so the child's id in them gets the tenant prefix.
-        if let Some(outputs) = payload
-            .get_mut("outputs")
-            .filter(|outputs| outputs.get("childStatus").is_some() && outputs.get("childHost").is_none())
-            && let Some(Value::String(child)) = outputs.get_mut("childRunId")
-        {
-            *child = self.id(&*child);
         }
     }
 }

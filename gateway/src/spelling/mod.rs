@@ -5,7 +5,8 @@ mod errors;
 mod events;
 
 use hyper::HeaderMap;
-use pinion_schemas::{Code, Error, RunId, Tenant, deployment::Record, run::Snapshot};
+use pinion_actors::RunState;
+use pinion_schemas::{Code, Error, RunId, Tenant, deployment::Record, json::Json, run::Snapshot};
 use serde::Serialize;
 use serde_json::{Value, json};
 
@@ -129,7 +130,15 @@ impl Speller {
         self.spell_ids(&record)
     }
 
-    pub fn snapshot(&self, mut snapshot: Snapshot) -> Value {
+    pub fn snapshot(&self, RunState { snapshot, variables, metadata }: RunState) -> Json {
+        let mut fields = Json::from(self.own_fields(snapshot)).fields().with("variables", variables);
+        if !metadata.is_empty() {
+            fields.insert("metadata", metadata);
+        }
+        fields.into()
+    }
+
+    fn own_fields(&self, mut snapshot: Snapshot) -> Value {
         if self.major == Major::V1 {
             snapshot.event_log_schema_version = 2;
             return json!(snapshot);

@@ -8,7 +8,7 @@ use opentelemetry::{
     metrics::{Counter, Histogram},
 };
 use opentelemetry_sdk::metrics::SdkMeterProvider;
-use pinion_schemas::{Error, key::Caller};
+use pinion_schemas::{Error, Tenant, key::Caller};
 use prometheus::{Registry, TextEncoder};
 
 #[derive(Clone)]
@@ -16,6 +16,7 @@ pub struct Metrics {
     registry: Registry,
     requests: Histogram<f64>,
     refusals: Counter<u64>,
+    over_share: Counter<u64>,
 }
 
 impl Metrics {
@@ -35,7 +36,10 @@ impl Metrics {
         let refusals =
             meter.u64_counter("pinion.refusals").with_description("Requests turned away for now, by reason").build();
         refusals.add(0, &[KeyValue::new("reason", "overload")]);
-        Ok(Self { registry, requests, refusals })
+        let over_share = meter.u64_counter("pinion.share.refusals");
+        let over_share =
+            over_share.with_description("Requests turned away because their tenant was over a share").build();
+        Ok(Self { registry, requests, refusals, over_share })
     }
 
     pub(crate) fn count(&self, operation: &'static str, status: StatusCode, took: Duration) {
@@ -43,15 +47,24 @@ impl Metrics {
         self.requests.record(took.as_secs_f64(), &labels);
     }
 
-    pub(crate) fn count_refusal(&self, error: &Error) {
+    pub(crate) fn count_refusal(&self, error: &Error, tenant: Option<&Tenant>) {
         let detail = |key| error.details.get(key).and_then(|value| value.as_str());
         let reason = match (detail("scope"), detail("reason")) {
-            (Some("tenant"), _) => "tenant-rate",
+            (Some("tenant"), _) if error.details.contains_key("retryAfterMs") => "tenant-rate",
             (Some(_), _) => "overload",
             (_, Some("disk-low")) => "disk-low",
             _ => "unavailable",
         };
         self.refusals.add(1, &[KeyValue::new("reason", reason)]);
+        if let Some(share) = detail("share") {
+            let tenant = tenant.map(|tenant| KeyValue::new("tenant", tenant.to_string()));
+            self.over_share
+                .add(1, &Vec::from_iter(tenant.into_iter().chain([KeyValue::new("share", share.to_owned())])));
+        }
+    }
+
+    pub(crate) fn count_full_connections(&self) {
+        self.over_share.add(1, &[KeyValue::new("share", "connections")]);
     }
 
     /// Series that name a tenant's agents are shown only to that tenant and to the cluster's admins.

@@ -2,6 +2,7 @@
 
 mod forward;
 mod join;
+mod lanes;
 mod members;
 mod propose;
 mod reads;
@@ -22,7 +23,7 @@ use tokio::{net::TcpListener, sync::watch::Receiver};
 use tokio_util::sync::CancellationToken;
 
 use self::{forward::Links, members::MemberLinks, propose::Proposals, reads::Reads, watch::View};
-pub use self::{forward::Priority, members::Surveyed};
+pub use self::{forward::Priority, lanes::Lane, members::Surveyed};
 use crate::{
     Committed, DataDirectory, Machine, Member, NodeId, Unavailable,
     compaction::{self, Transfers},
@@ -133,7 +134,7 @@ impl Group {
 
         let (publish_view, view) = tokio::sync::watch::channel(View::default());
         let (reads, waiting_reads) = Reads::new(limits.waiting_reads);
-        let (proposals, waiting_proposals) = Proposals::new(limits.waiting_commands);
+
         let group = Self(Arc::new(Inner {
             raft: raft.clone(),
             directory,
@@ -146,13 +147,13 @@ impl Group {
             member_links: MemberLinks::default(),
             broken: CancellationToken::new(),
             reads,
-            proposals,
+            proposals: Proposals::new(limits.waiting_commands),
             coordinator: Coordinator::new(raft.clone(), PATIENCE, limits.members),
             stopping: CancellationToken::new(),
         }));
         group.spawn(watch::run(group.clone(), log.clone(), publish_view));
         group.spawn(reads::run(group.clone(), waiting_reads));
-        group.spawn(propose::run(group.clone(), waiting_proposals));
+        group.spawn(propose::run(group.clone()));
         group.spawn(compaction::run(raft, log, transfers, snapshot_bytes));
         group.spawn(join::announce(group.clone(), member, join));
         if let Some(listener) = listener {

@@ -5,24 +5,39 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use openraft::errors::{ClientWriteError, RaftError};
-use tokio::sync::{Semaphore, mpsc, oneshot};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, Semaphore, oneshot};
 
-use super::{Committed, Group, PATIENCE, Unavailable};
+use super::{
+    Committed, Group, PATIENCE, Unavailable,
+    lanes::{Lane, Lanes},
+};
 use crate::types::{Proposal, blocking};
 
-const COMMANDS_PER_ROUND: usize = 256;
 /// A round is a set of commands that go to openraft together. With two in flight, one is synced while the other is
 /// applied. More would only make each round smaller.
 const ROUNDS_IN_FLIGHT: usize = 2;
 
 type Waiting = (Bytes, oneshot::Sender<Result<Committed, Unavailable>>);
 
-pub(super) struct Proposals(mpsc::Sender<Waiting>);
+pub(super) struct Proposals {
+    lanes: Mutex<Lanes<Waiting>>,
+    arrived: Notify,
+}
 
 impl Proposals {
-    pub fn new(capacity: usize) -> (Self, mpsc::Receiver<Waiting>) {
-        let (sender, receiver) = mpsc::channel(capacity);
-        (Self(sender), receiver)
+    pub fn new(capacity: usize) -> Self {
+        Self { lanes: Mutex::new(Lanes::new(capacity)), arrived: Notify::new() }
+    }
+
+    async fn next_round(&self) -> Vec<(Lane, Waiting)> {
+        loop {
+            let round = self.lanes.lock().next_round(|(_, reply)| !reply.is_closed());
+            if !round.is_empty() {
+                return round;
+            }
+            self.arrived.notified().await;
+        }
     }
 }
 
@@ -33,7 +48,7 @@ fn stamped(group: &Group, command: Bytes) -> Proposal {
 }
 
 impl Group {
-    /// Appends a command at once, if this node leads.
+    /// Appends a command at once, ahead of all that wait in a lane, if this node leads.
     pub async fn propose(&self, command: Bytes) -> Result<Committed, Unavailable> {
         self.require_lead()?;
         self.append(stamped(self, command)).await
@@ -52,19 +67,21 @@ impl Group {
 
     async fn append(&self, proposal: Proposal) -> Result<Committed, Unavailable> {
         match tokio::time::timeout(PATIENCE, self.0.raft.client_write(proposal)).await {
-            Ok(Ok(written)) => Ok(Committed { applied: written.log_id.index + 1, reply: written.data }),
+            Ok(Ok(written)) => Ok(Committed { applied: written.log_id.index + 1, reply: written.data.bytes }),
             Ok(Err(RaftError::APIError(ClientWriteError::ForwardToLeader(_)))) => Err(Unavailable::NoLeader),
             _ => Err(Unavailable::Unconfirmed),
         }
     }
 
-    /// Like [`Self::propose`], for frequent commands: all that are waiting at one moment share one log sync and one
-    /// pass of the state machine. Proposed one by one, they would spend most of their time waking threads.
-    pub async fn propose_together(&self, command: Bytes) -> Result<Committed, Unavailable> {
+    /// Like [`Self::propose`], once it is the lane's turn. Commands that are waiting at one moment share one log sync and
+    /// one pass of the state machine. Proposed one by one, they would spend most of their time waking threads.
+    pub async fn propose_in(&self, lane: Lane, command: Bytes) -> Result<Committed, Unavailable> {
         self.require_lead()?;
         let (reply, answer) = oneshot::channel();
-        let full = |_| Unavailable::Failed("too many commands are waiting for the log".to_owned());
-        self.0.proposals.0.try_send((command, reply)).map_err(full)?;
+        if !self.0.proposals.lanes.lock().push(lane, command.len(), (command, reply)) {
+            return Err(Unavailable::Failed("too many commands are waiting for the log".to_owned()));
+        }
+        self.0.proposals.arrived.notify_one();
         tokio::time::timeout(PATIENCE, answer).await.ok().and_then(Result::ok).unwrap_or(Err(Unavailable::Unconfirmed))
     }
 
@@ -73,27 +90,31 @@ impl Group {
     }
 }
 
-pub(super) async fn run(group: Group, mut waiting: mpsc::Receiver<Waiting>) {
+pub(super) async fn run(group: Group) {
     let slots = Arc::new(Semaphore::new(ROUNDS_IN_FLIGHT));
     while let Ok(slot) = Arc::clone(&slots).acquire_owned().await {
-        let mut round = Vec::new();
-        if waiting.recv_many(&mut round, COMMANDS_PER_ROUND).await == 0 {
-            return;
-        }
-        let (commands, replies): (Vec<_>, Vec<_>) = round.into_iter().filter(|(_, reply)| !reply.is_closed()).unzip();
-        let raft = group.raft().clone();
-        let proposals: Vec<_> = commands.into_iter().map(|command| stamped(&group, command)).collect();
+        let round = group.0.proposals.next_round().await.into_iter();
+        // All have one time, by which the application can tell that they came together.
+        let stamp = stamped(&group, Bytes::new());
+        let (proposals, replies): (Vec<_>, Vec<_>) =
+            round.map(|(lane, (command, reply))| (Proposal { command, ..stamp.clone() }, (lane, reply))).unzip();
+        let group = group.clone();
         // On an error or a timeout the remaining reply senders are dropped, which their callers see as `Unconfirmed`.
         tokio::spawn(tokio::time::timeout(PATIENCE, async move {
             let _slot = slot;
-            let mut results = raft.client_write_many(proposals).await.ok()?;
-            for reply in replies {
+            let mut results = group.raft().client_write_many(proposals).await.ok()?;
+            let mut costs = Vec::with_capacity(replies.len());
+            for (lane, reply) in replies {
                 let _ = reply.send(match results.next().await?.ok()? {
-                    Ok(written) => Ok(Committed { applied: written.log_id.index + 1, reply: written.response }),
+                    Ok(written) => {
+                        costs.push((lane, written.response.took));
+                        Ok(Committed { applied: written.log_id.index + 1, reply: written.response.bytes })
+                    }
                     Err(ClientWriteError::ForwardToLeader(_)) => Err(Unavailable::NoLeader),
                     Err(_) => Err(Unavailable::Unconfirmed),
                 });
             }
+            group.0.proposals.lanes.lock().learn(&costs);
             Some(())
         }));
     }

@@ -32,7 +32,8 @@ use crate::{
 
 /// How many unauthenticated connections may be open at once. Each lasts at most the handshake's timeout.
 const HANDSHAKES: usize = 256;
-const CALLS_PER_CONNECTION: usize = 4096;
+/// More than a node admits, so that no tenant's waiting requests can keep another's from being read.
+const CALLS_PER_CONNECTION: usize = 32_768;
 /// A connection that is idle this long is closed, in case its peer has vanished. Callers reconnect as needed.
 const IDLE: Duration = Duration::from_secs(600);
 

@@ -51,7 +51,8 @@ impl Chain {
         Ok(match value {
             _ if parameter(value).is_some() => default(parameter(value).unwrap_or_default())?,
             Value::String(text) => {
-                fill(text, |name| name.strip_prefix("params.").map(&mut default).transpose())?.into()
+                fill(text, |name| name.strip_prefix("params.").map(|name| default(name).map(Into::into)).transpose())?
+                    .into()
             }
             Value::Array(items) => {
                 items.iter().map(|item| self.with_defaults(item, fixed)).collect::<Result<_, _>>()?

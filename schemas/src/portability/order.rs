@@ -5,20 +5,44 @@ use std::collections::{BTreeSet, HashMap};
 use serde_json::Value;
 
 use super::{Bundle, Entry, Item, secrets};
-use crate::{Error, error::quoted, json::from_value, limits};
+use crate::{
+    Error,
+    error::quoted,
+    json::{Json, Kind, from_value},
+    limits,
+};
 
 impl Bundle {
     /// Validates a bundle, and returns its origin and its entries in the order to apply them. It looks for secrets
     /// first, because the other checks may quote a value in their errors.
     #[doc(hidden)]
-    pub fn read(bundle: Value) -> Result<(String, Vec<Entry>), Error> {
-        if let Some(path) = secrets::find("", &bundle) {
-            let path = path.trim_start_matches('.');
-            return Err(Error::invalid(path, "it holds a literal credential; name a credentialRef instead")
-                .with("keyPath", path));
-        }
-        let Self { source, items, .. } = from_value("", &bundle)?;
-        drop(bundle);
+    pub fn read(bundle: Json) -> Result<(String, Vec<Entry>), Error> {
+        // One item is parsed at a time, since all of them would take many times the bundle's size.
+        let (rest, [written]) = bundle.take_out(["items"]);
+        let rest = parse_without_secrets("", &rest)?;
+        let (mut items, mut entries, mut mistake) = (Vec::new(), Vec::new(), None);
+        let written = written.filter(|items| items.kind() == Kind::Array).unwrap_or_default();
+        let mut indexes = 0..;
+        let refusal = written.find_child(|_, item| {
+            let place = format!("items[{}]", indexes.next()?);
+            let item = match parse_without_secrets(&place, &item) {
+                Ok(item) => from_value::<Item>(&place, &item),
+                Err(refusal) => return Some(refusal),
+            };
+            match item {
+                Ok(_) if items.len() > limits::BUNDLE_ITEMS => {}
+                Ok(mut item) => {
+                    let payload = std::mem::take(&mut item.payload);
+                    entries.push(Some(Entry::read(&format!("{place}.payload"), Item { payload, ..item.clone() })));
+                    items.push(item);
+                }
+                Err(error) => drop(mistake.get_or_insert(error)),
+            }
+            None
+        });
+        refusal.map_or(Ok(()), Err)?;
+        let Self { source, .. } = from_value("", &rest)?;
+        mistake.map_or(Ok(()), Err)?;
         if !(1..=limits::URL_BYTES).contains(&source.origin.len()) {
             return Err(Error::invalid("source.origin", "expected the URL of a host, or the name of an adapter"));
         } else if items.len() > limits::BUNDLE_ITEMS {
@@ -27,13 +51,16 @@ impl Bundle {
                 format!("a bundle has at most {} items; split it", limits::BUNDLE_ITEMS),
             ));
         }
-        let order = order(&items)?;
-        let mut items: Vec<_> = items.into_iter().map(Some).collect();
-        let entries = order
-            .into_iter()
-            .filter_map(|index| Some(Entry::read(&format!("items[{index}].payload"), items[index].take()?)));
+        let entries = order(&items)?.into_iter().filter_map(|index| entries[index].take());
         Ok((source.origin, entries.collect::<Result<_, _>>()?))
     }
+}
+
+fn parse_without_secrets(place: &str, part: &Json) -> Result<Value, Error> {
+    let value = part.parse_within(limits::PARSED_BYTES)?.into_owned();
+    let Some(path) = secrets::find(place, &value) else { return Ok(value) };
+    let path = path.trim_start_matches('.');
+    Err(Error::invalid(path, "it holds a literal credential; name a credentialRef instead").with("keyPath", path))
 }
 
 /// Sorts the items' indexes so that dependencies come first. A dependency on a ref that is not in the bundle is

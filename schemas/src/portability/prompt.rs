@@ -3,7 +3,7 @@
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
-use crate::{Error, Version, agent::Manifest, error::quoted, limits};
+use crate::{Error, Version, agent::Manifest, error::quoted, json::Json, limits};
 
 #[derive(Debug, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -28,19 +28,15 @@ struct Variable {
 }
 
 /// Replaces each `{{name}}` that `value_of` knows, in one pass, so that a value is never read as a template.
-pub(super) fn fill(
-    text: &str,
-    mut value_of: impl FnMut(&str) -> Result<Option<Value>, Error>,
-) -> Result<String, Error> {
+pub(super) fn fill(text: &str, mut value_of: impl FnMut(&str) -> Result<Option<Json>, Error>) -> Result<String, Error> {
     let (mut filled, mut rest) = (String::new(), text);
     while let Some((before, after)) = rest.split_once("{{")
         && let Some((name, after)) = after.split_once("}}")
     {
         filled += before;
         match value_of(name.trim())? {
-            Some(Value::String(text)) => filled += &text,
-            Some(Value::Null) => {}
-            Some(other) => filled += &other.to_string(),
+            Some(value) if value.is_null() => {}
+            Some(value) => filled += &value.as_str().unwrap_or_else(|| value.to_string().into()),
             None => filled.extend(["{{", name, "}}"]),
         }
         if filled.len() > limits::PROMPT_BYTES.1 {
@@ -62,21 +58,22 @@ impl Template {
     }
 
     /// A variable comes from the reference's overrides, else from the call's input, else from its default.
-    pub fn compose(&self, reference: &PromptRef, input: &Value) -> Result<String, Error> {
+    pub fn compose(&self, reference: &PromptRef, input: &Json) -> Result<String, Error> {
         fill(&self.text, |name| {
             let Some(variable) = self.variables.iter().find(|variable| variable.name == name) else {
-                return Ok(reference.variable_overrides.get(name).cloned());
+                return Ok(reference.variable_overrides.get(name).cloned().map(Json::from));
             };
             let path = variable.extract_path.as_deref().unwrap_or(name).trim_start_matches("$.");
             let given = path
                 .split('.')
-                .try_fold(input, |value, part| value.get(part))
+                .try_fold(input.clone(), |value, part| value.get(part))
                 .filter(|_| variable.source.as_deref() != Some("secret"));
-            match reference.variable_overrides.get(name).or(given).or(variable.default_value.as_ref()) {
+            let overridden = reference.variable_overrides.get(name).cloned().map(Json::from);
+            match overridden.or(given).or(variable.default_value.clone().map(Json::from)) {
                 None if variable.required => {
                     Err(Error::invalid("input", format!("the template needs a value for {}", quoted(name))))
                 }
-                value => Ok(Some(value.cloned().unwrap_or_default())),
+                value => Ok(Some(value.unwrap_or_default())),
             }
         })
     }

@@ -74,8 +74,13 @@ impl RunOptions {
 
     /// OpenWOP v1 writes a setting at the top of `configurable`, and v2 under `run`.
     pub fn setting(&self, name: &str) -> Option<&Value> {
-        let nested = || self.configurable.get("run")?.get(name);
-        self.configurable.get(name).or_else(nested).filter(|value| !value.is_null())
+        Self::setting_in(&self.configurable, name)
+    }
+
+    #[doc(hidden)]
+    pub fn setting_in<'a>(configurable: &'a Map<String, Value>, name: &str) -> Option<&'a Value> {
+        let nested = || configurable.get("run")?.get(name);
+        configurable.get(name).or_else(nested).filter(|value| !value.is_null())
     }
 
     pub fn overlaid(&self, overlay: Self) -> Self {

@@ -9,7 +9,7 @@ use crate::{
     AgentId, Error, RemoteName, WorkflowId,
     checks::validate_name,
     error::quoted,
-    json::from_value,
+    json::{Json, from_value},
     limits,
     run::{Failure, InterruptKind},
     spelled::spelled,
@@ -445,8 +445,10 @@ pub enum Decision {
 
 impl Decision {
     /// Reads an agent's answer: the decision itself, or an object that holds it as `decision`.
-    pub fn read(answer: &Value) -> Result<Self, Error> {
-        let decision: Self = from_value("", answer.get("decision").unwrap_or(answer))?;
+    pub fn read(answer: &Json) -> Result<Self, Error> {
+        let inner = answer.get("decision");
+        let written = inner.as_ref().unwrap_or(answer).parse_within(2 * limits::AGENT_ANSWER_BYTES)?;
+        let decision: Self = from_value("", &written)?;
         decision.validate().map(|()| decision)
     }
 

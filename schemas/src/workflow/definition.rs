@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize, de::IgnoredAny};
 use serde_json::{Map, Value, json};
 
-use super::{Expression, expression::Operator};
+use super::{Expression, Pattern, expression::Operator};
 use crate::{
     AgentId, Channel, Principal, Reference, Selector, Timestamp, Version, WorkflowId, limits, spelled::spelled,
 };
@@ -152,14 +152,13 @@ impl Condition {
                 let pattern = self.right.as_str().filter(|pattern| pattern.len() <= limits::EXPRESSION_BYTES);
                 let pattern =
                     pattern.ok_or(format!("right must be a pattern of at most {} bytes", limits::EXPRESSION_BYTES))?;
-                let regex = regex_lite::RegexBuilder::new(pattern).size_limit(1 << 14).build();
-                return Ok(Expression::Matches(left()?, regex.map_err(|error| format!("right: {error}"))?));
+                return Ok(Expression::Matches(left()?, Pattern::new(pattern).map_err(|why| format!("right: {why}"))?));
             }
             Some(ConditionKind::Equals) => Operator::Equal,
             Some(ConditionKind::NotEquals) => Operator::NotEqual,
             Some(ConditionKind::Contains) => Operator::Contains,
         };
-        Ok(Expression::Binary(operator, left()?, Box::new(Expression::Literal(self.right))))
+        Ok(Expression::Binary(operator, left()?, Box::new(Expression::Literal(self.right.into()))))
     }
 }
 
@@ -199,6 +198,7 @@ pub struct Variable {
 }
 
 impl Variable {
+    /// It looks only at the kind of `value`.
     pub fn accepts(&self, value: &Value) -> bool {
         match self.r#type {
             VariableType::String => value.is_string(),

@@ -1,30 +1,41 @@
 //! The small language of conditions and inputs: paths, literals, comparisons, `!`, `&&` and `||`.
 
-use std::{borrow::Cow, cmp::Ordering, iter::Peekable, str::FromStr, vec};
+use std::{borrow::Cow, cell::OnceCell, cmp::Ordering, iter::Peekable, str::FromStr, vec};
 
 use serde_json::Value;
 
-use crate::{error::quoted, limits};
+use super::Pattern;
+use crate::{
+    error::quoted,
+    json::{Json, Kind, is_truthy},
+    limits,
+};
 
+/// How many times its length a text counts against the run's limit on comparisons, when a pattern is matched.
 const REGEX_WEIGHT: usize = 32;
+/// The work of comparing one byte of two arrays or objects. See [`limits::WORK_PER_STEP`].
+const DEEP_WORK: usize = 8;
 
-/// The data that an expression's paths are looked up in.
+/// The data that an expression's paths are looked up in, and the budgets that it is evaluated under.
 pub trait Scope {
-    /// The value that `path` starts at, and the rest of the path.
-    fn root<'p>(&self, path: &'p [String]) -> Option<(&Value, &'p [String])>;
+    /// See [`Json::at`] for `copy`.
+    fn find(&self, path: &[String], copy: fn(&Value) -> Value) -> Option<Json>;
 
     /// Whether the run's budget for comparisons still covers `value`, at `weight` times the usual cost. If not, the
     /// comparison is false.
-    fn may_examine(&self, value: &Value, weight: usize) -> bool;
+    fn may_examine(&self, value: &Json, weight: usize) -> bool;
+
+    /// Whether so much work may be done now. If not, the result means nothing.
+    fn may_work(&self, work: usize) -> bool;
 }
 
 #[derive(Debug, Clone)]
 pub enum Expression {
-    Literal(Value),
+    Literal(Json),
     Path(Vec<String>),
     Not(Box<Self>),
     Binary(Operator, Box<Self>, Box<Self>),
-    Matches(Box<Self>, regex_lite::Regex),
+    Matches(Box<Self>, Pattern),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -42,24 +53,37 @@ pub enum Operator {
 
 impl Expression {
     /// A path that leads nowhere is null, so evaluation cannot fail.
-    pub fn evaluate<'a>(&'a self, scope: &'a impl Scope) -> Cow<'a, Value> {
+    pub fn evaluate(&self, scope: &impl Scope) -> Cow<'_, Json> {
         let holds = match self {
             Self::Literal(value) => return Cow::Borrowed(value),
-            Self::Path(path) => {
-                let found = scope.root(path).and_then(|(root, rest)| rest.iter().try_fold(root, child));
-                return Cow::Borrowed(found.unwrap_or(&Value::Null));
-            }
-            Self::Not(inner) => !is_truthy(&inner.evaluate(scope)),
+            Self::Path(path) => return Cow::Owned(scope.find(path, Value::clone).unwrap_or_default()),
+            Self::Not(inner) => !inner.holds(scope),
             Self::Matches(text, pattern) => {
                 let text = text.evaluate(scope);
-                scope.may_examine(&text, REGEX_WEIGHT) && text.as_str().is_some_and(|text| pattern.is_match(text))
+                scope.may_work(pattern.work(text.size()))
+                    && scope.may_examine(&text, REGEX_WEIGHT)
+                    && text.as_str().is_some_and(|text| pattern.is_match(&text))
             }
             Self::Binary(operator, left, right) => {
                 let (left, right) = (left.evaluate(scope), right.evaluate(scope));
-                scope.may_examine(&left, 1) && scope.may_examine(&right, 1) && operator.holds(&left, &right)
+                let weight = if matches!(left.kind(), Kind::Array | Kind::Object) { DEEP_WORK } else { 1 };
+                scope.may_work((left.size() + right.size()) * weight)
+                    && scope.may_examine(&left, 1)
+                    && scope.may_examine(&right, 1)
+                    && operator.holds(&left, &right)
             }
         };
-        Cow::Owned(holds.into())
+        Cow::Owned(Value::Bool(holds).into())
+    }
+
+    /// Whether it is true, without a copy of a value that is only tested.
+    pub fn holds(&self, scope: &impl Scope) -> bool {
+        match self {
+            Self::Path(path) => {
+                scope.find(path, |value| is_truthy(value).into()).is_some_and(|found| found.is_truthy())
+            }
+            other => other.evaluate(scope).is_truthy(),
+        }
     }
 
     /// The nodes whose outputs this reads.
@@ -73,51 +97,73 @@ impl Expression {
     }
 }
 
-fn child<'a>(value: &'a Value, name: &String) -> Option<&'a Value> {
-    match value {
-        Value::Array(items) => items.get(name.parse::<usize>().ok()?),
-        _ => value.get(name),
-    }
-}
-
-/// Null, false, zero and the empty string are false.
-pub fn is_truthy(value: &Value) -> bool {
-    !(value.is_null() || value == false || value == "" || value.as_f64() == Some(0.0))
-}
-
 impl Operator {
-    fn holds(self, left: &Value, right: &Value) -> bool {
+    fn holds(self, left: &Json, right: &Json) -> bool {
         match self {
-            Self::Or => is_truthy(left) || is_truthy(right),
-            Self::And => is_truthy(left) && is_truthy(right),
+            Self::Or => left.is_truthy() || right.is_truthy(),
+            Self::And => left.is_truthy() && right.is_truthy(),
             Self::Equal => equal(left, right),
             Self::NotEqual => !equal(left, right),
             Self::Less => order(left, right).is_some_and(Ordering::is_lt),
             Self::AtMost => order(left, right).is_some_and(Ordering::is_le),
             Self::Greater => order(left, right).is_some_and(Ordering::is_gt),
             Self::AtLeast => order(left, right).is_some_and(Ordering::is_ge),
-            Self::Contains => match (left, right) {
-                (Value::String(text), Value::String(part)) => text.contains(part),
-                (Value::Array(items), _) => items.iter().any(|item| equal(item, right)),
-                (Value::Object(fields), Value::String(key)) => fields.contains_key(key),
-                _ => false,
+            Self::Contains => match left.kind() {
+                Kind::String => left.as_str().zip(right.as_str()).is_some_and(|(text, part)| text.contains(&*part)),
+                Kind::Array => {
+                    let wanted = Comparable::of(right);
+                    left.find_child(|_, item| wanted.equals(&Comparable::of(&item)).then_some(())).is_some()
+                }
+                _ => right.as_str().is_some_and(|key| left.get(&key).is_some()),
             },
         }
     }
 }
 
-fn equal(left: &Value, right: &Value) -> bool {
-    order(left, right).map_or_else(|| left == right, Ordering::is_eq)
+fn equal(left: &Json, right: &Json) -> bool {
+    left.kind() == right.kind() && Comparable::of(left).equals(&Comparable::of(right))
 }
 
-fn order(left: &Value, right: &Value) -> Option<Ordering> {
-    match (left, right) {
-        (Value::Number(left), Value::Number(right)) => match (left.as_i128(), right.as_i128()) {
-            (Some(left), Some(right)) => Some(left.cmp(&right)),
-            _ => left.as_f64()?.partial_cmp(&right.as_f64()?),
-        },
-        (Value::String(left), Value::String(right)) => Some(left.cmp(right)),
-        _ => None,
+fn order(left: &Json, right: &Json) -> Option<Ordering> {
+    let is_ordered = left.kind() == right.kind() && matches!(left.kind(), Kind::Number | Kind::String);
+    is_ordered.then(|| Comparable::of(left).order(&Comparable::of(right))).flatten()
+}
+
+/// A value in the form in which it is compared, so that it is converted once however often that is.
+struct Comparable<'a> {
+    json: &'a Json,
+    shallow: Value,
+    /// Exact, if it is an integer of up to 128 bits.
+    integer: Option<i128>,
+    canonical: OnceCell<Vec<u8>>,
+}
+
+impl<'a> Comparable<'a> {
+    fn of(json: &'a Json) -> Self {
+        let shallow = json.shallow();
+        let integer = json.large_integer().map_or_else(|| shallow.as_number()?.as_i128(), |digits| digits.parse().ok());
+        Self { json, shallow, integer, canonical: OnceCell::new() }
+    }
+
+    fn order(&self, other: &Self) -> Option<Ordering> {
+        match (&self.shallow, &other.shallow, self.integer.zip(other.integer)) {
+            (.., Some((left, right))) => Some(left.cmp(&right)),
+            (Value::String(left), Value::String(right), _) => Some(left.cmp(right)),
+            (left, right, _) => left.as_f64()?.partial_cmp(&right.as_f64()?),
+        }
+    }
+
+    fn equals(&self, other: &Self) -> bool {
+        let has_text = self.json.is_text() || other.json.is_text();
+        match self.order(other) {
+            Some(order) => order.is_eq(),
+            None if has_text => self.shallow == other.shallow && self.canonical() == other.canonical(),
+            None => self.json == other.json,
+        }
+    }
+
+    fn canonical(&self) -> &[u8] {
+        self.canonical.get_or_init(|| self.json.canonical())
     }
 }
 
@@ -190,7 +236,7 @@ fn tokenize(mut text: &str) -> Result<Vec<Token>, String> {
 
 fn word(text: &str) -> Option<Expression> {
     if let Ok(literal @ (Value::Null | Value::Bool(_) | Value::Number(_))) = serde_json::from_str(text) {
-        return Some(Expression::Literal(literal));
+        return Some(Expression::Literal(literal.into()));
     }
     let path = text.trim_start_matches('$').split(['.', '[', ']']).filter(|name| !name.is_empty());
     Some(path.map(str::to_owned).collect::<Vec<_>>()).filter(|path| !path.is_empty()).map(Expression::Path)
@@ -232,13 +278,31 @@ mod tests {
 
     use super::*;
 
-    impl Scope for Value {
-        fn root<'p>(&self, path: &'p [String]) -> Option<(&Value, &'p [String])> {
-            Some((self, path))
+    impl Scope for Json {
+        fn find(&self, path: &[String], copy: fn(&Value) -> Value) -> Option<Json> {
+            self.at(path, &|_| true, copy)
         }
 
-        fn may_examine(&self, _: &Value, _: usize) -> bool {
+        fn may_examine(&self, _: &Json, _: usize) -> bool {
             true
+        }
+
+        fn may_work(&self, _: usize) -> bool {
+            true
+        }
+    }
+
+    fn evaluate(expression: &str, scope: &Json) -> Value {
+        expression.parse::<Expression>().unwrap().evaluate(scope).into_owned().into_value()
+    }
+
+    #[test]
+    fn text_is_compared_by_what_it_means() {
+        let text = r#"{"a": 25000000000000000007, "b": 25000000000000000008, "x": {"k": [1, "\u00e9"], "j": 1e0},
+            "y": {"j": 1.0, "k": [1,"é"]}, "z": {"j": 1.0}}"#;
+        let scope = Json::read(text.into()).unwrap();
+        for expression in ["a < b", "a != b", "a == a", "x == y", "x != z", "x.k[1] == 'é'", "x.j == 1"] {
+            assert_eq!(evaluate(expression, &scope), true, "{expression}");
         }
     }
 
@@ -257,7 +321,9 @@ mod tests {
             ("n > -1", json!(true)),
             ("'é' != \"e\"", json!(true)),
         ] {
-            assert_eq!(*text.parse::<Expression>().unwrap().evaluate(&scope), wanted, "{text}");
+            for scope in [scope.clone().into(), Json::read(scope.to_string().into()).unwrap()] {
+                assert_eq!(evaluate(text, &scope), wanted, "{text}");
+            }
         }
     }
 

@@ -6,7 +6,7 @@ use serde_json::{Map, Value, json};
 use super::{Gate, InterruptKind};
 use crate::{
     Error,
-    json::from_value,
+    json::{Json, from_value},
     key::{Role, Scope},
 };
 
@@ -57,7 +57,8 @@ impl Governance {
 }
 
 /// Reads a vote in either of OpenWOP's forms. True grants.
-pub fn read_vote(value: &Value) -> Result<bool, Error> {
+pub fn read_vote(vote: &Json) -> Result<bool, Error> {
+    let value = vote.pick(&["action", "decision"]);
     let by_action = value.get("action").map(|action| ["reject", "accept"].iter().position(|known| action == known));
     let by_decision =
         value.get("decision").map(|given| ["rejected", "granted"].iter().position(|known| given == known));
@@ -72,7 +73,8 @@ pub fn read_vote(value: &Value) -> Result<bool, Error> {
 }
 
 /// The reason that a voter gave, cut to the length limit for reasons.
-pub fn reason_of_vote(value: &Value) -> Option<String> {
+pub fn reason_of_vote(vote: &Json) -> Option<String> {
+    let value = vote.pick(&["reason", "feedback"]);
     let text = value["reason"].as_str().or(value["feedback"].as_str())?.trim();
     (!text.is_empty()).then(|| text.chars().take(crate::limits::REASON_CHARS).collect())
 }

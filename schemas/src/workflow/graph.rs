@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use serde_json::{Map, Value};
+use serde_json::Value;
 
 use super::{
     Expression, Kind, Rule, Variable,
@@ -12,7 +12,7 @@ use crate::{
     Code, Error, Reference, Selector, WorkflowId,
     error::quoted,
     eval::{Eval, Mode},
-    json::from_value,
+    json::{Fields, JsonObject, from_value},
     limits,
 };
 
@@ -31,6 +31,12 @@ pub struct Graph {
     pub loop_limit: Option<u32>,
     /// Present when the nodes are the tasks of an eval.
     pub eval: Option<Eval>,
+    /// How many of its conditions have a pattern that needs format 2.
+    pub large_patterns: usize,
+    /// Roughly the memory that all its patterns take.
+    pub pattern_bytes: usize,
+    /// The size of the stored definition or suite. Whoever reads that sets it.
+    pub stored_bytes: usize,
 }
 
 #[derive(Debug)]
@@ -77,13 +83,18 @@ fn refuse_node(id: &str, problem: impl Into<String>) -> Error {
 impl Graph {
     /// Completes `definition` with the keys that may be left out, and checks it.
     pub fn accept(id: &WorkflowId, definition: &mut Value) -> Result<Self, Error> {
+        Self::complete(id, definition).and_then(|()| Self::compile(definition))
+    }
+
+    /// The first half of [`Self::accept`].
+    pub fn complete(id: &WorkflowId, definition: &mut Value) -> Result<(), Error> {
         if let Some(object) = definition.as_object_mut() {
             fill_in(object, id);
         }
         if definition.get("id").is_some_and(|written| written != id.as_str()) {
             return Err(Error::invalid("id", format!("expected {id:?}, as in the path")));
         }
-        Self::compile(definition)
+        Ok(())
     }
 
     pub fn compile(definition: &Value) -> Result<Self, Error> {
@@ -122,6 +133,9 @@ impl Graph {
             timeout_ms: settings.timeout.filter(|ms| *ms > 0),
             loop_limit: settings.max_loopback_iterations,
             eval: None,
+            large_patterns: 0,
+            pattern_bytes: 0,
+            stored_bytes: 0,
         };
         graph.connect(edges)?;
         graph.sort()?;
@@ -155,26 +169,41 @@ impl Graph {
 
     fn of(nodes: Vec<Node>, eval: Option<Eval>) -> Self {
         let (name, version, order) = (String::new(), String::new(), (0..nodes.len()).collect());
-        Self { name, version, nodes, order, variables: Vec::new(), timeout_ms: None, loop_limit: None, eval }
+        Self {
+            name,
+            version,
+            nodes,
+            order,
+            variables: Vec::new(),
+            timeout_ms: None,
+            loop_limit: None,
+            eval,
+            large_patterns: 0,
+            pattern_bytes: 0,
+            stored_bytes: 0,
+        }
     }
 
     /// The defaults, overlaid by `inputs`.
-    pub fn variables_for(&self, inputs: &Map<String, Value>) -> Result<Map<String, Value>, Error> {
-        let mut values = inputs.clone();
+    pub fn variables_for(&self, inputs: &JsonObject) -> Result<JsonObject, Error> {
+        let given = if self.variables.is_empty() { Fields::default() } else { inputs.fields() };
+        let mut defaults = Fields::default();
         for variable in &self.variables {
             let refuse = |problem| {
                 Err(Error::invalid(&format!("inputs.{}", variable.name), format!("{problem} {}", variable.r#type)))
             };
-            match values.get(&variable.name).filter(|value| !value.is_null()) {
-                Some(value) if variable.accepts(value) => {}
+            match given.get(&variable.name).filter(|value| !value.is_null()) {
+                Some(value) if variable.accepts(&value.shallow()) => {}
                 Some(_) => return refuse("expected the type"),
                 None if !variable.default_value.is_null() => {
-                    drop(values.insert(variable.name.clone(), variable.default_value.clone()))
+                    defaults.insert(&variable.name, variable.default_value.clone())
                 }
                 None if variable.required => return refuse("it is required; give a value of the type"),
                 None => {}
             }
         }
+        let mut values = inputs.clone();
+        values.extend(defaults);
         Ok(values)
     }
 
@@ -240,6 +269,13 @@ impl Graph {
         let refuse =
             |why| refuse_node(&edge.target_node_id, format!("the condition of the edge {}: {why}", quoted(&edge.id)));
         let condition = edge.condition.map(|condition| condition.compile()).transpose().map_err(refuse)?;
+        if let Some(Expression::Matches(_, pattern)) = &condition {
+            self.large_patterns += usize::from(pattern.is_large);
+            self.pattern_bytes += pattern.bytes();
+        }
+        if self.large_patterns > limits::LARGE_PATTERNS {
+            return Err(refuse(format!("a workflow has at most {} patterns this long", limits::LARGE_PATTERNS)));
+        }
         self.nodes[source].targets.push(target);
         let node = &mut self.nodes[target];
         node.rule = edge.trigger_rule.unwrap_or(node.rule);
@@ -283,7 +319,9 @@ impl Graph {
 
     /// A node may read only from nodes that lead to it, or the result would depend on timing.
     fn check_inputs(&self) -> Result<(), Error> {
-        let mut upstream = vec![BTreeSet::new(); self.nodes.len()];
+        let indexes: HashMap<_, _> = self.nodes.iter().map(|node| node.id.as_str()).zip(0_usize..).collect();
+        // For each node, one bit for every node that leads to it.
+        let mut upstream = vec![[0_u64; limits::WORKFLOW_NODES.div_ceil(64)]; self.nodes.len()];
         for &index in &self.order {
             let node = &self.nodes[index];
             if matches!(node.kind, Kind::Delay { configured_ms: None })
@@ -291,19 +329,19 @@ impl Graph {
             {
                 return Err(refuse_node(&node.id, "a delay needs config.durationMs, or the input delayMs"));
             }
-            let mut before = BTreeSet::new();
-            for edge in &node.incoming {
-                if before.insert(self.nodes[edge.source].id.as_str()) {
-                    before.extend(&upstream[edge.source]);
-                }
+            let mut before = upstream[index];
+            for Edge { source, .. } in &node.incoming {
+                before[source / 64] |= 1 << (source % 64);
+                before.iter_mut().zip(upstream[*source]).for_each(|(bits, more)| *bits |= more);
             }
+            let leads_here = |id: &str| indexes.get(id).is_some_and(|at| before[at / 64] >> (at % 64) & 1 == 1);
             let conditions = node.incoming.iter().flat_map(|edge| &edge.condition).flat_map(Expression::nodes);
             let mut read = conditions.chain(node.inputs.iter().flat_map(|(_, input)| match input {
                 Input::Computed(expression) => expression.nodes(),
                 Input::Output { node, .. } => vec![node.as_str()],
                 Input::Variable { .. } => Vec::new(),
             }));
-            if let Some(other) = read.find(|other| !before.contains(other)) {
+            if let Some(other) = read.find(|other| !leads_here(other)) {
                 return Err(refuse_node(
                     &node.id,
                     format!("it reads from {}, but no edges lead from such a node to it", quoted(other)),
@@ -392,7 +430,7 @@ impl Node {
 
 fn compile_input(name: String, port: Port) -> Result<(String, Input), Error> {
     let input = match port {
-        Port::Static { value } => Input::Computed(Expression::Literal(value)),
+        Port::Static { value } => Input::Computed(Expression::Literal(value.into())),
         Port::Variable { variable_name, optional } => Input::Variable { name: variable_name, optional },
         Port::Connection { node_id, output_key, optional } => {
             Input::Output { node: node_id, key: output_key, optional }

@@ -95,7 +95,7 @@ fn note_of(cx: &Context, caller: &Caller, action: &Action) -> Option<Note> {
         Action::Steer { run, command: RunCommand::Resolve { node, value, .. } } => {
             let is_granted = read_vote(value).ok()?;
             Note::new(
-                if value["override"] == true { "approval.override" } else { "approval.vote" },
+                if value.field("override").shallow() == true { "approval.override" } else { "approval.vote" },
                 format!("run:{run}"),
             )
             .with("node", node)
@@ -118,7 +118,11 @@ fn note_of(cx: &Context, caller: &Caller, action: &Action) -> Option<Note> {
         }
         Action::DeleteHolding(kind, id) => Note::new(format!("{kind}.delete"), format!("{kind}:{id}")),
         // These write their own entries.
-        Action::Import { .. } | Action::Apply(_) | Action::OpenIncident { .. } | Action::ResolveIncident(_) => {
+        Action::Import { .. }
+        | Action::StageImport(_)
+        | Action::Apply(_)
+        | Action::OpenIncident { .. }
+        | Action::ResolveIncident(_) => {
             return None;
         }
         Action::PutCredential(credential) => Note::new("credential.put", format!("credential:{}", credential.name)),

@@ -5,16 +5,19 @@
 
 mod audit_notes;
 
+use bytes::Bytes;
 use pinion_schemas::{
-    AgentId, CredentialRef, KeyId, RemoteName, RunId, ScheduleId, WorkflowId,
+    AgentId, AgentName, CredentialRef, KeyId, RemoteName, RunId, ScheduleId, Tenant, WorkflowId,
     agent::Publish,
-    deployment::TransitionRequest,
+    deployment::{Transition, TransitionRequest},
     eval::Suite,
     federation::Remote,
     governance::Policy,
     incident::OpenIncident,
+    json::{Json, JsonObject},
     key::Scope,
-    portability::{Desired, Entry, Kind},
+    limits,
+    portability::{Desired, Entry, Imported, Kind},
     rollout::{Plan, Steer, Verb},
     run::Fork,
     schedule::Schedule,
@@ -30,9 +33,11 @@ use crate::{
     governance::GovernanceRequest,
     holding,
     logged::{self, As},
+    replica::Replica,
     run::{RunCommand, Start, Subject},
     transition::Stride,
     webhook::NewWebhook,
+    workflow,
 };
 
 /// A change that a caller asks for.
@@ -108,6 +113,21 @@ pub enum Action {
     PutSchedule(Box<Schedule>),
     SwitchSchedule(ScheduleId, bool),
     DeleteHolding(Kind, String),
+    StageImport(Box<StagedImport>),
+}
+
+/// An import that has been rehearsed and cut into parts; see `portability::staged`.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct StagedImport {
+    /// The revision of the catalog that it was rehearsed on.
+    pub revision: u64,
+    pub origin: String,
+    /// The result without its lists of items.
+    pub summary: Imported,
+    /// The whole result, encoded.
+    pub answer: Bytes,
+    /// Each is an encoded list of encoded entries. There are none if the rehearsal met a conflict.
+    pub parts: Vec<Bytes>,
 }
 
 impl Action {
@@ -115,6 +135,8 @@ impl Action {
     /// cannot be forgotten.
     pub fn format(&self) -> u32 {
         match self {
+            Self::StageImport(_) => 2,
+            _ if self.users_json().iter().any(|json| json.is_text()) => 2,
             Self::Publish { .. }
             | Self::Transition { .. }
             | Self::CreateKey(_)
@@ -147,6 +169,49 @@ impl Action {
         }
     }
 
+    fn users_json(&self) -> Vec<&Json> {
+        match self {
+            Self::Start(start) => vec![&start.inputs, &start.options.metadata],
+            Self::Steer {
+                command: RunCommand::Resolve { value, .. } | RunCommand::Reply { message: value }, ..
+            } => vec![value],
+            _ => Vec::new(),
+        }
+    }
+
+    /// Parses the JSON that it carries, as format 1 requires, unless that would take too much memory.
+    pub fn parse_users_json(&mut self) {
+        if self.users_json().iter().any(|json| !json.fits_parsed(limits::PARSED_BYTES)) {
+            return;
+        }
+        match self {
+            Self::Start(start) => {
+                [&mut start.inputs, &mut start.options.metadata].into_iter().for_each(JsonObject::parse_in_place)
+            }
+            Self::Steer {
+                command: RunCommand::Resolve { value, .. } | RunCommand::Reply { message: value }, ..
+            } => value.parse_in_place(),
+            _ => {}
+        }
+    }
+
+    /// Whether it stops a version or a key from being used. Such an action waits behind no other.
+    pub fn is_withdrawal(&self) -> bool {
+        match self {
+            Self::Transition { request, .. } => matches!(request.transition, Transition::Rollback | Transition::Pause),
+            Self::SteerRollout { verb, .. } => matches!(verb, Verb::Abort | Verb::Pause),
+            other => matches!(other, Self::RevokeKey(_)),
+        }
+    }
+
+    /// Whether it may change what an import would do.
+    pub(crate) fn changes_catalog(&self) -> bool {
+        match self {
+            Self::StageImport(_) => false,
+            other => other.scope() == Scope::Publish || matches!(other, Self::SetRemote(..)),
+        }
+    }
+
     /// The agent that it names, if it is about one. A roster entry or a delegate is not found by that name.
     pub fn agent(&self) -> Option<&AgentId> {
         match self {
@@ -169,6 +234,16 @@ impl Action {
         }
     }
 
+    /// The agents that the run which this starts will call. `None` if only running it would tell.
+    pub fn callees(&self, replica: &Replica, tenant: &Tenant) -> std::io::Result<Option<Vec<AgentName>>> {
+        if let Self::Start(start) = self
+            && let Subject::Workflow(id) = &start.subject
+        {
+            return workflow::agents_of(replica, tenant, id);
+        }
+        Ok(self.agent().map(|agent| vec![agent.name.clone()]))
+    }
+
     pub fn starts_run(&self) -> bool {
         matches!(self, Self::Start(_) | Self::StartEval(_) | Self::Fork { .. } | Self::Retry(_))
     }
@@ -181,6 +256,7 @@ impl Action {
             Self::SetPolicy(_) => Scope::Administer,
             Self::PutSuite(_)
             | Self::Import { .. }
+            | Self::StageImport(_)
             | Self::Apply(_)
             | Self::PutSchedule(_)
             | Self::SwitchSchedule(..)

@@ -8,10 +8,14 @@ use super::measure::Measure;
 #[derive(Debug)]
 pub enum Effect {
     RunChanged(RunId),
-    /// The set of outgoing calls that a run needs has changed.
-    Calls(Tenant, RunId),
+    /// The set of outgoing calls that a run needs has changed. If it needs any, the first waits in this agent's queue.
+    Calls(RunId, Option<AgentKey>),
     /// One of the tenant's runs needs waking at this time.
     Due(Tenant, u64),
+    /// A `Wake` ran out of budget, so some of its runs are still due.
+    StillDue,
+    /// An import has parts to be applied.
+    Import,
     /// A webhook has something to deliver.
     Deliveries(Tenant, RunId),
     /// The agent has a rollout to be judged.

@@ -3,6 +3,7 @@
 //! A default does not make a new field safe: an older node would store the reply without it, and diverge. Leave a new
 //! field out of the encoding unless it is used. A command whose reply uses it must say so in `Command::format`.
 
+use bytes::Bytes;
 use pinion_router::PinResult;
 use pinion_schemas::{
     AgentKey, Code, Error, KeyId, RunId, Timestamp, Version,
@@ -21,19 +22,33 @@ pub enum Reply {
     Done,
     Pins(Vec<PinResult>),
     Outcomes(Vec<Result<Recorded, Error>>),
-    Record { record: Record, created: bool },
+    Record {
+        record: Record,
+        created: bool,
+    },
     Key(KeyId),
     Webhook(RunId),
     Rollout(RunId),
     Incident(Box<Incident>),
-    Workflow { summary: WorkflowSummary, created: bool },
-    Run { id: RunId, status: Status, at: Timestamp },
+    Workflow {
+        summary: WorkflowSummary,
+        created: bool,
+    },
+    Run {
+        id: RunId,
+        status: Status,
+        at: Timestamp,
+    },
     Statuses(Vec<Result<Status, Error>>),
     Paused(Vec<(AgentKey, Version)>),
     Forked(Box<ForkedAgent>),
     Imported(Box<Imported>),
     Changes(Changes),
-    Stored { created: bool },
+    Stored {
+        created: bool,
+    },
+    /// From format 2 on: the encoded `Imported` of an import whose parts are still to be applied.
+    Staged(Bytes),
 }
 
 impl Reply {

@@ -4,7 +4,7 @@ use std::io;
 
 use pinion_router::{RoutingTable, unknown_agent};
 use pinion_schemas::{
-    AgentId, AgentKey, Code, Error, Principal,
+    AgentId, AgentKey, Code, Error, Principal, Version,
     agent::Publish,
     deployment::State,
     key::{Caller, Scope},
@@ -14,7 +14,7 @@ use pinion_store::Rows;
 
 use super::{
     agent::{Agent, Deployment},
-    stage::enter_stage,
+    stage::enter_stage_against,
 };
 use crate::{
     access,
@@ -59,13 +59,15 @@ pub(crate) fn agent_to_publish(rows: &Rows, caller: &Caller, id: &AgentId) -> Re
     Ok(agent)
 }
 
-/// Adds a version as a draft, and returns whether it is new. Unlike `transition::add_version`, it never archives older
-/// versions. `is_deployed_next` only labels a metric.
+/// Adds a version as a draft, and returns whether it is new. Unlike `transition::Publisher`, it never archives older
+/// versions. `baseline` is [`Agent::baseline_of_drafts`], which is slow to find for each of many. `is_deployed_next`
+/// only labels a metric.
 pub(crate) fn add_draft(
     cx: &mut Context,
     caller: &Caller,
     agent: &mut Agent,
     published: &Publish,
+    baseline: Option<&Version>,
     is_deployed_next: bool,
 ) -> Result<bool, Fault> {
     let (version, document) = (&published.version, tables::published(&agent.key, &published.version));
@@ -98,7 +100,7 @@ pub(crate) fn add_draft(
     };
     agent.versions.insert(version.clone(), draft);
     cx.rows.write(document, published)?;
-    enter_stage(cx, caller, agent, version, None)?;
+    enter_stage_against(cx, caller, agent, version, baseline, None)?;
     cx.measure(Measure::version_created(Measure::namespace_kind(&agent.key.owner), is_deployed_next));
     Ok(true)
 }

@@ -67,12 +67,17 @@ impl Agent {
         if deployment.state >= State::Active {
             deployment.standing.baseline.as_ref()
         } else {
-            // Pausing or deprecating what served must not leave the next version with nothing to be compared with.
-            let primary = self.channels.get(&pinion_schemas::Channel::STABLE).and_then(|slots| slots.primary.as_ref());
-            let mut newest_first = self.versions.iter().rev();
-            let has_served = newest_first.find(|(_, each)| matches!(each.state, State::Paused | State::Deprecated));
-            primary.or(self.serving(Some(version))).or(has_served.map(|(version, _)| version))
+            self.baseline_of_drafts()
         }
+    }
+
+    /// The baseline of every version that has not been active yet.
+    pub fn baseline_of_drafts(&self) -> Option<&Version> {
+        let primary = self.channels.get(&pinion_schemas::Channel::STABLE).and_then(|slots| slots.primary.as_ref());
+        // Pausing or deprecating what served must not leave the next version with nothing to be compared with.
+        let has_served =
+            || self.versions.iter().rfind(|(_, each)| matches!(each.state, State::Paused | State::Deprecated));
+        primary.or_else(|| self.latest()).or_else(|| has_served().map(|(version, _)| version))
     }
 
     /// What a rollback would go back to: the last version known to be good.
@@ -101,6 +106,18 @@ pub(crate) fn enter_stage(
     version: &Version,
     decision_ref: Option<RunId>,
 ) -> Result<(Stage, Stage), Fault> {
+    let baseline = agent.baseline_of(version).cloned();
+    enter_stage_against(cx, caller, agent, version, baseline.as_ref(), decision_ref)
+}
+
+pub(super) fn enter_stage_against(
+    cx: &mut Context,
+    caller: &Caller,
+    agent: &mut Agent,
+    version: &Version,
+    baseline: Option<&Version>,
+    decision_ref: Option<RunId>,
+) -> Result<(Stage, Stage), Fault> {
     let (stage, demoted) = (agent.stage_and_status(version).0, agent.state_of(version)? == State::RolledBack);
     let Standing { stage: before, entered_at, evidence_head, .. } = agent.standing(version)?.clone();
     if stage == before && entered_at > 0 {
@@ -114,7 +131,7 @@ pub(crate) fn enter_stage(
         evidence_ref: evidence_head,
         decision_ref,
         rollback_target: agent.rollback_target(version),
-        compatibility: compatibility(&cx.rows, agent, version)?,
+        compatibility: compatibility_with(&cx.rows, &agent.key, version, baseline)?,
     };
     let row = tables::stages(&agent.key).name(version.as_str()).number(cx.next_run_id().serial());
     cx.rows.write(row, &entry)?;
@@ -152,9 +169,16 @@ pub(crate) fn published_with_baseline(
 
 /// How the version's schemas compare with its baseline's. `None` if it has no baseline.
 pub(crate) fn compatibility(rows: &Rows, agent: &Agent, version: &Version) -> io::Result<Option<Compatibility>> {
-    if agent.baseline_of(version).is_none() {
-        return Ok(None);
-    }
-    let (old, new) = published_with_baseline(rows, agent, version)?;
-    Ok(old.map(|old| Compatibility::between(&old, &new)))
+    compatibility_with(rows, &agent.key, version, agent.baseline_of(version))
+}
+
+fn compatibility_with(
+    rows: &Rows,
+    agent: &AgentKey,
+    version: &Version,
+    baseline: Option<&Version>,
+) -> io::Result<Option<Compatibility>> {
+    let Some(baseline) = baseline else { return Ok(None) };
+    let read = |version| rows.read::<Publish>(&tables::published(agent, version));
+    Ok(read(baseline)?.zip(read(version)?).map(|(old, new)| Compatibility::between(&old, &new)))
 }

@@ -7,11 +7,12 @@ use pinion_schemas::{
     Code, Error, RunId, Version,
     deployment::Transition,
     governance::{Approval, Consent},
+    json::Json,
     key::Caller,
     run::{Failure, Status},
     workflow::{read_vote, reason_of_vote},
 };
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::{
     context::{Context, Fault, Measure, View},
@@ -28,7 +29,7 @@ use crate::{
 };
 
 /// Casts a vote on the transition that waits on `run`, or cancels that transition if `vote` is `None`.
-pub(crate) fn steer_approval(cx: &mut Context, caller: &Caller, run: RunId, vote: Option<&Value>) -> Result<(), Fault> {
+pub(crate) fn steer_approval(cx: &mut Context, caller: &Caller, run: RunId, vote: Option<&Json>) -> Result<(), Fault> {
     let closed = || Error::new(Code::InterruptAlreadyResolved, "this approval is no longer open");
     let pending: Pending = cx.rows.read(&tables::approvals(&caller.tenant).number(run.serial()))?.ok_or_else(closed)?;
     let mut agent: Agent = cx.rows.read(&tables::agent(&pending.agent))?.ok_or_else(closed)?;

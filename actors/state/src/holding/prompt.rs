@@ -8,12 +8,12 @@ use std::{collections::BTreeMap, io};
 use pinion_schemas::{
     AgentKey, Tenant, Version,
     agent::{Manifest, Publish},
-    json::from_value,
+    json::{Json, from_value},
     portability::{Holding, Kind, PromptRef, Template},
     run::Failure,
 };
 use pinion_store::{Rows, Transaction};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::read_holding;
 use crate::rows::tables;
@@ -73,7 +73,7 @@ pub fn compose_prompts(
     rows: &Rows,
     agent: &AgentKey,
     published: &mut Publish,
-    input: &Value,
+    input: &Json,
 ) -> io::Result<Result<(), Failure>> {
     let Some(manifest) = &mut published.manifest else { return Ok(Ok(())) };
     let pins = pins_of(rows, agent, &published.version, manifest)?;

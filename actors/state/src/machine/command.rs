@@ -6,10 +6,11 @@
 use std::{io, sync::Arc};
 
 use pinion_router::Batch;
-use pinion_schemas::{AgentKey, Error, RunId, Tenant, federation::Negotiation, key::Caller, portability::Desired};
-use pinion_store::{decode, encode, encode_compact};
+use pinion_schemas::{
+    AgentKey, Error, RunId, Tenant, federation::Negotiation, json::Json, key::Caller, portability::Desired,
+};
+use pinion_store::{decode, encode, encode_after, encode_compact};
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
 use crate::{
     access::NewKey,
@@ -19,7 +20,7 @@ use crate::{
     logged::{self, As},
     rollout::Finding,
     rows::{Constants, Lifetimes, digest},
-    run::{CallFailure, Provenance, Target, Task},
+    run::{CallFailure, Evaluation, Provenance, Target, Task},
     schedule::Tick,
     webhook::Round,
 };
@@ -50,7 +51,7 @@ pub enum Command {
         tenant: Tenant,
         run: RunId,
         token: u32,
-        result: Result<Value, CallFailure>,
+        result: Result<Json, CallFailure>,
         #[serde(default, skip_serializing_if = "Option::is_none")]
         provenance: Option<Box<Provenance>>,
     },
@@ -91,6 +92,15 @@ pub enum Command {
     RaiseFormat(u32),
     /// How many milliseconds the leader's wall clock is ahead of the logged clock.
     WallOffset(i64),
+    /// What the leader found for a condition that was too much work for apply.
+    Evaluated {
+        tenant: Tenant,
+        run: RunId,
+        token: u32,
+        evaluation: Evaluation,
+    },
+    /// Applies the next part of the tenant's import.
+    ImportPart(Tenant),
 }
 
 /// The commands that are encoded by position, spelled as in [`Command`].
@@ -107,7 +117,7 @@ impl Command {
         match self {
             Self::Pins(batch) => Self::encode_pins(prefix, batch),
             Self::Outcomes { caller, outcomes } => encode_compact(prefix, &Compact::Outcomes { caller, outcomes }, 256),
-            _ => Ok([prefix, &encode(self)?].concat()),
+            _ => encode_after(prefix, self),
         }
     }
 
@@ -126,7 +136,8 @@ impl Command {
         match self {
             Self::Request { action, .. } => action.format(),
             Self::Pins(batch) => Self::format_of_pins(batch),
-            Self::WallOffset(_) => 2,
+            Self::WallOffset(_) | Self::Evaluated { .. } | Self::ImportPart(_) => 2,
+            Self::Answered { result: Ok(answer), .. } if answer.is_text() => 2,
             Self::Fire(tick) if tick.follows.is_some() => 2,
             // It is the way out of a format, so it has a check of its own.
             Self::RaiseFormat(_) => 1,
@@ -144,6 +155,24 @@ impl Command {
             | Self::Fire(_)
             | Self::Audit(..)
             | Self::Checkpoint(_) => 1,
+        }
+    }
+
+    /// Whose work it is, if it is any tenant's.
+    pub fn tenant(&self) -> Option<&Tenant> {
+        match self {
+            Self::Request { caller, .. } | Self::Outcomes { caller, .. } | Self::Audit(caller, _) => {
+                Some(&caller.tenant)
+            }
+            Self::Answered { tenant, .. }
+            | Self::Progressed { tenant, .. }
+            | Self::Evaluated { tenant, .. }
+            | Self::Wake { tenant, .. }
+            | Self::Expire { tenant, .. }
+            | Self::ImportPart(tenant)
+            | Self::Delivered(Round { tenant, .. })
+            | Self::Fire(Tick { tenant, .. }) => Some(tenant),
+            _ => None,
         }
     }
 

@@ -24,7 +24,9 @@ use crate::{
     pin::{RunCounts, RunKeys},
     portability, rollout, run,
     run::{RunCommand, Steered},
-    schedule, transition, webhook, workflow,
+    schedule, transition,
+    transition::Publisher,
+    webhook, workflow,
 };
 
 pub(super) fn apply_command(
@@ -73,9 +75,11 @@ pub(super) fn apply_command(
         Command::Progressed { tenant, run, token, target, task, negotiation } => {
             run::record_progress(cx, counts, &tenant, run, token, (target, *task), negotiation)?
         }
-        Command::Wake { tenant, serials } => {
-            serials.into_iter().try_for_each(|serial| run::wake(cx, counts, &tenant, serial))?
+        Command::Evaluated { tenant, run, token, evaluation } => {
+            run::record_evaluation(cx, counts, &tenant, run, token, evaluation)?
         }
+        Command::Wake { tenant, serials } => run::wake(cx, counts, &tenant, serials)?,
+        Command::ImportPart(tenant) => portability::import_next_part(cx, &tenant)?,
         Command::Expire { tenant, pins, runs, answers } => {
             pin::expire_pins(cx, counts, &tenant, pins)?;
             runs.into_iter().try_for_each(|serial| run::expire_run(cx, &tenant, serial))?;
@@ -99,8 +103,12 @@ pub(super) fn perform(
     caller: &Caller,
     asked: Action,
 ) -> Result<Reply, Fault> {
+    if asked.changes_catalog() {
+        portability::change_catalog(cx, &caller.tenant)?;
+    }
     action::audit_request(cx, caller, &asked)?;
     match asked {
+        Action::StageImport(import) => portability::stage_import(cx, caller, *import),
         Action::Import { origin, entries } => portability::import(cx, caller, &origin, entries),
         Action::Apply(desired) => portability::apply_desired(cx, counts, caller, *desired, perform),
         Action::PutSchedule(schedule) => schedule::put_schedule(cx, caller, *schedule),
@@ -111,11 +119,12 @@ pub(super) fn perform(
         Action::PutSuite(suite) => eval_suite::put_suite(&mut cx.rows, caller, &suite),
         Action::StartEval(order) => eval::start_eval(cx, counts, caller, *order),
         Action::Publish { agent, published } => {
-            let (mut agent, created) = transition::publish(cx, caller, &agent, &published)?;
+            let mut publisher = Publisher::begin(&cx.rows, caller, &agent)?;
+            let created = publisher.add(cx, caller, &published, false)?;
             if created {
-                rollout::settle_agent(cx, caller, &mut agent)?;
+                rollout::settle_agent(cx, caller, &mut publisher.agent)?;
             }
-            agent.reply(&published.version, created)
+            publisher.agent.reply(&published.version, created)
         }
         Action::Transition { agent, request, stride } => {
             let mut agent = transition::apply_transition(cx, caller, &agent, &request, stride)?;
@@ -173,6 +182,9 @@ fn cancel_all(
     runs: Vec<RunId>,
     reason: Option<String>,
 ) -> Result<Reply, Fault> {
-    let cancel = |id| Fault::caught(steer(cx, counts, caller, id, RunCommand::Cancel { reason: reason.clone() }));
+    let cancel = |id| match run::check_batch(cx, counts) {
+        Ok(()) => Fault::caught(steer(cx, counts, caller, id, RunCommand::Cancel { reason: reason.clone() })),
+        Err(refusal) => Ok(Err(refusal)),
+    };
     Ok(Reply::Statuses(runs.into_iter().map(cancel).collect::<Result<_, _>>()?))
 }

@@ -209,7 +209,7 @@ impl Harness {
                 tenant: Tenant::DEFAULT,
                 run,
                 token: 1,
-                result: Ok(json!({"ok": true})),
+                result: Ok(json!({"ok": true}).into()),
                 provenance: None,
             })
             .unwrap();

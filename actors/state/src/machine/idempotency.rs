@@ -45,7 +45,9 @@ impl Audience {
     fn of(routes: &RoutingTable, caller: &Caller, action: &Action) -> Self {
         let private = Self::Principal(caller.principal.clone());
         match (action, action.agent()) {
-            (Action::Apply(_) | Action::Import { .. } | Action::ResolveIncident(_), _) => private,
+            (Action::Apply(_) | Action::Import { .. } | Action::StageImport(_) | Action::ResolveIncident(_), _) => {
+                private
+            }
             (Action::Govern { change, .. }, _) if matches!(**change, GovernanceRequest::Fork(_)) => private,
             (Action::Start(start), None) if matches!(start.subject, Subject::Agent { .. }) => private,
             (_, None) => Self::Tenant,

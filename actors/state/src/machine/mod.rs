@@ -1,5 +1,8 @@
 //! `apply(entry) -> effects`, and the ways in which a whole state is saved and replaced.
 
+#[cfg(test)]
+mod budget_tests;
+mod burst;
 mod command;
 mod dispatch;
 mod expiry;
@@ -12,9 +15,10 @@ mod tests;
 use std::{collections::BTreeSet, io, sync::Arc};
 
 use bytes::Bytes;
+use pinion_schemas::portability::Entry;
 use pinion_store::{Export, Key, Snapshot, Space, Transaction, decode, encode};
 
-use self::dispatch::{apply_command, perform};
+use self::{burst::apply_in_burst, dispatch::perform};
 pub use self::{
     command::{Applied, Command, Idempotency},
     expiry::{ExpiryCursors, find_expired},
@@ -26,6 +30,7 @@ use crate::{
     deployment::Agent,
     pin,
     pin::{RunCounts, RunKeys},
+    portability,
     replica::Replica,
     rows::{Digest, Meta, tables},
 };
@@ -42,11 +47,19 @@ pub struct StateMachine {
     replica: Arc<Replica>,
     meta: Meta,
     run_keys: RunKeys,
+    #[cfg(test)]
+    last_work: usize,
 }
 
 impl StateMachine {
     pub fn new(replica: Arc<Replica>) -> io::Result<Self> {
-        let mut machine = Self { run_keys: RunKeys::new(replica.store.db()), meta: Meta::default(), replica };
+        let mut machine = Self {
+            run_keys: RunKeys::new(replica.store.db()),
+            meta: Meta::default(),
+            replica,
+            #[cfg(test)]
+            last_work: 0,
+        };
         machine.reload()?;
         Ok(machine)
     }
@@ -75,7 +88,11 @@ impl StateMachine {
         if let Some((at, command)) = command {
             cx.meta.clock = cx.meta.clock.max(at);
             let mut counts = RunCounts::default();
-            reply = encode(&apply_command(&mut cx, &mut counts, decode(command)?, &mut self.run_keys)?)?.into();
+            reply = encode(&apply_in_burst(&mut cx, &mut counts, at, decode(command)?, &mut self.run_keys)?)?.into();
+            #[cfg(test)]
+            {
+                self.last_work = crate::run::work_of_entry(&cx, &counts);
+            }
             let locked = index.insert(self.replica.index.lock());
             counts.write(&mut cx, locked)?;
             if cx.meta.format() >= 2 {
@@ -143,8 +160,17 @@ impl StateMachine {
 
 /// A dry run: returns the reply that `action` would get now, using the same code as apply. Nothing is written.
 pub fn rehearse(view: &View, action: Action) -> Result<Reply, Fault> {
+    perform(&mut rehearsal(view)?, &mut RunCounts::default(), view.caller, action)
+}
+
+/// The action that imports `entries`: in one log entry if they are few, and otherwise in parts.
+pub fn plan_import(view: &View, origin: String, entries: Vec<Entry>) -> Result<Action, Fault> {
+    portability::plan_import(&mut rehearsal(view)?, view.caller, origin, entries)
+}
+
+fn rehearsal<'a>(view: &View<'a>) -> io::Result<Context<'a>> {
     let rows = Transaction::rehearsal(view.replica.store.db());
     let mut meta = Meta::read(&rows)?;
     meta.clock = meta.clock.max(view.now);
-    perform(&mut Context::new(view.replica, rows, meta), &mut RunCounts::default(), view.caller, action)
+    Ok(Context::new(view.replica, rows, meta))
 }

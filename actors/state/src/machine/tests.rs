@@ -2,10 +2,10 @@ use std::{collections::BTreeMap, fmt::Write, path::Path};
 
 use data_encoding::HEXLOWER;
 use pinion_router::PinResult;
-use pinion_schemas::{Principal, RunId, Tenant, run::Fork};
+use pinion_schemas::{Principal, RunId, Tenant, json::Fields, run::Fork};
 use pinion_store::{Space, Transaction};
 use proptest::prelude::*;
-use serde_json::{from_value, json};
+use serde_json::json;
 
 use super::harness::{Harness, LIFETIMES};
 use crate::{
@@ -107,14 +107,14 @@ fn a_replay_that_differs_from_its_source_says_so() {
     harness.request(Action::PutWorkflow { id: "echo".parse().unwrap(), definition }).unwrap();
     let source = harness.run(Action::Start(Box::new(Start::new(
         Subject::Workflow("echo".parse().unwrap()),
-        from_value(json!({"n": 1})).unwrap(),
+        Fields::default().with("n", json!(1)).into(),
     ))));
     let Some(Stored::Run(mut run)) =
         Stored::read(&harness.replica.store.snapshot(), &harness.machine.meta, &Tenant::DEFAULT, source).unwrap()
     else {
         panic!("a run");
     };
-    run.inputs["n"] = 2.into();
+    run.inputs.extend(Fields::default().with("n", json!(2)));
     let mut rows = Transaction::new(harness.replica.store.db());
     rows.put(tables::runs(&Tenant::DEFAULT).number(source.serial()), Stored::encode_run(&run).unwrap());
     rows.commit().unwrap();
@@ -123,7 +123,7 @@ fn a_replay_that_differs_from_its_source_says_so() {
     let view = View::new(&harness.replica, &harness.caller, harness.now).unwrap();
     let events = run::read_events(&view, replay, 0, usize::MAX).unwrap().events;
     assert_eq!(
-        events.iter().rev().take(2).map(|event| event.kind.as_str()).collect::<Vec<_>>(),
+        events.iter().rev().take(2).map(|event| event.envelope.kind.as_str()).collect::<Vec<_>>(),
         ["run.completed", "replay.diverged"]
     );
 }

@@ -18,8 +18,9 @@ use crate::{
 
 #[derive(Default)]
 pub(crate) struct RunCounts {
-    /// How many steps the workflow engine has taken in this entry, to bound the entry's work.
+    /// The steps that runs have taken in this entry, and their work apart from what they wrote.
     pub engine_steps: u32,
+    pub work: usize,
     pub index: IndexChanges,
     starts: Vec<Started>,
 }

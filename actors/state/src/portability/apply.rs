@@ -2,9 +2,9 @@
 //! mistake in the file undoes them all.
 
 use pinion_schemas::{
-    Error, WorkflowId,
+    AgentId, Error, WorkflowId,
     agent::Publish,
-    key::Caller,
+    key::{Caller, Scope},
     portability::{Change, Changes, Desired, DesiredAgent, Verb},
 };
 use serde::Serialize;
@@ -12,14 +12,18 @@ use serde_json::{Value, json};
 
 use super::diff::differences;
 use crate::{
+    action,
     action::Action,
     context::{Context, Fault, Reply},
     deployment, eval_suite,
     governance::GovernanceRequest,
     logged::{self, LogType},
     pin::RunCounts,
+    rollout,
     rows::tables,
-    schedule, workflow,
+    schedule,
+    transition::Publisher,
+    workflow,
 };
 
 /// Carries out one action. `machine` passes it in, because calling `machine` from here would make a module cycle.
@@ -89,13 +93,23 @@ impl Applier<'_, '_> {
         wanted: &T,
         action: impl FnOnce() -> Action,
     ) -> Result<(), Fault> {
+        self.set_by(subject, held, wanted, |applier| applier.request(action()).map(drop))
+    }
+
+    fn set_by<T: PartialEq + Serialize>(
+        &mut self,
+        subject: String,
+        held: Option<&T>,
+        wanted: &T,
+        change: impl FnOnce(&mut Self) -> Result<(), Fault>,
+    ) -> Result<(), Fault> {
         if held == Some(wanted) {
             return Ok(());
         }
         let details = held.map(|held| differences(&json!(held), &json!(wanted))).unwrap_or_default();
         let with_details =
             if details.is_empty() { subject.clone() } else { format!("{subject} ({})", details.join("; ")) };
-        self.request(action()).map_err(|fault| about(&with_details, fault))?;
+        change(self).map_err(|fault| about(&with_details, fault))?;
         self.changes.push(Change {
             action: if held.is_some() { Verb::Update } else { Verb::Create },
             subject,
@@ -104,22 +118,39 @@ impl Applier<'_, '_> {
         Ok(())
     }
 
-    fn agent(&mut self, DesiredAgent { id, versions, channels, policy }: &DesiredAgent) -> Result<(), Fault> {
-        let mut key = None;
+    /// Does what a `Publish` of each new version would, but reads and stores the agent only once.
+    fn versions(&mut self, id: &AgentId, versions: &[Publish]) -> Result<(), Fault> {
+        let mut key = deployment::find_agent(&self.cx.rows, self.caller, id)?.map(|agent| agent.key);
+        let (mut publisher, mut added) = (None, 0);
         for published in versions {
-            key = if key.is_some() {
-                key
-            } else {
-                deployment::find_agent(&self.cx.rows, self.caller, id)?.map(|agent| agent.key)
-            };
-            let held: Option<Publish> = key
-                .as_ref()
-                .map(|key| self.cx.rows.read(&tables::published(key, &published.version)))
-                .transpose()?
-                .flatten();
-            let publish = || Action::Publish { agent: id.clone(), published: Box::new(published.clone()) };
-            self.set(format!("agent {id} {}", published.version), held.as_ref(), published, publish)?;
+            let row = key.as_ref().map(|key| tables::published(key, &published.version));
+            let held: Option<Publish> = row.map(|row| self.cx.rows.read(&row)).transpose()?.flatten();
+            self.set_by(
+                format!("agent {id} {}", published.version),
+                held.as_ref(),
+                published,
+                |Self { cx, caller, .. }| {
+                    caller.require(Scope::Publish)?;
+                    action::audit_request(
+                        cx,
+                        caller,
+                        &Action::Publish { agent: id.clone(), published: Box::new(published.clone()) },
+                    )?;
+                    let begun = publisher.take().map_or_else(|| Publisher::begin(&cx.rows, caller, id), Ok)?;
+                    let publisher = publisher.insert(begun);
+                    key = Some(publisher.agent.key.clone());
+                    publisher.add(cx, caller, published, false).map(|is_new| added += u64::from(is_new))
+                },
+            )?;
         }
+        let Some(mut publisher) = publisher.filter(|_| added > 0) else { return Ok(()) };
+        // Format 1 stores the agent for each version, and its replicas count that.
+        self.cx.meta.route_changes += added - 1;
+        rollout::settle_agent(self.cx, self.caller, &mut publisher.agent)
+    }
+
+    fn agent(&mut self, DesiredAgent { id, versions, channels, policy }: &DesiredAgent) -> Result<(), Fault> {
+        self.versions(id, versions)?;
         let agent =
             deployment::find_agent(&self.cx.rows, self.caller, id)?.ok_or_else(|| pinion_router::unknown_agent(id))?;
         if let Some(policy) = policy {

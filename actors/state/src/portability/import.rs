@@ -1,10 +1,13 @@
-//! Imports a bundle. An import is one Raft entry, and any conflict undoes all of it. Versions arrive as drafts, so it
-//! never moves traffic.
+//! Imports a bundle. Any conflict undoes all of it. Versions arrive as drafts, so it never moves traffic. A small import
+//! is one Raft entry; for a large one, see `staged`.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    io,
+};
 
 use pinion_schemas::{
-    AgentId, AgentName, Code, CredentialRef, Error, RemoteName, Version, WorkflowId,
+    AgentId, AgentName, Code, CredentialRef, Error, RemoteName, Tenant, Version, WorkflowId,
     agent::{Manifest, Publish},
     federation::Remote,
     key::{Caller, Scope},
@@ -36,6 +39,15 @@ struct ImportProgress {
     new_workflows: BTreeSet<WorkflowId>,
     /// The agents that this import created.
     new_agents: BTreeSet<AgentName>,
+    /// A rehearsal of the whole import met no conflict, so any workflow that differs is one that an earlier part created.
+    is_rehearsed: bool,
+}
+
+/// Imports one entry after another, and gathers the result.
+#[derive(Default)]
+pub(super) struct Importer {
+    progress: ImportProgress,
+    result: Imported,
 }
 
 fn conflict(reason: String) -> Fault {
@@ -43,9 +55,24 @@ fn conflict(reason: String) -> Fault {
 }
 
 pub(crate) fn import(cx: &mut Context, caller: &Caller, origin: &str, entries: Vec<Entry>) -> Result<Reply, Fault> {
-    let (before, mut result, mut progress) = (cx.meta, Imported::default(), ImportProgress::default());
-    for Entry { r#ref, kind, target_id, parts, mut notes } in entries {
-        let action = match Fault::caught(import_parts(cx, caller, kind, &target_id, parts, &mut progress))? {
+    let (before, mut importer) = (cx.meta, Importer::default());
+    entries.into_iter().try_for_each(|entry| importer.import(cx, caller, entry).map(drop))?;
+    let result = importer.finish(&cx.rows, &caller.tenant)?;
+    if !result.migrated {
+        cx.undo(before);
+    }
+    record_import(cx, caller, origin, &result)?;
+    Ok(Reply::Imported(Box::new(result)))
+}
+
+impl Importer {
+    pub fn after_rehearsal() -> Self {
+        Self { progress: ImportProgress { is_rehearsed: true, ..Default::default() }, ..Self::default() }
+    }
+
+    pub fn import(&mut self, cx: &mut Context, caller: &Caller, entry: Entry) -> io::Result<Action> {
+        let (Entry { r#ref, kind, target_id, parts, mut notes }, result) = (entry, &mut self.result);
+        let action = match Fault::caught(import_parts(cx, caller, kind, &target_id, parts, &mut self.progress))? {
             Ok(action) => action,
             Err(Error { message, .. }) => {
                 result.conflicts.push(Conflict { r#ref: r#ref.clone(), kind, reason: message.clone() });
@@ -60,36 +87,32 @@ pub(crate) fn import(cx: &mut Context, caller: &Caller, origin: &str, entries: V
             Action::Skipped => &mut counts.skipped,
             Action::Failed => &mut counts.failed,
         } += 1;
-        result.items.push(ImportedItem {
-            r#ref,
-            kind,
-            action,
-            target_id,
-            reason: (!notes.is_empty()).then(|| notes.join("; ")),
-        });
+        let reason = (!notes.is_empty()).then(|| notes.join("; "));
+        result.items.push(ImportedItem { r#ref, kind, action, target_id, reason });
+        Ok(action)
     }
-    for name in progress.credentials {
-        let is_bound = cx.rows.get(&tables::credentials(&caller.tenant).name(name.as_str()))?.is_some();
-        result.secrets_to_rebind.extend((!is_bound).then(|| name.to_string()));
+
+    pub fn finish(self, rows: &Rows, tenant: &Tenant) -> io::Result<Imported> {
+        let Self { progress, mut result } = self;
+        for name in progress.credentials {
+            let is_bound = rows.get(&tables::credentials(tenant).name(name.as_str()))?.is_some();
+            result.secrets_to_rebind.extend((!is_bound).then(|| name.to_string()));
+        }
+        Ok(Imported { migrated: result.conflicts.is_empty(), ..result })
     }
+}
+
+pub(super) fn record_import(cx: &mut Context, caller: &Caller, origin: &str, result: &Imported) -> io::Result<()> {
     let mut note = Note::new("import.applied", "estate").with("origin", origin).with("counts", json!(result.counts));
-    result.migrated = result.conflicts.is_empty();
     if result.migrated {
         let facts =
             json!({"bundleOrigin": origin, "counts": result.counts, "secretsToRebind": result.secrets_to_rebind});
-        run::record_management(
-            cx,
-            caller,
-            None,
-            json!({"event": "import.applied"}),
-            vec![Logged::new("import.applied", facts)],
-        )?;
+        let events = vec![Logged::new("import.applied", facts)];
+        run::record_management(cx, caller, None, json!({"event": "import.applied"}), events)?;
     } else {
-        cx.undo(before);
         note.outcome = pinion_schemas::audit::Outcome::Refused;
     }
-    audit::record(cx, caller, note)?;
-    Ok(Reply::Imported(Box::new(result)))
+    audit::record(cx, caller, note)
 }
 
 fn import_parts(
@@ -180,9 +203,10 @@ fn import_versions(
     let mut agent = imported_agent(&cx.rows, caller, name.clone())?;
     let (is_new, mut has_grown) = (agent.versions.is_empty() || progress.new_agents.contains(&name), false);
     progress.new_agents.extend(is_new.then_some(name));
+    let baseline = agent.baseline_of_drafts().cloned();
     for (published, pins) in versions {
         progress.credentials.extend(published.endpoint.as_ref().and_then(|endpoint| endpoint.credential_ref.clone()));
-        if deployment::add_draft(cx, caller, &mut agent, &published, false)? {
+        if deployment::add_draft(cx, caller, &mut agent, &published, baseline.as_ref(), false)? {
             has_grown = true;
             holding::pin_prompts(&mut cx.rows, &agent.key, &published, pins)?;
         }
@@ -228,7 +252,7 @@ fn import_workflow(
 ) -> Result<Action, Fault> {
     match workflow::definition_of(&cx.rows, &caller.tenant, &id)? {
         Some(stored) if stored == definition => return Ok(Action::Skipped),
-        Some(_) if !progress.new_workflows.contains(&id) => {
+        Some(_) if !progress.is_rehearsed && !progress.new_workflows.contains(&id) => {
             return Err(conflict(format!(
                 "the workflow {id} is here with another definition, which new runs use; delete it first"
             )));

@@ -6,6 +6,7 @@ mod desired;
 mod diff;
 mod export;
 mod import;
+mod staged;
 
 use pinion_schemas::{
     Code, Error,
@@ -13,10 +14,15 @@ use pinion_schemas::{
     portability::Kind,
 };
 
-pub(crate) use self::{apply::apply_desired, import::import};
+pub(crate) use self::{
+    apply::apply_desired,
+    import::import,
+    staged::{change_catalog, import_next_part, plan_import, stage_import},
+};
 pub use self::{
     desired::desired_state,
     export::{Exported, export},
+    staged::is_importing,
 };
 use crate::{
     context::{Context, Fault, Reply},

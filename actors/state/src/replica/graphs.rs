@@ -1,18 +1,22 @@
-//! A bounded cache of compiled workflows.
+//! A bounded cache of compiled workflows. Those in use stay, however many others pass through.
 
-use std::{collections::BTreeMap, io, sync::Arc};
+use std::{io, sync::Arc};
 
-use parking_lot::Mutex;
-use pinion_schemas::{Tenant, workflow::Graph};
-use pinion_store::{Rows, decode};
+use pinion_schemas::{Error, Tenant, json, workflow::Graph};
+use pinion_store::{Cache, Rows, decode};
+use serde_json::Value;
 
 use crate::rows::tables;
 
-/// The cache's limit, measured by the stored size of the definitions. Their compiled graphs are a few times larger.
-const CACHED_BYTES: usize = 16 << 20;
+const CACHED_BYTES: usize = 64 << 20;
 
-#[derive(Default)]
-pub struct Graphs(Mutex<(BTreeMap<u128, Arc<Graph>>, usize)>);
+pub struct Graphs(Cache<u128, Arc<Graph>>);
+
+impl Default for Graphs {
+    fn default() -> Self {
+        Self(Cache::new(CACHED_BYTES))
+    }
+}
 
 impl Graphs {
     pub fn get(&self, rows: &Rows, tenant: &Tenant, digest: u128) -> io::Result<Arc<Graph>> {
@@ -20,22 +24,24 @@ impl Graphs {
             let stored = rows
                 .get(&tables::definition(tenant, digest))?
                 .ok_or_else(|| io::Error::other("a run's workflow is missing"))?;
-            Ok((Graph::compile(&decode(&stored)?).map_err(io::Error::other)?, stored.len()))
+            compile(&decode(&stored)?, stored.len()).map_err(io::Error::other)
         })
     }
 
-    /// On a miss, `build` returns the graph and the size of its source, which counts against the cache's limit.
-    pub fn get_or(&self, digest: u128, build: impl FnOnce() -> io::Result<(Graph, usize)>) -> io::Result<Arc<Graph>> {
-        if let Some(graph) = self.0.lock().0.get(&digest) {
-            return Ok(Arc::clone(graph));
-        }
-        let (graph, size) = build().map(|(graph, size)| (Arc::new(graph), size))?;
-        let mut cache = self.0.lock();
-        if cache.1 > CACHED_BYTES {
-            *cache = Default::default();
-        }
-        cache.1 += size;
-        cache.0.insert(digest, Arc::clone(&graph));
-        Ok(graph)
+    /// For a definition that is being stored, in so many bytes.
+    pub(crate) fn compile(&self, digest: u128, definition: &Value, stored_bytes: usize) -> Result<Arc<Graph>, Error> {
+        self.get_or(digest, || compile(definition, stored_bytes))
     }
+
+    /// On a miss, `build` returns the graph and roughly how much memory it takes.
+    pub fn get_or<E>(&self, digest: u128, build: impl FnOnce() -> Result<(Graph, usize), E>) -> Result<Arc<Graph>, E> {
+        self.0.get_or(digest, || build().map(|(graph, bytes)| (Arc::new(graph), bytes)))
+    }
+}
+
+fn compile(definition: &Value, stored_bytes: usize) -> Result<(Graph, usize), Error> {
+    let graph = Graph { stored_bytes, ..Graph::compile(definition)? };
+    // A graph keeps less than its definition, which also says how to draw it.
+    let bytes = json::size_in_memory(definition) / 2 + graph.pattern_bytes;
+    Ok((graph, bytes))
 }

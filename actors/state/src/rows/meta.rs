@@ -44,6 +44,16 @@ pub struct Meta {
     pub ticked_at: u64,
     #[serde(default, skip_serializing_if = "is_default")]
     pub digest: Digest,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub burst: Burst,
+}
+
+/// The work of the latest commands that one tenant had logged at one time.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Burst {
+    /// A hash of the tenant and the time.
+    pub key: u64,
+    pub work: usize,
 }
 
 /// A running hash of the rows that apply has written. Replicas that have applied the same entries have the same value.

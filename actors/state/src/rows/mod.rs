@@ -12,6 +12,6 @@ pub(crate) use self::{
     meta::is_default,
 };
 pub use self::{
-    meta::{Constants, Digest, Lifetimes, Meta},
+    meta::{Burst, Constants, Digest, Lifetimes, Meta},
     sealed::Sealed,
 };

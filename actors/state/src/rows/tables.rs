@@ -105,6 +105,16 @@ pub fn open_incidents(agent: &AgentKey) -> Key {
     of_agent(Space::Catalog, b'j', agent)
 }
 
+/// From format 2 on: the revision of the tenant's catalog, and any import that is under way.
+pub fn catalog(tenant: &Tenant) -> Key {
+    table(Space::Catalog, tenant.as_str(), b'g')
+}
+
+/// From format 2 on. Then the number of each part that an import has yet to apply.
+pub fn import_parts(tenant: &Tenant) -> Key {
+    table(Space::Documents, tenant.as_str(), b'i')
+}
+
 pub fn policy(tenant: &Tenant) -> Key {
     table(Space::Catalog, tenant.as_str(), b'y')
 }

@@ -2,12 +2,7 @@
 
 use std::{io, sync::Arc};
 
-use pinion_schemas::{
-    Code, Error, RunId, limits,
-    run::{Cause, RunOptions},
-    trace::span_id,
-    workflow::Kind,
-};
+use pinion_schemas::{Code, Error, RunId, limits, run::Cause, trace::span_id, workflow::Kind};
 
 use super::{
     bindings::{count_in_rollouts, pin_agents, plan_of},
@@ -51,13 +46,15 @@ fn try_start_child(cx: &mut Context, counts: &mut RunCounts, parent: &mut Open, 
     }
     let (plan, namespace) = plan_of(&cx.rows, &tenant, workflow)?;
     let graph = plan.graph(cx.replica, &cx.rows, &tenant)?;
+    counts.work += graph.stored_bytes;
     graph.variables_for(&inputs)?;
     let (family, descendants) = join_family(cx, counts, parent, root)?;
     if descendants > limits::RUN_DESCENDANTS {
         return Err(endless(format!("{} child runs in all", limits::RUN_DESCENDANTS)).into());
     }
     let id = cx.next_run_id();
-    let mut run = Run::new(id, plan, parent.run.principal.clone(), inputs, RunOptions::default());
+    let mut run = Run::new(id, plan, parent.run.principal.clone(), inputs, Default::default());
+    run.is_metered = cx.meta.format() >= 2;
     let visits = parent.run.progress.nodes.get(&node).map_or(0, |state| state.visits);
     run.trace = parent.run.trace.as_ref().map(|trace| trace.under(span_id(parent.id, &node, visits.into())));
     run.parent = Some(Parent {

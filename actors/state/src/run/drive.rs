@@ -5,14 +5,14 @@ use std::{collections::BTreeSet, io};
 use pinion_schemas::{
     AgentKey, Error, RunId, Tenant, Version,
     federation::Negotiation,
-    limits,
+    json::Json,
     run::{Failure, Status},
     workflow::Graph,
 };
-use pinion_store::{Transaction, encode};
 use serde_json::Value;
 
 use super::{
+    budget,
     children::start_child,
     engine,
     engine::Stepped,
@@ -21,7 +21,7 @@ use super::{
         Plan, Run,
         call::{Breach, CallFailure, Provenance, Target, Task},
         progress::Awaited,
-        step::{Step, Stimulus},
+        step::{Evaluation, Step, Stimulus},
     },
     stored::Stored,
     timers::set_alarm,
@@ -59,27 +59,36 @@ impl Open {
     }
 }
 
-pub(super) fn reopen(cx: &mut Context, tenant: &Tenant, id: RunId, run: Run) -> io::Result<Open> {
+pub(super) fn reopen(
+    cx: &mut Context,
+    counts: &mut RunCounts,
+    tenant: &Tenant,
+    id: RunId,
+    run: Run,
+) -> io::Result<Open> {
     let graph = run.plan.graph(cx.replica, &cx.rows, tenant)?;
+    // The graph counts whether or not it had to be compiled, since each replica's cache differs.
+    counts.work += graph.stored_bytes;
+    budget::count_read(counts, &run);
     let mut open = Open::new(id, tenant, run, graph);
     (open.stored, open.counted) = (Some(open.indexed()), open.run.versions(tenant));
     Ok(open)
 }
 
 /// Loads a run for the engine. `None` if it has ended, is gone, or is a pin or a management run.
-fn open_run(cx: &mut Context, tenant: &Tenant, id: RunId) -> io::Result<Option<Open>> {
+fn open_run(cx: &mut Context, counts: &mut RunCounts, tenant: &Tenant, id: RunId) -> io::Result<Option<Open>> {
     match Stored::read(&cx.rows, &cx.meta, tenant, id)? {
         Some(Stored::Run(run)) if run.progress.end.is_none() && run.plan != Plan::Management => {
-            reopen(cx, tenant, id, *run).map(Some)
+            reopen(cx, counts, tenant, id, *run).map(Some)
         }
         _ => Ok(None),
     }
 }
 
 /// Loads a run even if it has ended, since it may still have remote tasks to cancel.
-fn any_run(cx: &mut Context, tenant: &Tenant, id: RunId) -> io::Result<Option<Open>> {
+fn any_run(cx: &mut Context, counts: &mut RunCounts, tenant: &Tenant, id: RunId) -> io::Result<Option<Open>> {
     match Stored::find(&cx.rows, tenant, id.serial())? {
-        Some(Stored::Run(run)) => reopen(cx, tenant, id, *run).map(Some),
+        Some(Stored::Run(run)) => reopen(cx, counts, tenant, id, *run).map(Some),
         _ => Ok(None),
     }
 }
@@ -92,10 +101,10 @@ pub(crate) fn record_answer(
     tenant: &Tenant,
     id: RunId,
     token: u32,
-    result: Result<Value, CallFailure>,
+    result: Result<Json, CallFailure>,
     provenance: Option<Box<Provenance>>,
 ) -> io::Result<Option<(AgentKey, Version, Breach)>> {
-    let Some(mut open) = any_run(cx, tenant, id)? else { return Ok(None) };
+    let Some(mut open) = any_run(cx, counts, tenant, id)? else { return Ok(None) };
     open.run.progress.farewells.retain(|farewell| farewell.token != token);
     let breach =
         provenance.as_ref().and_then(|told| told.breach.clone()).filter(|_| !matches!(open.run.plan, Plan::Eval(_)));
@@ -120,7 +129,7 @@ pub(crate) fn record_progress(
     (target, task): (Target, Task),
     negotiation: Option<Negotiation>,
 ) -> io::Result<()> {
-    let Some(mut open) = any_run(cx, tenant, id)? else { return Ok(()) };
+    let Some(mut open) = any_run(cx, counts, tenant, id)? else { return Ok(()) };
     let run = &mut open.run;
     if run.waits().any(|(.., wait)| wait.token == token) {
         let (task, negotiation) = (Box::new(task), negotiation.map(Box::new));
@@ -137,18 +146,30 @@ pub(crate) fn record_progress(
     settle_run(cx, counts, open)
 }
 
-pub(crate) fn wake(cx: &mut Context, counts: &mut RunCounts, tenant: &Tenant, serial: u64) -> io::Result<()> {
-    match open_run(cx, tenant, cx.meta.run_id(serial))? {
-        Some(open) if !is_budget_spent(&cx.rows, counts) => return settle_run(cx, counts, open),
-        Some(open) => cx.effects.extend(open.run.progress.alarm.map(|at| Effect::Due(open.tenant, at))),
-        None => {}
-    }
-    Ok(())
+pub(crate) fn record_evaluation(
+    cx: &mut Context,
+    counts: &mut RunCounts,
+    tenant: &Tenant,
+    id: RunId,
+    token: u32,
+    evaluation: Evaluation,
+) -> io::Result<()> {
+    let Some(mut open) = open_run(cx, counts, tenant, id)? else { return Ok(()) };
+    let _ = feed(cx, counts, &mut open, Stimulus::Evaluated { token, evaluation })?;
+    settle_run(cx, counts, open)
 }
 
-/// Whether this log entry has used up its budget of work. What is left is done by a later `Wake`.
-fn is_budget_spent(rows: &Transaction, counts: &RunCounts) -> bool {
-    counts.engine_steps >= limits::STEPS_PER_ENTRY || rows.bytes >= limits::BYTES_PER_ENTRY
+pub(crate) fn wake(cx: &mut Context, counts: &mut RunCounts, tenant: &Tenant, serials: Vec<u64>) -> io::Result<()> {
+    for serial in serials {
+        if budget::is_spent(cx, counts) {
+            cx.effects.push(Effect::StillDue);
+            break;
+        }
+        if let Some(open) = open_run(cx, counts, tenant, cx.meta.run_id(serial))? {
+            settle_run(cx, counts, open)?;
+        }
+    }
+    Ok(())
 }
 
 /// One step of the engine, logged with its stimulus.
@@ -158,10 +179,11 @@ pub(super) fn feed(
     open: &mut Open,
     stimulus: Stimulus,
 ) -> io::Result<Result<(), Error>> {
-    counts.engine_steps += 1;
+    (counts.engine_steps, counts.work) = (counts.engine_steps + 1, counts.work + budget::STEP_WORK);
     let (first, now) = (open.run.progress.events, cx.meta.clock);
     match engine::step(&mut open.run, &open.graph, &open.tenant, &stimulus, now) {
-        Ok(Some(Stepped { events, abandoned, dismissed })) => {
+        Ok(Some(Stepped { events, abandoned, dismissed, work })) => {
+            counts.work = counts.work.saturating_add(work);
             let cancel =
                 Stimulus::Cancel { reason: Some("parent-cancelled".to_owned()), by: None, parent: Some(open.id) };
             // The children in a replay's history are its source's.
@@ -186,8 +208,8 @@ pub(super) fn log_step(cx: &mut Context, tenant: &Tenant, id: RunId, run: &mut R
         let new = step.events.get((first - step.first) as usize..).unwrap_or_default();
         webhook::announce(cx, tenant, id, &run.options().tags, first, new)?;
     }
-    let stored = encode(step)?;
-    run.progress.logged_bytes += stored.len();
+    let (stored, size) = step.to_row()?;
+    run.progress.logged_bytes += size;
     cx.rows.put(tables::steps(tenant, id.serial()).number(end << 32 | u64::from(run.progress.steps)), stored);
     Ok(())
 }
@@ -204,7 +226,7 @@ pub(super) fn settle_run(cx: &mut Context, counts: &mut RunCounts, first: Open) 
             undelivered.extend(store_run(cx, counts, open)?);
         }
         let Some((id, stimulus)) = undelivered.pop_front() else { return Ok(()) };
-        next = open_run(cx, &tenant, id)?;
+        next = open_run(cx, counts, &tenant, id)?;
         next.iter_mut().for_each(|open| open.run.progress.inbox.push(stimulus.clone()));
     }
 }
@@ -213,8 +235,10 @@ fn work_through(cx: &mut Context, counts: &mut RunCounts, open: &mut Open) -> io
     while open.run.progress.end.is_none() {
         let stimulus = if open.run.is_stuck_replay() {
             Stimulus::SourceExhausted
-        } else if is_budget_spent(&cx.rows, counts) {
+        } else if budget::is_spent(cx, counts) {
             break;
+        } else if open.run.progress.has_more {
+            Stimulus::Continue
         } else if !open.run.progress.inbox.is_empty() {
             open.run.progress.inbox.remove(0)
         } else if let Some(token) = child_to_create(&open.run) {
@@ -254,11 +278,12 @@ pub(super) fn store_run(
     }
     if calls != old_calls {
         let row = tables::calls(tenant).number(serial);
-        match run.first_target(tenant) {
-            Some(target) => cx.rows.write(row, &target.queue(tenant)?)?,
+        let queue = run.queue(tenant)?;
+        match &queue {
+            Some(queue) => cx.rows.write(row, queue)?,
             None => cx.rows.delete(row),
         }
-        cx.effects.push(Effect::Calls(tenant.clone(), id));
+        cx.effects.push(Effect::Calls(id, queue));
     }
     recount(counts, &open.counted, &run.versions(tenant));
     set_alarm(cx, tenant, serial, run);

@@ -1,5 +1,7 @@
 //! Replays and branches. Both reuse the source's pins, and never draw again.
 
+use std::io;
+
 use pinion_router::unknown_agent;
 use pinion_schemas::{
     AgentId, AgentKey, Code, Error, RunId, Tenant, Version,
@@ -110,7 +112,8 @@ fn fork_executed_run(
         let message = format!("a run whose log has over {} bytes cannot be forked", limits::FORK_BYTES);
         return Err(Error::new(Code::PayloadTooLarge, message).into());
     }
-    let mut steps: Vec<Step> = cx.rows.read_all(&tables::steps(tenant, source.serial()))?;
+    let rows = cx.rows.under(&tables::steps(tenant, source.serial()));
+    let mut steps = rows.map(|row| Ok(Step::from_row(&row?.1)?.0)).collect::<io::Result<Vec<_>>>()?;
     // A fork has no parent, so it is the root of any children that it starts. It keeps the pins of the source's root
     // and descendants.
     let root = original.parent.as_ref().map(|parent| Stored::read(&cx.rows, &cx.meta, tenant, parent.root));

@@ -6,11 +6,15 @@ use pinion_router::unknown_agent;
 use pinion_schemas::{
     AgentKey, Error, RunId, Version, limits,
     rollout::Judged,
-    run::{RunFilter, RunPage, Status},
+    run::{RunFilter, Status},
 };
 use pinion_store::Rows;
 
-use super::{indexes::is_listed, stored::Stored, view::snapshot_of};
+use super::{
+    indexes::is_listed,
+    stored::Stored,
+    view::{RunState, snapshot_of},
+};
 use crate::{
     context::{Fault, View},
     deployment,
@@ -24,7 +28,14 @@ const DEFAULT_PAGE: usize = 50;
 const EXAMINED_PER_PAGE: usize = 20_000;
 const PAGE_BYTES: usize = 16 << 20;
 
-pub fn list(view: &View, filter: &RunFilter) -> Result<RunPage, Fault> {
+/// A [`RunPage`](pinion_schemas::run::RunPage) of runs with their data as it was sent.
+#[derive(Default)]
+pub struct Page {
+    pub runs: Vec<RunState>,
+    pub next_cursor: Option<String>,
+}
+
+pub fn list(view: &View, filter: &RunFilter) -> Result<Page, Fault> {
     let limit = filter.limit.unwrap_or(DEFAULT_PAGE).clamp(1, limits::PAGE_RUNS);
     let cursor = filter.cursor.as_ref().map(|cursor| {
         let id = cursor.parse::<RunId>().ok().filter(|id| id.origin() == view.meta.constants.origin);
@@ -46,7 +57,7 @@ pub fn list(view: &View, filter: &RunFilter) -> Result<RunPage, Fault> {
     ) {
         (_, None, Some(_), _) => return Err(Error::invalid("version", "name the agentId too").into()),
         (.., Some(workflow)) if workflow.len() > 128 || workflow.contains('\0') => {
-            return Ok(RunPage { runs: Vec::new(), next_cursor: None });
+            return Ok(Page::default());
         }
         (Some(status), ..) => tables::by_status(view.tenant(), status),
         (_, Some(agent), None, Some("pinion-deployment")) => tables::history(agent),
@@ -55,7 +66,7 @@ pub fn list(view: &View, filter: &RunFilter) -> Result<RunPage, Fault> {
         _ => runs.clone(),
     };
     let is_history = agent.is_some_and(|agent| index == tables::history(agent));
-    let (mut page, mut bytes, mut last) = (RunPage { runs: Vec::new(), next_cursor: None }, 0, None);
+    let (mut page, mut bytes, mut last) = (Page::default(), 0, None);
     let end = cursor.unwrap_or(u64::MAX);
     let serials = match routes.as_ref().filter(|_| index == runs) {
         Some(routes) => (routes.states.keys())

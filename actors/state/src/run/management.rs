@@ -4,11 +4,12 @@ use std::io;
 
 use pinion_schemas::{
     AgentKey, RunId, Tenant,
+    json::Json,
     key::Caller,
-    run::{Failure, NodeStatus, RunOptions, Status},
+    run::{Failure, NodeStatus, Status},
     workflow::{Gate, InterruptKind},
 };
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
 use super::{
     drive::log_events,
@@ -41,10 +42,10 @@ fn interrupt_id(run: RunId) -> String {
 }
 
 fn begin(id: RunId, caller: &Caller, inputs: Value) -> (Run, Logged) {
-    let inputs = inputs.as_object().cloned().unwrap_or_default();
-    let mut started = event::run_started(Plan::Management.workflow_id(), &caller.tenant, &caller.principal);
-    started.payload["inputs"] = inputs.clone().into();
-    (Run::new(id, Plan::Management, caller.principal.clone(), inputs, RunOptions::default()), started)
+    let inputs = Json::from(inputs).as_object().unwrap_or_default();
+    let started = event::run_started(Plan::Management.workflow_id(), &caller.tenant, &caller.principal);
+    let started = started.with("inputs", inputs.clone());
+    (Run::new(id, Plan::Management, caller.principal.clone(), inputs, Default::default()), started)
 }
 
 /// Stores a run that is already complete, with `events` between `run.started` and `run.completed`.
@@ -58,7 +59,7 @@ pub(crate) fn record_management(
     let id = cx.next_run_id();
     let (mut run, started) = begin(id, caller, inputs);
     run.progress.end = Some(End { status: Status::Completed, at: cx.meta.clock, error: None });
-    let events = [started].into_iter().chain(events).chain([event::run_completed(Map::new())]).collect();
+    let events = [started].into_iter().chain(events).chain([event::run_completed(Default::default())]).collect();
     store_new(cx, &caller.tenant, id, run, cx.meta.clock, events)?;
     agent.into_iter().for_each(|agent| cx.rows.put(tables::history(agent).number(id.serial()), []));
     Ok(id)
@@ -116,7 +117,7 @@ pub(crate) fn open_management(
 }
 
 pub(crate) fn extend_management(cx: &mut Context, tenant: &Tenant, id: RunId, mut event: Logged) -> io::Result<()> {
-    event.payload["interruptId"] = interrupt_id(id).into();
+    event.payload.set("interruptId", interrupt_id(id).as_str());
     change_management(cx, tenant, id, vec![event], |_| {})
 }
 
@@ -130,7 +131,8 @@ pub(crate) fn end_management(cx: &mut Context, by: &Caller, id: RunId, how: Mana
         Management::Made(change, waived) => {
             let decision = if waived.is_some() { "overridden" } else { "granted" };
             let overridden = waived.map(|reason| settled("approval.overridden", decision, Some(&reason)));
-            let events = overridden.into_iter().chain([resolved(decision), change, event::run_completed(Map::new())]);
+            let events =
+                overridden.into_iter().chain([resolved(decision), change, event::run_completed(Default::default())]);
             (Status::Completed, NodeStatus::Completed, None, events.collect())
         }
         Management::Failed(failure) => {

@@ -5,6 +5,7 @@
 //! no effect carried out. `drive.rs` connects the engine to the store.
 
 mod bindings;
+mod budget;
 mod children;
 mod drive;
 mod engine;
@@ -21,7 +22,8 @@ mod timers;
 mod view;
 
 pub(crate) use self::{
-    drive::{record_answer, record_progress, wake},
+    budget::{check_batch, work_of_entry},
+    drive::{record_answer, record_evaluation, record_progress, wake},
     fork::start_fork,
     indexes::expire_run,
     list::recent_runs,
@@ -34,18 +36,21 @@ pub(crate) use self::{
     stored::unknown_run,
 };
 pub use self::{
-    list::list,
+    engine::evaluate_condition,
+    list::{Page, list},
     record::{
         Binding, Origin, Plan, Run,
         call::{Breach, CallFailure, Provenance, Target, Task},
+        options::Options,
         progress::{Farewell, Invocation, NodeRun},
+        step::Evaluation,
     },
     start::{Start, Subject},
     steer::RunCommand,
     stored::Stored,
     timers::{TIMER_HORIZON_MS, due_runs},
     view::{
-        Events, RunOutcome, effects_of, explain, explained, interrupts_of, invoked, origin_of, outcome_of, parent_of,
-        read_events, read_stored, snapshot,
+        Events, RunEvent, RunOutcome, RunState, each_event, effects_of, explain, explained, interrupts_of, invoked,
+        is_at_hand, is_bare_pin, origin_of, outcome_of, parent_of, read_events, read_stored, snapshot,
     },
 };

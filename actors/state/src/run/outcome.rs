@@ -10,6 +10,7 @@ use pinion_schemas::{
 };
 
 use super::{
+    budget,
     record::Plan,
     stored::{Stored, unknown_run},
 };
@@ -39,7 +40,12 @@ fn record_outcome(
     tenant: &Tenant,
     Outcome { run_id, status, score }: Outcome,
 ) -> Result<Recorded, Fault> {
-    let pin = match (Stored::read(&cx.rows, &cx.meta, tenant, run_id)?.ok_or_else(|| unknown_run(run_id))?, score) {
+    budget::check_batch(cx, counts)?;
+    let stored = Stored::read(&cx.rows, &cx.meta, tenant, run_id)?.ok_or_else(|| unknown_run(run_id))?;
+    if let Stored::Run(run) = &stored {
+        budget::count_read(counts, run);
+    }
+    let pin = match (stored, score) {
         (Stored::Pin(pin), _) => pin,
         (Stored::Run(mut run), Some(score)) if run.plan != Plan::Management => {
             let (score, _) =

@@ -4,19 +4,19 @@ use pinion_router::unknown_agent;
 use pinion_schemas::{
     AgentId, Code, Error, Principal, Reference, RunId, Tenant, UserKey, WorkflowId,
     agent::Publish,
+    json::{Fields, Json, JsonObject},
     key::Caller,
     limits,
-    run::{RunOptions, Status},
+    run::Status,
     trace::TraceContext,
 };
 use pinion_store::number;
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value};
 
 use super::{
     bindings::{count_in_rollouts, pin_agents, plan_of},
     drive::{Open, feed, settle_run},
-    record::{Origin, Plan, Run, step::Stimulus},
+    record::{Origin, Plan, Run, options::Options, step::Stimulus},
     stored::{Stored, unknown_run},
 };
 use crate::{
@@ -39,8 +39,8 @@ pub enum Subject {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Start {
     pub subject: Subject,
-    pub inputs: Map<String, Value>,
-    pub options: RunOptions,
+    pub inputs: JsonObject,
+    pub options: Options,
     pub routing_key: Option<UserKey>,
     pub scope: Option<UserKey>,
     /// Refuse while another run of the scope is open.
@@ -53,11 +53,11 @@ pub struct Start {
 }
 
 impl Start {
-    pub fn new(subject: Subject, inputs: Map<String, Value>) -> Self {
+    pub fn new(subject: Subject, inputs: JsonObject) -> Self {
         Self {
             subject,
             inputs,
-            options: RunOptions::default(),
+            options: Options::default(),
             routing_key: None,
             scope: None,
             exclusive: false,
@@ -65,6 +65,11 @@ impl Start {
             origin: None,
             delegated_by: None,
         }
+    }
+
+    /// A run of one agent, which is sent `input`.
+    pub fn invoking(agent: Reference, user: Option<UserKey>, input: Json) -> Self {
+        Self::new(Subject::Agent { agent, user }, Fields::default().with("input", input).into())
     }
 }
 
@@ -199,7 +204,7 @@ pub(crate) fn retry(cx: &mut Context, counts: &mut RunCounts, caller: &Caller, i
         _ => return Err(refuse(format!("the run {id} is an eval, or the record of a change"))),
     };
     let mut options = run.options().clone();
-    options.metadata.insert("retryOf".to_owned(), id.to_string().into());
+    options.add_metadata([("retryOf".to_owned(), id.to_string().into())]);
     let (routing_key, scope, trace) = (run.routing_key.clone(), run.scope.clone(), run.trace.clone());
     let reply = start_run(
         cx,
@@ -215,6 +220,8 @@ pub(crate) fn retry(cx: &mut Context, counts: &mut RunCounts, caller: &Caller, i
 }
 
 fn launch(cx: &mut Context, counts: &mut RunCounts, mut open: Open) -> Result<Reply, Fault> {
+    open.run.is_metered = cx.meta.format() >= 2;
+    counts.work += open.graph.stored_bytes;
     feed(cx, counts, &mut open, Stimulus::Start)??;
     let reply = Reply::Run { id: open.id, status: open.run.status(), at: cx.meta.wall() };
     settle_run(cx, counts, open)?;

@@ -3,14 +3,15 @@
 use pinion_schemas::{
     Code, Error, RunId,
     federation::Transport,
+    json::Json,
     key::{Caller, Scope},
     run::{DrainPolicy, Status},
     workflow::InterruptKind,
 };
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
 
 use super::{
+    budget,
     drive::{feed, reopen, settle_run},
     management::APPROVAL_NODE,
     record::{Plan, Run, step::Stimulus},
@@ -36,7 +37,7 @@ pub enum RunCommand {
     Resolve {
         node: String,
         interrupt: Option<String>,
-        value: Value,
+        value: Json,
     },
     /// A cancellation by MCP or A2A.
     Withdraw {
@@ -44,7 +45,7 @@ pub enum RunCommand {
     },
     /// A message to an A2A task. It answers a question, and never an approval.
     Reply {
-        message: Value,
+        message: Json,
     },
 }
 
@@ -53,7 +54,7 @@ pub(crate) enum Steered {
     Done(Status),
     /// The run is a transition that waits for approval, so governance must decide. No vote means that it is to be cancelled.
     ForApproval {
-        vote: Option<Value>,
+        vote: Option<Json>,
     },
 }
 
@@ -67,6 +68,9 @@ pub(crate) fn steer_run(
     let (tenant, by) = (&caller.tenant, caller.principal.clone());
     let stored = Stored::read(&cx.rows, &cx.meta, tenant, id)?.ok_or_else(|| unknown_run(id))?;
     let status = stored.status(id, &cx.meta);
+    if let Stored::Run(run) = &stored {
+        budget::count_read(counts, run);
+    }
     let refuse = |code, message: &str| Err(Error::new(code, message).with("runStatus", status.as_str()).into());
     let nothing_waits = || Err(Error::new(Code::InterruptNotFound, "this run has no interrupts").into());
     let command = match (command, &stored) {
@@ -117,7 +121,7 @@ pub(crate) fn steer_run(
         (Stored::Run(run), RunCommand::Resume) => (run, Stimulus::Resume),
         (_, RunCommand::Withdraw { .. } | RunCommand::Reply { .. }) => return nothing_waits(),
     };
-    let mut open = reopen(cx, tenant, id, *run)?;
+    let mut open = reopen(cx, counts, tenant, id, *run)?;
     // A child whose `Start` is still in its inbox has no events yet, and must start before anything else can happen to
     // it.
     if open.run.progress.events == 0 {
@@ -141,7 +145,7 @@ fn require_for_task(caller: &Caller, stored: &Stored, scope: Scope) -> Result<()
     caller.require(if is_own { Scope::CreateRuns } else { scope })
 }
 
-fn as_resolution(run: &Run, message: Value) -> Result<RunCommand, Error> {
+fn as_resolution(run: &Run, message: Json) -> Result<RunCommand, Error> {
     let open = run.interrupts().find(|(_, interrupt, _)| interrupt.gate.kind != InterruptKind::Approval);
     let (node, interrupt, _) = open.ok_or_else(|| {
         Error::new(
@@ -154,9 +158,9 @@ fn as_resolution(run: &Run, message: Value) -> Result<RunCommand, Error> {
     let value = match interrupt.gate.kind {
         InterruptKind::Clarification if message.get("answers").is_some() => message,
         InterruptKind::Clarification if questions.len() == 1 && message.get(id).is_none() => {
-            json!({"answers": {id: message.get("text").unwrap_or(&message)}})
+            Json::of([("answers", Json::of([(id, message.get("text").unwrap_or(message))]))])
         }
-        InterruptKind::Clarification => json!({"answers": message}),
+        InterruptKind::Clarification => Json::of([("answers", message)]),
         _ => message,
     };
     Ok(RunCommand::Resolve { node: node.clone(), interrupt: None, value })

@@ -35,7 +35,8 @@ pub fn due_runs(replica: &Replica, tenant: &Tenant, from: u64, now: u64) -> io::
 
 /// Moves the run's row in the timers table: to now if it has work left over, or else to its next timer.
 pub(super) fn set_alarm(cx: &mut Context, tenant: &Tenant, serial: u64, run: &mut Run) {
-    let has_work = run.progress.end.is_none() && (!run.progress.inbox.is_empty() || child_to_create(run).is_some());
+    let has_work = run.progress.end.is_none()
+        && (run.progress.has_more || !run.progress.inbox.is_empty() || child_to_create(run).is_some());
     let alarm = if has_work { Some(cx.meta.clock) } else { run.next_timer().map(|(at, _)| at) };
     let old = std::mem::replace(&mut run.progress.alarm, alarm);
     if let Some(old) = old.filter(|_| old != alarm) {

@@ -2,20 +2,23 @@
 
 use std::collections::BTreeMap;
 
+use itertools::Itertools;
 use pinion_router::Choice;
 use pinion_schemas::{
-    AgentId, Channel, RunId, Timestamp,
+    AgentId, Channel, RunId, Tenant, Timestamp,
+    json::{Json, JsonObject},
+    limits,
     run::{
         Cause, Effect, EffectState, Event, ExplainedPin, Explanation, Failure, Invoked, NodeState, OpenInterrupt,
         Owner, RunAgent, RunOptions, Snapshot, Status,
     },
 };
-use pinion_store::decode;
-use serde_json::{Map, Value};
+use pinion_store::Rows;
+use serde_json::Map;
 
 use super::{
     engine,
-    record::{Origin, Plan, Run, step::Step},
+    record::{Origin, Plan, Run, options::Options, step::Step},
     stored::{Stored, unknown_run},
 };
 use crate::{
@@ -23,15 +26,28 @@ use crate::{
     event,
     event::Logged,
     pin::Pin,
-    rows::tables,
+    rows::{block, tables},
 };
 
 /// The `eventLogSchemaVersion` of a log that is stored with OpenWOP v2's names.
 const EVENT_LOG_SCHEMA: u32 = 3;
 
+/// An event. The wire type's own payload is null, since that cannot hold users' data as it was sent.
+pub struct RunEvent {
+    pub envelope: Event,
+    pub payload: Json,
+}
+
+/// A run's state. The wire type's own variables and metadata are empty, for the same reason.
+pub struct RunState {
+    pub snapshot: Snapshot,
+    pub variables: JsonObject,
+    pub metadata: JsonObject,
+}
+
 /// Part of a run's log, and how the run stood when it was read.
 pub struct Events {
-    pub events: Vec<Event>,
+    pub events: Vec<RunEvent>,
     /// The number of events in the whole log.
     pub length: u32,
     pub status: Status,
@@ -42,7 +58,7 @@ pub struct RunOutcome {
     pub status: Status,
     pub error: Option<Failure>,
     /// Once it has completed: a lone agent's answer, or a workflow's outputs.
-    pub output: Option<Value>,
+    pub output: Option<Json>,
     /// The id and time of its latest event.
     pub last_event: (String, Timestamp),
     pub agent: Option<RunAgent>,
@@ -54,11 +70,20 @@ pub fn read_stored(view: &View, id: RunId) -> Result<Stored, Fault> {
     Ok(Stored::read(&view.rows, &view.meta, view.tenant(), id)?.ok_or_else(|| unknown_run(id))?)
 }
 
-pub fn snapshot(view: &View, id: RunId) -> Result<Snapshot, Fault> {
+pub fn is_bare_pin(id: RunId) -> bool {
+    block::is_pin(id.serial())
+}
+
+/// Whether the run's row is small and still in memory, so that reading it takes only microseconds.
+pub fn is_at_hand(rows: &Rows, tenant: &Tenant, id: RunId) -> bool {
+    rows.recent_size(&tables::runs(tenant).number(id.serial())).is_some_and(|bytes| bytes <= 4 * limits::SMALL_BYTES)
+}
+
+pub fn snapshot(view: &View, id: RunId) -> Result<RunState, Fault> {
     snapshot_of(view, id, read_stored(view, id)?)
 }
 
-pub(super) fn snapshot_of(view: &View, id: RunId, stored: Stored) -> Result<Snapshot, Fault> {
+pub(super) fn snapshot_of(view: &View, id: RunId, stored: Stored) -> Result<RunState, Fault> {
     let status = stored.status(id, &view.meta);
     let common = |workflow: &str, principal| Snapshot {
         run_id: id,
@@ -78,7 +103,8 @@ pub(super) fn snapshot_of(view: &View, id: RunId, stored: Stored) -> Result<Snap
         parent_node_id: None,
         options: RunOptions::default(),
     };
-    Ok(match stored {
+    let (mut variables, mut metadata) = Default::default();
+    let snapshot = match stored {
         Stored::Pin(pin) => Snapshot {
             completed_at: status.is_terminal().then(|| view.replica.wall_time(pin.ends_at(id))),
             current_node_id: (!status.is_terminal()).then(|| Pin::NODE.to_owned()),
@@ -93,15 +119,15 @@ pub(super) fn snapshot_of(view: &View, id: RunId, stored: Stored) -> Result<Snap
             let states =
                 progress.nodes.iter().filter_map(|(id, node)| Some((id.clone(), NodeState { status: node.status? })));
             let binding = run.bindings.get(progress.last_agent.unwrap_or(0));
+            let Options { configurable, tags, metadata: given } = run.options().clone();
+            metadata = given;
+            variables = match run.plan {
+                Plan::Management => run.inputs.clone(),
+                _ => engine::masked(&*run.plan.graph(view.replica, &view.rows, view.tenant())?, &progress.variables),
+            };
             Snapshot {
                 completed_at: progress.end.as_ref().map(|end| view.replica.wall_time(end.at)),
                 current_node_id: waiting.cloned(),
-                variables: match run.plan {
-                    Plan::Management => run.inputs.clone(),
-                    _ => {
-                        engine::masked(&*run.plan.graph(view.replica, &view.rows, view.tenant())?, &progress.variables)
-                    }
-                },
                 node_states: states.collect(),
                 error: progress.end.as_ref().and_then(|end| end.error.clone()),
                 agent: binding
@@ -109,27 +135,31 @@ pub(super) fn snapshot_of(view: &View, id: RunId, stored: Stored) -> Result<Snap
                 source_run_id: run.source.map(|source| source.run),
                 parent_run_id: run.parent.as_ref().map(|parent| parent.run),
                 parent_node_id: run.parent.as_ref().map(|parent| parent.node.clone()),
-                options: run.options().clone(),
+                options: RunOptions { configurable, tags, metadata: Map::new() },
                 ..common(run.plan.workflow_id(), run.principal.clone())
             }
         }
-    })
+    };
+    Ok(RunState { snapshot, variables, metadata })
 }
 
 /// The events from sequence `from` on. Reads whole steps, and stops once more than `bytes` have been read.
 pub fn read_events(view: &View, id: RunId, from: u32, bytes: usize) -> Result<Events, Fault> {
     let stored = read_stored(view, id)?;
     let status = stored.status(id, &view.meta);
-    let shown = |sequence, at, logged: Logged| Event {
-        event_id: Event::id_of(id, sequence),
-        run_id: id,
-        kind: logged.kind,
-        sequence,
-        timestamp: view.replica.wall_time(at),
-        schema_version: 1,
-        node_id: logged.node,
-        causation_id: logged.outside_cause.or(logged.cause.map(|cause| Event::id_of(id, cause))),
+    let shown = |sequence, at, logged: Logged| RunEvent {
         payload: logged.payload,
+        envelope: Event {
+            event_id: Event::id_of(id, sequence),
+            run_id: id,
+            kind: logged.kind,
+            sequence,
+            timestamp: view.replica.wall_time(at),
+            schema_version: 1,
+            node_id: logged.node,
+            causation_id: logged.outside_cause.or(logged.cause.map(|cause| Event::id_of(id, cause))),
+            payload: Default::default(),
+        },
     };
     let mut events = Vec::new();
     let length = match stored {
@@ -147,10 +177,10 @@ pub fn read_events(view: &View, id: RunId, from: u32, bytes: usize) -> Result<Ev
                 None,
             ) {
                 let (_, value) = row?;
-                let step: Step = decode(&value)?;
+                let (step, size) = Step::from_row(&value)?;
                 events
                     .extend((step.first..).zip(step.events).map(|(sequence, logged)| shown(sequence, step.at, logged)));
-                read += value.len();
+                read += size;
                 if read > bytes {
                     break;
                 }
@@ -158,17 +188,31 @@ pub fn read_events(view: &View, id: RunId, from: u32, bytes: usize) -> Result<Ev
             run.progress.events
         }
     };
-    events.retain(|event| event.sequence >= from && event.sequence < length);
+    events.retain(|event| (from..length).contains(&event.envelope.sequence));
     Ok(Events { events, length, status })
 }
 
-/// The answer to `/invoke`, as it stands.
-pub fn invoked(view: &View, id: RunId) -> Result<Invoked, Fault> {
+/// All of a run's events, read a few at a time.
+pub fn each_event(view: &View, id: RunId) -> impl Iterator<Item = Result<RunEvent, Fault>> {
+    let mut next = Some(0);
+    let pages = std::iter::from_fn(move || {
+        let page = read_events(view, id, next.take()?, 1 << 20).map(|page| page.events);
+        next = page.as_ref().ok().and_then(|events| events.last()).map(|last| last.envelope.sequence + 1);
+        Some(page)
+    });
+    pages.flatten_ok()
+}
+
+/// The answer to `/invoke` as it stands, and apart from it the output.
+pub fn invoked(view: &View, id: RunId) -> Result<(Invoked, Option<Json>), Fault> {
     let Stored::Run(mut run) = read_stored(view, id)? else { return Err(unknown_run(id).into()) };
     let version = run.bindings.first().map(|binding| binding.choice.version.clone()).ok_or_else(|| unknown_run(id))?;
     let status = run.status();
     let output = run.progress.nodes.pop_first().filter(|_| status == Status::Completed).map(|(_, node)| node.output);
-    Ok(Invoked { run_id: id, version, status, output, error: run.progress.end.and_then(|end| end.error) })
+    Ok((
+        Invoked { run_id: id, version, status, output: None, error: run.progress.end.and_then(|end| end.error) },
+        output,
+    ))
 }
 
 pub fn parent_of(view: &View, id: RunId) -> Result<Option<(RunId, Cause)>, Fault> {
@@ -181,9 +225,9 @@ pub fn origin_of(view: &View, id: RunId) -> Result<Option<Origin>, Fault> {
 }
 
 pub fn outcome_of(view: &View, id: RunId) -> Result<RunOutcome, Fault> {
-    let Snapshot { status, error, agent, completed_at, started_at, .. } = snapshot(view, id)?;
+    let Snapshot { status, error, agent, completed_at, started_at, .. } = snapshot(view, id)?.snapshot;
     let output = match executed(view, id)?.filter(|_| status == Status::Completed) {
-        Some(run) if matches!(run.plan, Plan::Invoke { .. }) => invoked(view, id)?.output,
+        Some(run) if matches!(run.plan, Plan::Invoke { .. }) => invoked(view, id)?.1,
         Some(run) if run.plan != Plan::Management => {
             Some(engine::outputs_of(&run, &*run.plan.graph(view.replica, &view.rows, view.tenant())?, true).into())
         }
@@ -240,7 +284,8 @@ pub fn effects_of(view: &View, id: RunId) -> Result<Vec<Effect>, Fault> {
     let calls_remote = |id: &str| graph.nodes.iter().any(|node| node.id == id && node.kind.calls_a_remote());
     let own_from = run.era_at(u32::MAX).from;
     let mut effects: Vec<Effect> = Vec::new();
-    for event in read_events(view, id, 0, usize::MAX)?.events {
+    for event in each_event(view, id) {
+        let RunEvent { envelope: event, payload } = event?;
         let node_id = event.node_id.unwrap_or_default();
         let open = effects.iter().rposition(|effect| effect.node_id == node_id && effect.state == EffectState::Claimed);
         match (event.kind.as_str(), open) {
@@ -271,7 +316,7 @@ pub fn effects_of(view: &View, id: RunId) -> Result<Vec<Effect>, Fault> {
                 kind @ ("agent.invocation-completed" | "node.completed" | "node.failed" | "node.cancelled"),
                 Some(open),
             ) => {
-                let answered = kind == "node.completed" || event.payload["outcome"] == "completed";
+                let answered = kind == "node.completed" || payload.field("outcome").shallow() == "completed";
                 effects[open].state = if answered { EffectState::Completed } else { EffectState::Escaped };
                 effects[open].at = event.timestamp;
             }

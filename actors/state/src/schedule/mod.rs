@@ -14,7 +14,7 @@ use pinion_schemas::{
 };
 use pinion_store::Rows;
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, json};
+use serde_json::{Value, json};
 
 pub use self::calendar::{GRACE_MS, validate_schedule};
 use self::{calendar::Calendar, done::DoneSpans};
@@ -189,16 +189,13 @@ pub(crate) fn fire(
     };
     let Schedule { workflow, agent, inputs, .. } = timer.schedule.clone();
     let mut start = match (workflow, agent) {
-        (Some(workflow), _) => Start::new(Subject::Workflow(workflow), inputs),
-        (_, Some(agent)) => {
-            Start::new(Subject::Agent { agent, user: None }, Map::from_iter([("input".to_owned(), inputs.into())]))
-        }
+        (Some(workflow), _) => Start::new(Subject::Workflow(workflow), inputs.into()),
+        (_, Some(agent)) => Start::invoking(agent, None, Value::Object(inputs).into()),
         (None, None) => return Ok(()),
     };
     start
         .options
-        .metadata
-        .extend([("scheduleId".to_owned(), json!(id)), ("scheduledFor".to_owned(), json!(Timestamp(at)))]);
+        .add_metadata([("scheduleId".to_owned(), json!(id)), ("scheduledFor".to_owned(), json!(Timestamp(at)))]);
     let mut caller = Caller::system(&tenant, "pinion.schedule");
     if timer.owner != Principal::SYSTEM {
         (caller.principal, caller.roles) = (timer.owner.clone(), vec![Role::Runner]);

@@ -13,7 +13,7 @@ use pinion_schemas::{
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-pub(crate) use self::publish::{add_version, publish};
+pub(crate) use self::publish::{Publisher, add_version};
 use crate::{
     audit,
     audit::Note,

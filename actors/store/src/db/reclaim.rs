@@ -23,6 +23,8 @@ use crate::{
 
 const LEAST_BYTES: u64 = if cfg!(test) { 1 << 20 } else { 128 << 20 };
 const LAST_LEVEL: u8 = 6;
+/// Under a steady load the throttle lets up to eight new tables collect.
+const NEW_TABLES_WHEN_BEHIND: usize = 9;
 /// This many new tables are merged in the background. fjall slows writes down at twenty, and stops them at thirty.
 const MOST_NEW_TABLES: usize = 16;
 /// At this many, the writer merges them itself. Pending flushes may add up to five more, which stays under thirty.
@@ -85,6 +87,16 @@ impl Db {
     /// level. It tries again only after a flush, and no flush comes once level 0 has stopped all writes.
     pub fn space_with_too_many_new_tables(&self) -> Option<Space> {
         Space::ALL.into_iter().find(|space| self.space(*space).tree.l0_run_count() >= MOST_NEW_TABLES)
+    }
+
+    /// Whether flushes or merges are at work on more than they should have, so that waiting helps. It may block.
+    pub fn is_behind(&self) -> bool {
+        let is_merging = self.database.active_compactions() > 0;
+        self.spaces.iter().any(|space| {
+            let new_tables = space.tree.l0_run_count();
+            space.sealed_memtable_count() > 1
+                || new_tables >= if is_merging { NEW_TABLES_WHEN_BEHIND } else { MOST_NEW_TABLES }
+        })
     }
 
     pub fn merge_new_tables(&self, space: Space) -> io::Result<()> {

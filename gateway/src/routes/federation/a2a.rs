@@ -1,10 +1,11 @@
 //! Workflows and deployed agents as A2A skills, over JSON-RPC. A task is a run.
 
-use pinion_actors::{Action, RunCommand, RunOutcome, state};
+use pinion_actors::{Action, RunCommand, RunOutcome, off_the_workers_if_large, state};
 use pinion_schemas::{
     Code, Error, RunId,
     federation::Transport,
     json,
+    json::Json,
     key::Scope,
     limits,
     run::{OpenInterrupt, Status},
@@ -19,9 +20,8 @@ use super::{
 use crate::{
     call::Call,
     host::RUN,
-    response::{Response, ok},
+    response::{Response, carried},
     route_spec::Access::Read,
-    routes::run::wait_until,
     routing::Route,
     spelling::a2a::{Dialect, Method, code, read_parts},
 };
@@ -61,23 +61,26 @@ fn invalid(message: &str) -> Refusal {
 }
 
 async fn serve(mut call: Call) -> Result<Response, Error> {
-    let request = json::parse_value(&call.body.bytes);
-    call.body.release();
-    let id = request.as_ref().ok().map(|request| request["id"].clone()).filter(|id| id.is_string() || id.is_number());
-    let result = match request {
-        Ok(request) => answer(&mut call, &request).await,
+    let request = match call.carry(|request| request.take_nested(&["params", "message", "parts"])) {
+        Ok((rest, parts)) => Ok((call.parse(&rest.into_bytes(), json::parse_value)?, parts.unwrap_or_default())),
         Err(error) => Err(Refusal::Rpc(code::PARSE, error.message)),
     };
-    Ok(ok(&match result {
-        Ok(result) => json!({"jsonrpc": "2.0", "id": id, "result": result}),
-        Err(Refusal::Rpc(code, message)) => {
-            json!({"jsonrpc": "2.0", "id": id, "error": {"code": code, "message": message}})
-        }
+    let id =
+        request.as_ref().ok().map(|(request, _)| request["id"].clone()).filter(|id| id.is_string() || id.is_number());
+    let result = match request {
+        Ok((request, parts)) => answer(&mut call, &request, parts).await,
+        Err(refusal) => Err(refusal),
+    };
+    let envelope = Json::from(json!({"jsonrpc": "2.0", "id": id}));
+    Ok(carried(match result {
+        Ok(result) => envelope.with("result", result),
+        Err(Refusal::Rpc(code, message)) => envelope.with("error", json!({"code": code, "message": message})),
         Err(Refusal::Http(error)) => return Err(error),
     }))
 }
 
-async fn answer(call: &mut Call, request: &Value) -> Result<Value, Refusal> {
+/// `parts` are those of the request's message, as they were sent.
+async fn answer(call: &mut Call, request: &Value, parts: Json) -> Result<Json, Refusal> {
     let refuse = |code, message: &str| Refusal::Rpc(code, message.to_owned());
     let name = request["method"].as_str().filter(|_| request["jsonrpc"] == "2.0");
     let name = name.ok_or_else(|| refuse(code::INVALID_REQUEST, "expected one JSON-RPC 2.0 request"))?;
@@ -95,10 +98,10 @@ async fn answer(call: &mut Call, request: &Value) -> Result<Value, Refusal> {
     })?;
     let params = &request["params"];
     let run = match method {
-        Method::Card => return Ok(agent_card::card(call).await?),
+        Method::Card => return Ok(agent_card::card(call).await?.into()),
         Method::Send => {
-            let task = send(call, dialect, params).await?;
-            return Ok(if dialect == Dialect::V1 { json!({"task": task}) } else { task });
+            let task = send(call, dialect, params, parts).await?;
+            return Ok(if dialect == Dialect::V1 { Json::of([("task", task)]) } else { task });
         }
         Method::Get | Method::Cancel => {
             task_id(call, params["id"].as_str().ok_or_else(|| invalid("id: expected a task's id"))?)?
@@ -113,7 +116,7 @@ async fn answer(call: &mut Call, request: &Value) -> Result<Value, Refusal> {
             result => result.and(call.app.node.sync().await)?,
         }
     }
-    Ok(task(call, dialect, run, &call.read(|view| state::run::outcome_of(view, run))?)?)
+    Ok(task(call, dialect, run, &offer::await_outcome(call, run, |_| true).await?)?)
 }
 
 /// The id of another tenant's task is reported as not found.
@@ -121,24 +124,24 @@ fn task_id(call: &Call, id: &str) -> Result<RunId, Error> {
     call.speller()?.read_id(id).map_err(|error| Error::not_found(error.message))
 }
 
-async fn send(call: &mut Call, dialect: Dialect, params: &Value) -> Result<Value, Refusal> {
+async fn send(call: &mut Call, dialect: Dialect, params: &Value, parts: Json) -> Result<Json, Refusal> {
     let message = &params["message"];
     offer::adopt_trace(call, &message["metadata"]["openwop"]);
     let id = message["messageId"].as_str().filter(|_| message["parts"].is_array());
     let id = id.ok_or_else(|| invalid("message: expected a messageId and parts"))?;
     let named = |key: &str| message[key].as_str().filter(|text| !text.is_empty());
-    let (content, context) = (read_parts([message]), named("contextId"));
+    let (content, context) = (off_the_workers_if_large(parts.text_bytes(), || read_parts([parts])), named("contextId"));
     if context.is_some_and(|context| context.len() > limits::KEY_BYTES) {
         return Err(Error::invalid("contextId", format!("expected at most {} bytes", limits::KEY_BYTES)).into());
     }
     let run = match named("taskId") {
         Some(task) => {
             let run = task_id(call, task)?;
-            let outcome = call.read(|view| state::run::outcome_of(view, run))?;
+            let outcome = call.read(|view| state::run::outcome_of(view, run)).await?;
             if context.is_some_and(|context| context != context_of(run, &outcome)) {
                 return Err(invalid("contextId: it is not that of the task"));
             }
-            let idempotency = offer::idempotency(call, id, &json!([run, content]))?;
+            let idempotency = offer::idempotency(call, id, vec![json!(run).into(), content.clone().into()])?;
             let command = RunCommand::Reply { message: content.into() };
             call.submit(Action::Steer { run, command }, Some(idempotency)).await.result?;
             call.app.node.sync().await?;
@@ -159,13 +162,8 @@ async fn send(call: &mut Call, dialect: Dialect, params: &Value) -> Result<Value
         }
     };
     let at_once = params["configuration"]["returnImmediately"] == true || params["configuration"]["blocking"] == false;
-    let outcome = wait_until(
-        call,
-        run,
-        |view| state::run::outcome_of(view, run),
-        |outcome| at_once || state_of(outcome.status) != "working",
-    )
-    .await?;
+    call.body.release();
+    let outcome = offer::await_outcome(call, run, |status| at_once || state_of(status) != "working").await?;
     Ok(task(call, dialect, run, &outcome)?)
 }
 
@@ -216,7 +214,7 @@ fn question(interrupt: &OpenInterrupt) -> String {
     }
 }
 
-fn task(call: &Call, dialect: Dialect, run: RunId, outcome: &RunOutcome) -> Result<Value, Error> {
+fn task(call: &Call, dialect: Dialect, run: RunId, outcome: &RunOutcome) -> Result<Json, Error> {
     let (event, at) = &outcome.last_event;
     let mut status = json!({"state": dialect.state(state_of(outcome.status))});
     if outcome.status.is_terminal() {
@@ -227,11 +225,14 @@ fn task(call: &Call, dialect: Dialect, run: RunId, outcome: &RunOutcome) -> Resu
     if let Some(text) =
         outcome.error.as_ref().map(|failure| format!("{} ({})", failure.message, failure.code)).or(asked)
     {
-        status["message"] = dialect.message("agent", event, &text.into());
+        status["message"] = dialect.message("agent", event, &text.as_str().into(), json!({})).into_value();
     }
-    let mut task = json!({"id": run, "contextId": context_of(run, outcome), "status": status, "metadata": {RUN: offer::run_reference(call, run, outcome)?}});
+    let task = json!({"id": run, "contextId": context_of(run, outcome), "status": status, "metadata": {RUN: offer::run_reference(call, run, outcome)?}});
+    let mut task = Json::from(task).fields();
     if let Some(output) = offer::output_of(outcome) {
-        task["artifacts"] = json!([{"artifactId": "output", "name": "output", "parts": dialect.parts(&output)}]);
+        let artifact =
+            Json::from(json!({"artifactId": "output", "name": "output"})).with("parts", dialect.parts(&output));
+        task.insert("artifacts", Json::array(vec![artifact]));
     }
     Ok(dialect.tagged("task", task))
 }

@@ -36,7 +36,7 @@ pub(super) async fn card(call: &Call) -> Result<Value, Error> {
     );
     let (url, modes) = (format!("{}/v1/a2a", call.own_url()), ["application/json", "text/plain"]);
     Ok(json!({
-        "name": call.app.host_id()?,
+        "name": call.app.host_id(),
         "description": "Workflows and agents on Pinion. Name one as the message's metadata.skillId. With a key, this card lists them.",
         "version": env!("CARGO_PKG_VERSION"),
         "supportedInterfaces": Dialect::ALL.map(|dialect| json!({"url": url, "protocolBinding": "JSONRPC", "protocolVersion": dialect.version()})),

@@ -4,8 +4,16 @@ use std::{io, sync::Arc};
 
 use http_body_util::{BodyExt, Either, Full};
 use hyper::header::{self, HeaderValue};
-use pinion_actors::{Action, RunCommand, state};
-use pinion_schemas::{Code, Error, RunId, federation::Transport, json, key::Scope};
+use parking_lot::Mutex;
+use pinion_actors::{Action, RunCommand, off_the_workers_if_large, state};
+use pinion_schemas::{
+    Code, Error, RunId,
+    federation::Transport,
+    json,
+    json::{Json, JsonObject},
+    key::Scope,
+    run::Status,
+};
 use rmcp::{
     ErrorData, RoleServer, ServerHandler,
     model::{
@@ -21,12 +29,12 @@ use serde_json::{Map, Value, json};
 
 use super::offer::{self, StartRequest};
 use crate::{
+    body::BufferedBody,
     call::Call,
     headers,
     host::{IDEMPOTENCY_KEY, RUN},
-    response::Response,
+    response::{self, Response},
     route_spec::Access::Read,
-    routes::run::wait_until,
     routing::Route,
 };
 
@@ -40,13 +48,17 @@ pub(super) fn routes() -> Vec<Route> {
 }
 
 async fn serve(mut call: Call) -> Result<Response, Error> {
-    let mut message = json::parse_value(&call.body.bytes)?;
+    // rmcp parses all that it is given, so a tool's arguments and its output go past it.
+    let (rest, arguments) = call.carry(|message| message.take_nested(&["params", "arguments"]))?;
+    let rest = rest.detached().into_bytes();
+    let mut message = call.parse(&rest, json::parse_value)?;
     if message["method"] == "tools/call" {
         call.caller()?.require(Scope::CreateRuns)?;
     }
     let meta = message.pointer_mut("/params/_meta").map(Value::take).unwrap_or_default();
     offer::adopt_trace(&mut call, &meta);
-    let mut request = hyper::Request::from_parts(call.head.clone(), Full::new(call.body.bytes.clone()));
+    let mut request = hyper::Request::from_parts(call.head.clone(), Full::new(rest));
+    request.headers_mut().remove(header::CONTENT_LENGTH);
     for (name, value) in
         [(header::ACCEPT, "application/json, text/event-stream"), (header::CONTENT_TYPE, "application/json")]
     {
@@ -58,16 +70,39 @@ async fn serve(mut call: Call) -> Result<Response, Error> {
         .disable_allowed_hosts()
         .with_legacy_session_mode(false)
         .with_json_response(true);
-    let tools = Tools { call: Arc::new(call), meta: Arc::new(meta) };
+    let arguments = arguments.and_then(|given| given.as_object()).unwrap_or_default();
+    let carried =
+        Arc::new(Mutex::new(Carried { arguments: Some((arguments, std::mem::take(&mut call.body))), output: None }));
+    let tools = Tools { call: Arc::new(call), meta: Arc::new(meta), carried: Arc::clone(&carried) };
     let service =
         StreamableHttpService::new(move || Ok(tools.clone()), Arc::new(NeverSessionManager::default()), config);
-    Ok(service.handle(request).await.map(|body| Either::Right(body.map_err(io::Error::other).boxed_unsync())))
+    let (mut head, body) = service.handle(request).await.into_parts();
+    let Some(output) = carried.lock().output.take() else {
+        return Ok(Response::from_parts(head, Either::Right(body.map_err(io::Error::other).boxed_unsync())));
+    };
+    let message = Json::read(body.collect().await.map(|body| body.to_bytes()).unwrap_or_default())?;
+    head.headers.remove(header::CONTENT_LENGTH);
+    let answer = off_the_workers_if_large(output.text_bytes(), || with_output(message, output));
+    Ok(Response::from_parts(head, response::carried(answer).into_body()))
+}
+
+fn with_output(message: Json, output: Json) -> Json {
+    let content = json!([{"type": "text", "text": output.to_string()}]);
+    let result = message.field("result").fields().with("content", content).with("structuredContent", output);
+    message.with("result", result)
+}
+
+struct Carried {
+    /// With the body's share of memory, until the run has started.
+    arguments: Option<(JsonObject, BufferedBody)>,
+    output: Option<Json>,
 }
 
 #[derive(Clone)]
 struct Tools {
     call: Arc<Call>,
     meta: Arc<Value>,
+    carried: Arc<Mutex<Carried>>,
 }
 
 fn rpc_error(error: Error) -> ErrorData {
@@ -119,11 +154,12 @@ impl ServerHandler for Tools {
         let key = self.meta[IDEMPOTENCY_KEY].as_str().or(call.header(headers::IDEMPOTENCY_KEY));
         let version = call.header("mcp-protocol-version").unwrap_or("2025-03-26");
         let preferred = ProtocolVersion::LATEST.to_string();
+        let (inputs, body) = self.carried.lock().arguments.take().unwrap_or_default();
         let order = StartRequest {
             transport: Transport::Mcp,
             versions: [&preferred, version],
             name: &request.name,
-            inputs: request.arguments.unwrap_or_default(),
+            inputs,
             metadata: &self.meta,
             key,
             context: None,
@@ -136,6 +172,7 @@ impl ServerHandler for Tools {
             }
             started => started.map_err(rpc_error)?,
         };
+        drop(body);
         match context.ct.run_until_cancelled(self.result_of(run)).await {
             Some(result) => result.map(Into::into).map_err(rpc_error),
             None => {
@@ -153,15 +190,12 @@ impl ServerHandler for Tools {
 
 impl Tools {
     async fn result_of(&self, run: RunId) -> Result<CallToolResult, Error> {
-        let outcome = wait_until(
-            &self.call,
-            run,
-            |view| state::run::outcome_of(view, run),
-            |outcome| outcome.status.is_terminal(),
-        )
-        .await?;
+        let outcome = offer::await_outcome(&self.call, run, Status::is_terminal).await?;
         let result = match (offer::output_of(&outcome), &outcome.error) {
-            (Some(output), _) => CallToolResult::structured(output),
+            (Some(output), _) => {
+                self.carried.lock().output = Some(output);
+                CallToolResult::structured(json!({}))
+            }
             (_, Some(failure)) => {
                 CallToolResult::error(vec![ContentBlock::text(format!("{} ({})", failure.message, failure.code))])
             }

@@ -84,5 +84,5 @@ async fn delete_remote(call: Call) -> Result<Response, Error> {
 }
 
 async fn remotes(call: Call) -> Result<Response, Error> {
-    Ok(ok(&RemoteList { remotes: call.read(state::federation::remotes)? }))
+    Ok(ok(&RemoteList { remotes: call.read(state::federation::remotes).await? }))
 }

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use pinion_actors::{Events, state};
-use pinion_schemas::{Code, Error, RunId, key::Scope, run::EventPage};
+use pinion_actors::{Events, off_the_workers_if_large, state};
+use pinion_schemas::{Code, Error, RunId, json::Json, key::Scope, run::EventPage};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::json;
@@ -12,7 +12,7 @@ use tokio::time::Instant;
 use super::wait::RunWaiter;
 use crate::{
     call::Call,
-    response::{Response, ok},
+    response::{Response, carried},
     route_spec::Access::Read,
     routing::Route,
     spelling::Major,
@@ -58,7 +58,7 @@ async fn poll(call: Call) -> Result<Response, Error> {
     }
     let (deadline, mut waiter) = (Instant::now() + Duration::from_secs_f64(seconds), RunWaiter::new(&call, run));
     loop {
-        let page = call.read(|view| state::run::read_events(view, run, from, PAGE_BYTES))?;
+        let page = call.read(|view| state::run::read_events(view, run, from, PAGE_BYTES)).await?;
         if !page.events.is_empty()
             || page.status.is_terminal()
             || from > page.length
@@ -66,7 +66,7 @@ async fn poll(call: Call) -> Result<Response, Error> {
         {
             return answer(&call, run, page);
         }
-        match tokio::time::timeout_at(deadline, waiter.wait(false)).await {
+        match tokio::time::timeout_at(deadline, waiter.changed(false)).await {
             Err(_) => return answer(&call, run, page),
             Ok(Err(error)) if error.code != Code::ServiceUnavailable || !call.app.draining.is_cancelled() => {
                 return Err(error);
@@ -77,20 +77,20 @@ async fn poll(call: Call) -> Result<Response, Error> {
 }
 
 /// Answers with the events that exist now, without waiting for more.
-pub(super) fn answer_now(call: &Call, run: RunId, from: u32) -> Result<Response, Error> {
-    answer(call, run, call.read(|view| state::run::read_events(view, run, from, PAGE_BYTES))?)
+pub(super) async fn answer_now(call: &Call, run: RunId, from: u32) -> Result<Response, Error> {
+    answer(call, run, call.read(|view| state::run::read_events(view, run, from, PAGE_BYTES)).await?)
 }
 
 /// A page is marked as the end only if it holds the run's last event, so a client that follows the cursor misses none.
 fn answer(call: &Call, run: RunId, Events { events, length, status }: Events) -> Result<Response, Error> {
     let speller = call.speller()?;
-    let last = events.last().map_or(i64::from(length) - 1, |event| event.sequence.into());
+    let last = events.last().map_or(i64::from(length) - 1, |event| event.envelope.sequence.into());
     let is_end = status.is_terminal() && last + 1 == i64::from(length);
-    let events: Vec<_> = events.into_iter().map(|event| speller.event(event)).collect();
-    Ok(ok(&match call.major {
-        Major::V1 => json!({"events": events, "isComplete": is_end}),
-        Major::V2 => {
-            json!({"runId": speller.id(run), "events": events, "lastSequence": last, "status": status, "isTerminal": is_end})
-        }
-    }))
+    let rest = match call.major {
+        Major::V1 => json!({"isComplete": is_end}),
+        Major::V2 => json!({"runId": speller.id(run), "lastSequence": last, "status": status, "isTerminal": is_end}),
+    };
+    let bytes = events.iter().map(|event| event.payload.text_bytes()).sum();
+    let spelled = || Json::array(events.into_iter().map(|event| speller.event(event)).collect());
+    Ok(carried(off_the_workers_if_large(bytes, || Json::from(rest).with("events", spelled()))))
 }

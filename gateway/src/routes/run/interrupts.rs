@@ -5,14 +5,14 @@ use std::sync::Arc;
 use aws_lc_rs::hmac;
 use data_encoding::BASE64URL_NOPAD;
 use hyper::StatusCode;
-use pinion_actors::{Action, RunCommand, state};
+use pinion_actors::{Action, Holder, RunCommand, state};
 use pinion_schemas::{
     Code, Error, KeyId, Principal, RunId, Tenant, Timestamp,
+    json::Json,
     key::{Caller, Role, Scope},
     run::{Controlled, OpenInterrupt, OpenInterrupts, Resolve},
 };
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
 use super::start::changed_run;
 use crate::{
@@ -20,7 +20,7 @@ use crate::{
     response::{Response, ok},
     route_spec::Access::{Open, Read, Write},
     routing::Route,
-    validation::{compile, violation_path},
+    validation::find_violation,
 };
 
 const TOKEN_LIFE_MS: u64 = 30 * 60_000;
@@ -95,7 +95,7 @@ fn signing_key(call: &Call) -> hmac::Key {
 
 async fn list(call: Call) -> Result<Response, Error> {
     let (caller, key) = (call.caller()?, signing_key(&call));
-    let mut interrupts = call.read(|view| state::run::interrupts_of(view, call.run_id()?))?;
+    let mut interrupts = call.read(|view| state::run::interrupts_of(view, call.run_id()?)).await?;
     for interrupt in interrupts.iter_mut().filter(|_| caller.require(Scope::Respond).is_ok()) {
         let claims = Claims {
             tenant: caller.tenant.clone(),
@@ -121,6 +121,7 @@ async fn list(call: Call) -> Result<Response, Error> {
 fn act_as_token_holder(call: &mut Call) -> Result<Claims, Error> {
     let claims = Claims::verify(call.parameter(0), &signing_key(call), now())?;
     let (tenant, principal, key) = (claims.tenant.clone(), claims.principal.clone(), claims.key_id.clone());
+    call.holder = Holder::member(&tenant, (&principal, call.route.operation));
     call.caller = Some(Arc::new(Caller { tenant, principal, roles: claims.roles.clone(), key, expires_at: None }));
     Ok(claims)
 }
@@ -130,7 +131,8 @@ async fn inspect(mut call: Call) -> Result<Response, Error> {
     call.app.node.sync().await?;
     call.app.node.check(call.caller()?, Scope::Respond)?;
     let open = call
-        .read(|view| state::run::interrupts_of(view, claims.run_id))?
+        .read(|view| state::run::interrupts_of(view, claims.run_id))
+        .await?
         .into_iter()
         .find(|open| open.interrupt_id == claims.interrupt_id);
     Ok(ok(&call.speller()?.spell_ids(
@@ -139,17 +141,22 @@ async fn inspect(mut call: Call) -> Result<Response, Error> {
 }
 
 async fn resolve_by_token(mut call: Call) -> Result<Response, Error> {
-    let (claims, Resolve { resume_value: mut value }) = (act_as_token_holder(&mut call)?, call.json()?);
+    let (claims, mut value) = (act_as_token_holder(&mut call)?, resume_value(&call)?);
     // A token is one vote, so its holder may not name another voter.
-    if value.get("action").is_some() {
-        value.as_object_mut().and_then(|fields| fields.remove("voter"));
+    if value.get("voter").is_some() && value.get("action").is_some() {
+        value = value.fields().without("voter").into();
     }
     answer(call, claims.run_id, claims.node_id, Some(claims.interrupt_id), value).await
 }
 
+fn resume_value(call: &Call) -> Result<Json, Error> {
+    let (Resolve { .. }, [value]) = call.json_carrying(["resumeValue"])?;
+    Ok(value.unwrap_or_default())
+}
+
 async fn resolve(call: Call) -> Result<Response, Error> {
-    let (run, node, Resolve { resume_value }) = (call.run_id()?, call.parameter(1).to_owned(), call.json()?);
-    answer(call, run, node, None, resume_value).await
+    let (run, node, value) = (call.run_id()?, call.parameter(1).to_owned(), resume_value(&call)?);
+    answer(call, run, node, None, value).await
 }
 
 async fn answer(
@@ -157,12 +164,13 @@ async fn answer(
     run: RunId,
     node: String,
     interrupt: Option<String>,
-    value: Value,
+    value: Json,
 ) -> Result<Response, Error> {
     call.app.node.sync().await?;
-    let open = call.read(|view| state::run::interrupts_of(view, run))?.into_iter().find(|open| open.node_id == node);
+    let open =
+        call.read(|view| state::run::interrupts_of(view, run)).await?.into_iter().find(|open| open.node_id == node);
     if let Some(schema) = open.and_then(|open| open.resume_schema)
-        && let Some(place) = violation_path(&compile("resumeSchema", &schema)?, &value)
+        && let Some(place) = find_violation(call.holder, "resumeSchema", &schema, &value).await?
     {
         return Err(Error::new(
             Code::InvalidResumeValue,

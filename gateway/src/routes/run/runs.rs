@@ -1,11 +1,12 @@
 //! Creating, reading and steering runs.
 
 use hyper::StatusCode;
-use pinion_actors::{Action, Reply, RunCommand, Start, Subject, state};
+use pinion_actors::{Action, Options, Reply, RunCommand, Start, Subject, state};
 use pinion_schemas::{
     Code, Error,
     federation::{HostRun, Transport},
     json,
+    json::Json,
     key::Scope,
     limits,
     run::{
@@ -21,7 +22,7 @@ use super::{
 };
 use crate::{
     call::Call,
-    response::{Response, ok},
+    response::{Response, carried, ok},
     route_spec::Access::{Read, Write},
     routing::Route,
     spelling::{self, Major, Speller},
@@ -68,10 +69,13 @@ pub(super) fn routes() -> Vec<Route> {
 }
 
 async fn create(call: Call) -> Result<Response, Error> {
-    let body = Value::Object(call.json()?);
+    let (body, [inputs, metadata]) = call.json_carrying(["inputs", "metadata"])?;
+    let body = Value::Object(body);
     if body["mode"] == "eval" {
-        return eval_mode::create(call, &body).await;
+        let whole = Value::Object(call.json()?);
+        return eval_mode::create(call, &whole).await;
     }
+    let [inputs, metadata] = [inputs, metadata].map(|data| data.and_then(|data| data.as_object()).unwrap_or_default());
     let request: CreateRun = json::from_value("", &body)?;
     if request.tenant_id.is_some_and(|named| call.tenant().is_ok_and(|own| own.as_str() != named)) {
         return Err(Error::new(Code::Forbidden, "tenantId: a key starts runs only in its own tenant; leave it out"));
@@ -79,17 +83,17 @@ async fn create(call: Call) -> Result<Response, Error> {
     let mut options = RunOptions {
         configurable: request.configurable.unwrap_or_default(),
         tags: request.tags.unwrap_or_default(),
-        metadata: request.metadata.unwrap_or_default(),
+        ..RunOptions::default()
     };
     read_options(&mut options, call.major)?;
     let start = Start {
-        options,
+        options: Options { metadata, ..options.into() },
         routing_key: call.routing_key()?,
         origin: call.origin()?,
         scope: request.scope_id,
         trace: Some(call.trace()),
         exclusive: ["x-dedup", "openwop-dedup"].iter().any(|name| call.header(name) == Some("enforce")),
-        ..Start::new(Subject::Workflow(request.workflow_id), request.inputs.unwrap_or_default())
+        ..Start::new(Subject::Workflow(request.workflow_id), inputs)
     };
     started(call, Action::Start(Box::new(start))).await
 }
@@ -100,15 +104,19 @@ async fn retry(call: Call) -> Result<Response, Error> {
 }
 
 async fn get(call: Call) -> Result<Response, Error> {
-    Ok(ok(&call.speller()?.snapshot(call.read(|view| state::run::snapshot(view, call.run_id()?))?)))
+    let speller = call.speller()?;
+    call.read(|view| Ok(carried(speller.snapshot(state::run::snapshot(view, call.run_id()?)?)))).await
 }
 
 async fn list(call: Call) -> Result<Response, Error> {
     let (filter, speller): (RunFilter, _) = (call.query()?, call.speller()?);
-    let RunPage { runs, next_cursor } = call.scan(move |view| state::run::list(view, &filter)).await?;
-    let mut page = json!({"runs": runs.into_iter().map(|run| speller.snapshot(run)).collect::<Vec<_>>()});
-    next_cursor.into_iter().for_each(|cursor| page["nextCursor"] = cursor.into());
-    Ok(ok(&page))
+    call.scan(|view| {
+        let state::run::Page { runs, next_cursor } = state::run::list(view, &filter)?;
+        let runs = Json::array(runs.into_iter().map(|run| speller.snapshot(run)).collect());
+        let cursor = next_cursor.map(|cursor| ("nextCursor", cursor.as_str().into()));
+        Ok(carried(Json::of(cursor.into_iter().chain([("runs", runs)]))))
+    })
+    .await
 }
 
 /// In v1, cancelling a run that has already ended is no error: the answer is the status with which it ended.
@@ -180,7 +188,7 @@ async fn fork(mut call: Call) -> Result<Response, Error> {
     // v2 requires `fromSeq` to name an existing event. v1 also allows the position just after the last one.
     if call.major == Major::V2 && from_seq > 0 {
         call.app.node.sync().await?;
-        let length = call.read(|view| state::run::read_events(view, source, u32::MAX, 0))?.length;
+        let length = call.read(|view| state::run::read_events(view, source, u32::MAX, 0)).await?.length;
         if from_seq >= length.into() {
             return Err(Error::new(
                 Code::InvalidFromSeq,
@@ -202,15 +210,15 @@ async fn fork(mut call: Call) -> Result<Response, Error> {
 }
 
 async fn ancestry(call: Call) -> Result<Response, Error> {
-    let (run_id, host_id, speller) = (call.run_id()?, call.app.host_id()?, call.speller()?);
-    let parent = call.read(|view| state::run::parent_of(view, run_id))?;
+    let (run_id, host_id, speller) = (call.run_id()?, call.app.host_id(), call.speller()?);
+    let parent = call.read(|view| state::run::parent_of(view, run_id)).await?;
     let parent = parent.map(|(run, cause)| Ancestor {
         run_id: speller.id(run),
         host_id: host_id.clone(),
         cause,
         well_known_url: None,
     });
-    let claimed = call.read(|view| state::run::origin_of(view, run_id))?.and_then(|origin| {
+    let claimed = call.read(|view| state::run::origin_of(view, run_id)).await?.and_then(|origin| {
         let HostRun { run_id, host_id, well_known_url, tenant, .. } = origin.parent?;
         let cause = match origin.transport {
             Transport::Rest => Cause::SubWorkflow,

@@ -1,15 +1,19 @@
 //! A run's events as server-sent events. A stream reads the store only as fast as its client reads, so a slow client
 //! holds up nothing else.
 
-use std::{fmt::Write, io, time::Duration};
+use std::{io, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures_util::StreamExt;
-use pinion_actors::state;
-use pinion_schemas::{Code, Error, RunId, key::Scope, limits, run::Event};
+use pinion_actors::{Events, Fault, Holder, RunEvent, Shares, View, state};
+use pinion_schemas::{
+    Code, Error, RunId,
+    json::Json,
+    key::{Caller, Scope},
+    limits,
+};
 use schemars::JsonSchema;
 use serde::Deserialize;
-use serde_json::Value;
 use tokio::time::Instant;
 
 use super::{
@@ -17,11 +21,13 @@ use super::{
     wait::RunWaiter,
 };
 use crate::{
+    app::App,
     call::Call,
     response::{self, Response},
     route_spec::Access::Read,
     routing::Route,
     spelling::Speller,
+    unread::{Room, next_piece},
 };
 
 const MODES: [&str; 4] = ["updates", "values", "messages", "debug"];
@@ -96,7 +102,10 @@ async fn events(call: Call) -> Result<Response, Error> {
         return Err(Error::invalid("bufferMs", format!("expected 0 to {}", limits::STREAM_BUFFER_MS)));
     }
     let waiter = RunWaiter::new(&call, run);
-    call.read(|view| state::run::read_events(view, run, u32::MAX, 0))?;
+    call.app
+        .node
+        .follow(call.caller()?, call.route.operation, run, |view| state::run::read_stored(view, run).map(drop))
+        .await?;
     let last = call.header("last-event-id").map(str::trim).filter(|id| !id.is_empty()).map(str::parse).transpose();
     let next = sequence_after(
         last.map_err(|_| Error::invalid("Last-Event-ID", "expected the id of a frame"))?,
@@ -106,71 +115,124 @@ async fn events(call: Call) -> Result<Response, Error> {
         .header("accept")
         .is_some_and(|accept| accept.contains("application/json") && !accept.contains("text/event-stream"))
     {
-        return answer_now(&call, run, next);
+        return answer_now(&call, run, next).await;
     }
     // In `values` mode, step back one event, so that a client that reconnects first gets the current state.
     let next = if mode == Mode::Values { next.saturating_sub(1) } else { next };
-    let reader =
-        Reader { speller: call.speller()?, call, run, mode, next, opens_with_state: mode == Mode::Values, waiter };
+    let (speller, caller) = (call.speller()?, Arc::clone(call.caller()?));
+    // Not the whole call, which would keep the buffer that the request came in.
+    let Call { app, holder, room, route, .. } = call;
+    let frames = Frames { speller, run, mode, next, opens_with_state: mode == Mode::Values };
+    let reader = Box::new(Reader {
+        app,
+        caller,
+        holder,
+        operation: route.operation,
+        _room: room,
+        frames,
+        waiter,
+        unsent: Bytes::new(),
+        is_current: false,
+    });
     let frames = futures_util::stream::try_unfold(reader, |mut reader| async move {
-        Ok(reader.next_chunk().await.map_err(io::Error::other)?.map(|chunk| (chunk, reader)))
+        if reader.unsent.is_empty() {
+            reader.unsent = reader.next_chunk().await.map_err(io::Error::other)?.unwrap_or_default();
+        }
+        Ok(next_piece(&mut reader.unsent).map(|piece| (piece, reader)))
     });
     let opening = futures_util::stream::once(async { Ok(Bytes::from_static(b":open\n\n")) });
     Ok(response::with_header(response::stream("text/event-stream", opening.chain(frames)), "x-accel-buffering", "no"))
 }
 
 struct Reader {
-    call: Call,
-    speller: Speller,
-    run: RunId,
-    mode: Mode,
-    next: u32,
-    opens_with_state: bool,
+    app: Arc<App>,
+    caller: Arc<Caller>,
+    holder: Holder,
+    operation: &'static str,
+    _room: Arc<Room>,
+    frames: Frames,
     waiter: RunWaiter,
+    unsent: Bytes,
+    /// All events have been read, and the run has not changed since.
+    is_current: bool,
 }
 
 impl Reader {
     /// The next frames to send. `None` means that the run's last event has been passed; any other end is an error.
     async fn next_chunk(&mut self) -> Result<Option<Bytes>, Error> {
-        let keepalive_at = Instant::now() + KEEPALIVE;
+        let (keepalive_at, mut room) = (Instant::now() + KEEPALIVE, None);
         loop {
-            let (page, state) = self.call.read(|view| {
-                let state = (self.mode == Mode::Values).then(|| state::run::snapshot(view, self.run)).transpose()?;
-                Ok((state::run::read_events(view, self.run, self.next, CHUNK_BYTES)?, state))
-            })?;
-            let (is_empty, state) = (page.events.is_empty(), state.map(|state| self.speller.snapshot(state)));
-            let mut chunk = String::new();
-            for event in page.events {
-                self.next = event.sequence + 1;
-                if std::mem::take(&mut self.opens_with_state) || self.mode.carries(&event.kind) {
-                    self.write_frame(&mut chunk, event, state.as_ref());
-                }
-                if chunk.len() > CHUNK_BYTES {
-                    break;
-                }
-            }
-            if !chunk.is_empty() {
-                return Ok(Some(chunk.into()));
-            } else if is_empty && page.status.is_terminal() {
-                return Ok(None);
-            } else if Instant::now() >= keepalive_at {
+            if Instant::now() >= keepalive_at && room.is_none() {
                 return Ok(Some(Bytes::from_static(b":keepalive\n\n")));
-            } else if is_empty {
-                self.waiter.wait(false).await?;
+            } else if self.is_current {
+                self.is_current = !self.waiter.wait(false).await?;
+                continue;
+            }
+            let mut frames = self.frames.clone();
+            let (chunk, page) =
+                self.app.node.follow(&self.caller, self.operation, frames.run, |view| frames.write_next(view)).await?;
+            let (length, reserved) = (chunk.len(), room.take());
+            let take = |shares: &Shares| reserved.map_or_else(|| shares.try_take(self.holder, length), Ok);
+            let Ok(chunk) = self.app.unread.keep(self.holder, chunk, take) else {
+                // Nothing is held meanwhile, so the same frames are written again.
+                room = Some(self.app.unread.shares.take(self.holder, length).await);
+                continue;
+            };
+            let has_more = frames.next < page.length;
+            (self.frames, self.is_current) = (frames, !has_more && !page.status.is_terminal());
+            if !chunk.is_empty() {
+                return Ok(Some(chunk));
+            } else if !has_more && page.status.is_terminal() {
+                return Ok(None);
             }
         }
     }
+}
 
-    fn write_frame(&self, chunk: &mut String, event: Event, state: Option<&Value>) {
-        let sequence = event.sequence;
-        let mut envelope = self.speller.event(event);
-        if let Some(state) = state {
-            (envelope["type"], envelope["payload"]) = ("state.snapshot".into(), state.clone());
+/// How far a stream has come, and how it writes events.
+#[derive(Clone)]
+struct Frames {
+    speller: Speller,
+    run: RunId,
+    mode: Mode,
+    next: u32,
+    opens_with_state: bool,
+}
+
+impl Frames {
+    /// Returns some frames, and how the run stands.
+    fn write_next(&mut self, view: &View) -> Result<(Bytes, Events), Fault> {
+        let mut page = state::run::read_events(view, self.run, self.next, CHUNK_BYTES)?;
+        let needs_state = self.mode == Mode::Values && !page.events.is_empty();
+        let state = needs_state.then(|| state::run::snapshot(view, self.run)).transpose()?;
+        let (state, mut chunk) = (state.map(|state| self.speller.snapshot(state)), Vec::new());
+        for event in std::mem::take(&mut page.events) {
+            self.next = event.envelope.sequence + 1;
+            if std::mem::take(&mut self.opens_with_state) || self.mode.carries(&event.envelope.kind) {
+                self.write(&mut chunk, event, state.as_ref());
+            }
+            if chunk.len() > CHUNK_BYTES {
+                break;
+            }
         }
-        let _ = write!(
-            chunk,
-            "id: {sequence}\nevent: {}\ndata: {envelope}\n\n",
-            envelope["type"].as_str().unwrap_or_default()
-        );
+        Ok((chunk.into_boxed_slice().into(), page))
+    }
+
+    fn write(&self, chunk: &mut Vec<u8>, mut event: RunEvent, state: Option<&Json>) {
+        let kind = if state.is_some() { "state.snapshot" } else { self.speller.type_name(&event.envelope.kind) };
+        chunk.extend(format!("id: {}\nevent: {kind}\ndata: ", event.envelope.sequence).bytes());
+        let data = match state {
+            Some(state) => {
+                (event.envelope.kind, event.payload) = ("state.snapshot".to_owned(), Json::of([]));
+                self.speller.event(event).with("payload", state.clone())
+            }
+            None => self.speller.event(event),
+        };
+        let start = chunk.len();
+        chunk.reserve(data.text_bytes() + 2);
+        data.write(chunk);
+        // A frame is one line. In JSON a line break can only be space between values.
+        chunk[start..].iter_mut().for_each(|byte| *byte = if matches!(*byte, b'\n' | b'\r') { b' ' } else { *byte });
+        chunk.extend(b"\n\n");
     }
 }

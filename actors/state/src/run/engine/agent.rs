@@ -2,10 +2,11 @@
 
 use pinion_schemas::{
     Selector,
+    json::{Fields, Json},
     run::Failure,
     workflow::{Kind, Node},
 };
-use serde_json::{Map, Value, json};
+use serde_json::json;
 
 use super::{Engine, data, eval, node, remote, supervisor};
 use crate::{
@@ -18,14 +19,17 @@ use crate::{
     },
 };
 
-pub(super) fn invoke<'a>(engine: &mut Engine<'a>, node: &'a Node, inputs: Map<String, Value>) {
+pub(super) fn invoke<'a>(engine: &mut Engine<'a>, node: &'a Node, inputs: Fields) {
     let task_input = eval::eval_input(engine, node);
     let variables = &engine.run.progress.variables;
     let (input, unanswered) = match engine.run.plan {
-        Plan::Invoke { .. } => (variables.get("input").cloned().unwrap_or_default(), Value::Null),
-        Plan::Eval(_) => (task_input.unwrap_or_default(), Value::Null),
-        _ if node.inputs.is_empty() => (variables.clone().into(), json!({})),
-        _ => (inputs.clone().into(), inputs.into()),
+        Plan::Invoke { .. } => (variables.field("input"), Json::NULL),
+        Plan::Eval(_) => (task_input.unwrap_or_default(), Json::NULL),
+        _ if node.inputs.is_empty() => (variables.clone().into(), json!({}).into()),
+        _ => {
+            let inputs = Json::from(inputs);
+            (inputs.clone(), inputs)
+        }
     };
     if open_call(engine, node, input) == Some(false) {
         close_invocation(engine, node, "completed");
@@ -35,7 +39,7 @@ pub(super) fn invoke<'a>(engine: &mut Engine<'a>, node: &'a Node, inputs: Map<St
 
 /// Opens an invocation, and returns whether the pinned version has an endpoint to wait for. `None` means that the node
 /// has failed.
-pub(super) fn open_call<'a>(engine: &mut Engine<'a>, node: &'a Node, input: Value) -> Option<bool> {
+pub(super) fn open_call<'a>(engine: &mut Engine<'a>, node: &'a Node, input: Json) -> Option<bool> {
     let index = take_binding(engine, node);
     let charged = data::charge(engine, &input)
         .and(index.ok_or_else(|| Failure::new("internal_error", "the node's agent was never pinned")));
@@ -83,7 +87,7 @@ pub(super) fn take_binding(engine: &mut Engine, node: &Node) -> Option<usize> {
 pub(super) fn answered<'a>(
     engine: &mut Engine<'a>,
     node: &'a Node,
-    result: &Result<Value, CallFailure>,
+    result: &Result<Json, CallFailure>,
     provenance: Option<&Provenance>,
 ) {
     remote::negotiated(engine, Some(node), provenance.and_then(|told| told.negotiation.as_ref()));

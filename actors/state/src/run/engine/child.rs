@@ -2,10 +2,11 @@
 
 use pinion_schemas::{
     RunId, WorkflowId,
+    json::{Fields, Json, JsonObject},
     run::{Failure, Status},
     workflow::{Kind, Mapping, Node, RemoteCall, Service, SubWorkflow},
 };
-use serde_json::{Map, Value, json};
+use serde_json::json;
 
 use super::{Engine, data, data::MASK, node, remote, supervisor};
 use crate::run::record::progress::{Awaited, Wait};
@@ -14,13 +15,23 @@ pub struct Ended<'a> {
     pub id: String,
     pub status: Status,
     pub error: Option<&'a Failure>,
-    pub outputs: &'a Map<String, Value>,
-    pub variables: &'a Map<String, Value>,
+    pub outputs: &'a JsonObject,
+    pub variables: &'a JsonObject,
 }
 
 impl Ended<'_> {
-    fn is_masked(&self, name: &str) -> bool {
-        self.outputs.get(name).or_else(|| self.variables.get(name)).is_some_and(|value| value == MASK)
+    /// What a mapping can read: the child's outputs, or else its variables.
+    fn values(&self, mapping: &Mapping) -> Fields {
+        let mut values = Fields::default();
+        for object in [self.variables, self.outputs].into_iter().filter(|_| !mapping.is_empty()) {
+            values.extend(object.fields());
+        }
+        values
+    }
+
+    fn masks_any(&self, mapping: &Mapping) -> bool {
+        let values = self.values(mapping);
+        mapping.values().any(|name| values.get(name).and_then(Json::as_str).is_some_and(|value| value == MASK))
     }
 
     pub fn failure(&self) -> Option<Failure> {
@@ -34,20 +45,29 @@ pub(super) fn start_child<'a>(
     node: &'a Node,
     workflow: &WorkflowId,
     mapping: &Mapping,
-    mut inputs: Map<String, Value>,
+    mut inputs: Fields,
 ) {
+    let mut variables = Fields::default();
+    if !mapping.is_empty() {
+        engine.meter.add_work(engine.run.progress.variables.size());
+        variables = engine.run.progress.variables.fields();
+    }
     for (theirs, ours) in mapping {
-        let Some(value) = engine.run.progress.variables.get(ours).cloned() else { continue };
+        let Some(value) = variables.get(ours).cloned() else { continue };
         if let Err(failure) = data::charge(engine, &value) {
             return node::fail(engine, node, failure);
         }
-        inputs.insert(theirs.clone(), value);
+        inputs.insert(theirs, value);
     }
     if let Kind::SubWorkflow(SubWorkflow { host: Some(host), .. }) = &node.kind {
         let call = RemoteCall { host: host.clone(), service: Service::Workflow(workflow.clone()) };
         return remote::call_remote(engine, node, call, inputs.into());
     }
-    engine.wait(node, Awaited::Child { workflow: workflow.clone(), inputs, child: None }, node.timeout_ms);
+    engine.wait(
+        node,
+        Awaited::Child { workflow: workflow.clone(), inputs: inputs.into(), child: None },
+        node.timeout_ms,
+    );
 }
 
 pub(super) fn child_started<'a>(engine: &mut Engine<'a>, node: &'a Node, result: &Result<RunId, Failure>) {
@@ -79,9 +99,7 @@ pub(super) fn child_ended<'a>(engine: &mut Engine<'a>, node: &'a Node, child: &E
                 None => node::retry_or_fail(engine, node, failure.with("childRunId", child.id.as_str())),
             }
         }
-        (Kind::SubWorkflow(config), _)
-            if config.host.is_some() && config.output_mapping.values().any(|name| child.is_masked(name)) =>
-        {
+        (Kind::SubWorkflow(config), _) if config.host.is_some() && child.masks_any(&config.output_mapping) => {
             node::fail(
                 engine,
                 node,
@@ -105,13 +123,15 @@ pub(super) fn child_ended<'a>(engine: &mut Engine<'a>, node: &'a Node, child: &E
 
 /// Copies a completed child's outputs, or else its variables, and returns the variables set.
 pub(super) fn harvest(engine: &mut Engine, mapping: &Mapping, child: &Ended) -> Result<Vec<String>, Failure> {
-    let mut set = Vec::new();
-    for (ours, theirs) in mapping.iter().filter(|_| child.status == Status::Completed) {
-        if let Some(value) = child.outputs.get(theirs).or_else(|| child.variables.get(theirs)) {
+    let (values, mut set, mut changes) = (child.values(mapping), Vec::new(), Fields::default());
+    let charged = mapping.iter().filter(|_| child.status == Status::Completed).try_for_each(|(ours, theirs)| {
+        if let Some(value) = values.get(theirs) {
             data::charge(engine, value)?;
-            engine.run.progress.variables.insert(ours.clone(), value.clone());
+            changes.insert(ours, value.clone());
             set.push(ours.clone());
         }
-    }
-    Ok(set)
+        Ok(())
+    });
+    engine.run.progress.variables.extend(changes);
+    charged.map(|()| set)
 }

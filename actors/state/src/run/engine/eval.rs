@@ -1,7 +1,11 @@
 //! An eval's tasks are agent nodes. This scores each as it ends, and sums them up.
 
+use std::{borrow::Cow, mem::take};
+
 use pinion_schemas::{
     eval::{Eval, Task, TaskScore},
+    json::Json,
+    limits,
     run::{Failure, Status},
     workflow::Node,
 };
@@ -32,13 +36,14 @@ pub(super) fn open_eval(engine: &mut Engine) {
     engine.emit(Logged::new("eval.started", payload));
 }
 
-pub(super) fn eval_input(engine: &mut Engine, node: &Node) -> Option<Value> {
+pub(super) fn eval_input(engine: &mut Engine, node: &Node) -> Option<Json> {
     let (_, task, grades) = task_of(engine, node)?;
     if !grades {
-        return Some(task.input.clone());
+        return Some(task.input.clone().into());
     }
-    let output = engine.run.progress.nodes.get_mut(&task.task_id).map(|state| state.output.take());
-    Some(json!({"taskId": task.task_id, "input": task.input, "output": output, "rubric": task.expected.rubric}))
+    let output = engine.run.progress.nodes.get_mut(&task.task_id).map(|state| take(&mut state.output));
+    let input = json!({"taskId": task.task_id, "input": task.input, "rubric": task.expected.rubric});
+    Some(Json::from(input).with("output", output.unwrap_or_default()))
 }
 
 /// Records a task's latency, cost and schema check. Call it before the invocation is closed, since that holds the start
@@ -59,7 +64,7 @@ pub(super) fn score_task<'a>(engine: &mut Engine<'a>, node: &'a Node, has_output
     let score = match (&task.expected.r#match, grades) {
         _ if !has_output && grades => return false,
         _ if !has_output => 0.0,
-        (_, true) => match task.grade(&engine.state(node).output.take()) {
+        (_, true) => match take_output(engine, node).and_then(|answer| task.grade(&answer)) {
             Some(score) => score,
             None => {
                 let message =
@@ -70,8 +75,7 @@ pub(super) fn score_task<'a>(engine: &mut Engine<'a>, node: &'a Node, has_output
         },
         _ if task.expected.kind == pinion_schemas::eval::Mode::Rubric => return true,
         (wanted, _) => {
-            // The log has the output. Kept in the run as well, it would be written again with every later step.
-            let output = engine.state(node).output.take();
+            let Some(output) = take_output(engine, node) else { return true };
             wanted.as_ref().is_some_and(|wanted| wanted.holds_for(&output)).into()
         }
     };
@@ -82,6 +86,15 @@ pub(super) fn score_task<'a>(engine: &mut Engine<'a>, node: &'a Node, has_output
     true
 }
 
+/// Parses the node's output, or fails the run if that would take too much memory. The log has the output; kept in the
+/// run as well, it would be written again with every later step.
+fn take_output(engine: &mut Engine, node: &Node) -> Option<Value> {
+    let output = take(&mut engine.state(node).output);
+    let parsed = output.parse_within(limits::PARSED_BYTES).map(Cow::into_owned);
+    let too_large = |error| Failure::new("payload_too_large", format!("the answer cannot be scored: {error}"));
+    parsed.map_err(|error| engine.fail_run(too_large(error), Some(&node.id))).ok()
+}
+
 pub(super) fn close_eval(engine: &mut Engine, eval: &Eval) {
     let summary = eval.summary(&engine.run.progress.scores, eval.setup.pass_score);
     let payload = json!({
@@ -89,5 +102,9 @@ pub(super) fn close_eval(engine: &mut Engine, eval: &Eval) {
         "passedCount": summary.passed_count, "regressionVsBaseline": summary.regression.as_ref().map(|regression| regression.score_delta),
     });
     engine.emit(Logged::new("eval.completed", payload));
-    engine.end(Status::Completed, None, event::run_completed(json!(summary).as_object().cloned().unwrap_or_default()));
+    engine.end(
+        Status::Completed,
+        None,
+        event::run_completed(Json::from(json!(summary)).as_object().unwrap_or_default()),
+    );
 }

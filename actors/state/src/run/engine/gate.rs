@@ -2,12 +2,13 @@
 
 use pinion_schemas::{
     Code, Error, Principal, json,
+    json::{Fields, Json},
     key::Role,
     limits,
     run::{Failure, NodeStatus, Status},
     workflow::{Action, ApprovalData, Gate, InterruptKind, Kind, Node, RejectionPolicy},
 };
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
 use super::{Engine, governance, node, remote, supervisor};
 use crate::{
@@ -38,7 +39,7 @@ pub(super) fn resolve(
     engine: &mut Engine,
     node_id: &str,
     wanted: Option<&str>,
-    value: &Value,
+    value: &Json,
     (by, roles): (&Principal, &[Role]),
 ) -> Result<Option<()>, Error> {
     let (node, mut interrupt) = open_interrupt(engine, node_id, wanted)?;
@@ -47,10 +48,10 @@ pub(super) fn resolve(
     }
     let output = match interrupt.gate.kind {
         InterruptKind::Approval => return vote(engine, node, &mut interrupt, value, by),
-        InterruptKind::Clarification => json!({"answers": answers(&interrupt.gate, value)?}),
+        InterruptKind::Clarification => Json::of([("answers", answers(&interrupt.gate, value)?.into())]),
         InterruptKind::ExternalEvent | InterruptKind::Custom => value.clone(),
     };
-    resume_node(engine, node, &interrupt, json!({"resumeValue": value, "resolvedBy": by}), Ok(output));
+    resume_node(engine, node, &interrupt, (json!({"resolvedBy": by}), value), Ok(output));
     Ok(Some(()))
 }
 
@@ -82,11 +83,12 @@ fn vote<'a>(
     engine: &mut Engine<'a>,
     node: &'a Node,
     interrupt: &mut Interrupt,
-    value: &Value,
+    value: &Json,
     by: &Principal,
 ) -> Result<Option<()>, Error> {
     let rules: ApprovalData = json::from_value("", &interrupt.gate.data)?;
-    let offered = rules.actions.iter().copied().find(|action| value["action"] == action.as_str());
+    let vote = value.pick(&["action", "voter", "feedback"]);
+    let offered = rules.actions.iter().copied().find(|action| vote["action"] == action.as_str());
     let action = offered
         .ok_or_else(|| Error::invalid("resumeValue.action", format!("expected one of {}", json!(rules.actions))))?;
     if !rules.approvers_list.is_empty() && !rules.approvers_list.iter().any(|approver| approver == by.as_str()) {
@@ -96,7 +98,7 @@ fn vote<'a>(
         return Ok(None);
     }
     // One key may stand for several people, unless the gate lists who counts.
-    let voter = match value["voter"].as_str().filter(|_| rules.approvers_list.is_empty()) {
+    let voter = match vote["voter"].as_str().filter(|_| rules.approvers_list.is_empty()) {
         Some(name) if name.len() > limits::KEY_BYTES => {
             return Err(Error::invalid("resumeValue.voter", "it is too long"));
         }
@@ -112,18 +114,17 @@ fn vote<'a>(
     let cannot_pass =
         !rules.approvers_list.is_empty() && rules.approvers_list.len() - rejects < rules.required_approvals;
     let tolerated = if rules.rejection_policy == RejectionPolicy::Majority { rules.required_approvals / 2 } else { 0 };
-    let feedback = value["feedback"].as_str();
+    let feedback = vote["feedback"].as_str();
     let received = json!({"interruptId": interrupt.id, "kind": "approval", "action": action, "resolvedBy": by, "reason": feedback});
     engine.emit(Logged::of_node("approval.received", &node.id, received));
 
-    let resolved = |decision: Option<&str>| json!({"resumeValue": value, "resolvedBy": by, "action": action, "decision": decision});
+    let resolved = |decision: Option<&str>| (json!({"resolvedBy": by, "action": action, "decision": decision}), value);
     if rejects > tolerated || cannot_pass {
         let failure = Failure::new("approval_rejected", format!("the approval was rejected by {by}"));
         resume_node(engine, node, interrupt, resolved(Some("rejected")), Err(failure));
     } else if accepts >= rules.required_approvals || action == Action::Refine {
         let approved = action != Action::Refine;
-        let mut output = value.clone();
-        (output["approved"], output["decidedBy"]) = (approved.into(), json!(by));
+        let output = value.fields().with("approved", json!(approved)).with("decidedBy", json!(by)).into();
         resume_node(engine, node, interrupt, resolved(approved.then_some("granted")), Ok(output));
     } else if let Some(wait) = &mut engine.state(node).wait {
         wait.on = Awaited::Interrupt(interrupt.clone());
@@ -139,6 +140,7 @@ pub(super) fn expire<'a>(engine: &mut Engine<'a>, node: &'a Node, interrupt: &In
         }
         _ => (json!({"reason": "timeout"}), "interrupt_expired"),
     };
+    let resolved = (resolved, &Json::NULL);
     if interrupt.gate.governance.is_some() {
         return governance::settle_gate(
             engine,
@@ -151,11 +153,20 @@ pub(super) fn expire<'a>(engine: &mut Engine<'a>, node: &'a Node, interrupt: &In
     resume_node(engine, node, interrupt, resolved, Err(Failure::new(code, "no answer came in time")));
 }
 
-pub(super) fn close_interrupt(engine: &mut Engine, node: &Node, interrupt: &Interrupt, mut resolved: Value) {
+/// The payload of `interrupt.resolved`, and its `resumeValue`, which is null if nobody answered.
+pub(super) type Resolved<'a> = (Value, &'a Json);
+
+pub(super) fn close_interrupt(
+    engine: &mut Engine,
+    node: &Node,
+    interrupt: &Interrupt,
+    (mut resolved, value): Resolved,
+) {
     let state = engine.state(node);
     (state.status, state.wait) = (Some(NodeStatus::Running), None);
     (resolved["interruptId"], resolved["kind"]) = (json!(interrupt.id), json!(interrupt.gate.kind));
-    engine.emit(Logged::of_node("interrupt.resolved", &node.id, resolved));
+    let event = Logged::of_node("interrupt.resolved", &node.id, resolved);
+    engine.emit(if value.is_null() { event } else { event.with("resumeValue", value.clone()) });
     engine.emit(Logged::of_node("node.resumed", &node.id, json!({"interruptId": interrupt.id})));
 }
 
@@ -163,8 +174,8 @@ fn resume_node<'a>(
     engine: &mut Engine<'a>,
     node: &'a Node,
     interrupt: &Interrupt,
-    resolved: Value,
-    result: Result<Value, Failure>,
+    resolved: Resolved,
+    result: Result<Json, Failure>,
 ) {
     close_interrupt(engine, node, interrupt, resolved);
     match (result, &node.kind) {
@@ -179,19 +190,24 @@ fn resume_node<'a>(
 }
 
 /// Reads both of OpenWOP's forms: a list of `{id, answer}`, or an object by id.
-fn answers(gate: &Gate, value: &Value) -> Result<Map<String, Value>, Error> {
+fn answers(gate: &Gate, value: &Json) -> Result<Fields, Error> {
     let expected = || {
         Error::invalid("resumeValue.answers", "expected an object of answers by question id, or a list of {id, answer}")
     };
-    let pair = |item: &Value| Some((item["id"].as_str()?.to_owned(), item.get("answer")?.clone()));
-    let answers: Map<_, _> = match &value["answers"] {
-        Value::Object(by_id) => by_id.clone(),
-        Value::Array(items) => items.iter().map(pair).collect::<Option<_>>().ok_or_else(expected)?,
-        _ => return Err(expected()),
+    let given = value.field("answers");
+    let mut answers = given.fields();
+    let mut add = |item: Json| {
+        answers.insert(&item.get("id")?.as_str()?, item.get("answer")?);
+        Some(())
     };
+    match given.kind() {
+        json::Kind::Object => {}
+        json::Kind::Array if given.find_child(|_, item| add(item).is_none().then_some(())).is_none() => {}
+        _ => return Err(expected()),
+    }
     let mut questions =
         gate.data["questions"].as_array().into_iter().flatten().filter_map(|question| question["id"].as_str());
-    match questions.find(|id| !answers.contains_key(*id)) {
+    match questions.find(|id| answers.get(id).is_none()) {
         Some(id) => Err(Error::invalid("resumeValue.answers", format!("the question {id:?} has no answer"))),
         None => Ok(answers),
     }

@@ -2,6 +2,7 @@
 
 use pinion_schemas::{
     Code, Error, Principal,
+    json::Json,
     key::Role,
     run::Failure,
     workflow::{Governance, Kind, Node, read_vote, reason_of_vote},
@@ -15,8 +16,9 @@ use crate::{
 };
 
 /// After a rejection, only edges with a condition are followed.
-pub(super) fn was_rejected(node: &Node, output: &Value) -> bool {
-    matches!(&node.kind, Kind::Gate(gate) if gate.governance.is_some()) && output["approved"] == false
+pub(super) fn was_rejected(node: &Node, output: &Json) -> bool {
+    matches!(&node.kind, Kind::Gate(gate) if gate.governance.is_some())
+        && output.pick(&["approved"])["approved"] == false
 }
 
 pub(super) fn govern<'a>(
@@ -24,12 +26,12 @@ pub(super) fn govern<'a>(
     node: &'a Node,
     rules: &Governance,
     interrupt: &mut Interrupt,
-    value: &Value,
+    value: &Json,
     (by, roles): (&Principal, &[Role]),
 ) -> Result<(), Error> {
     let malformed = |error: Error| Error { code: Code::InvalidResumeValue, ..error };
     let (grants, reason, overrides) =
-        (read_vote(value).map_err(malformed)?, reason_of_vote(value), value["override"] == true);
+        (read_vote(value).map_err(malformed)?, reason_of_vote(value), value.field("override").shallow() == true);
     let may_override = rules.r#override.as_ref().is_some_and(|rule| roles.contains(&rule.required_role));
     if !if overrides { may_override } else { rules.admits(roles) } {
         return Err(Error::new(Code::Forbidden, format!("{by} lacks the role or scope that this gate asks for")));
@@ -52,7 +54,7 @@ pub(super) fn govern<'a>(
     let vote = json!({"interruptId": interrupt.id, "kind": "approval", "decision": decision, "resolvedBy": by, "reason": reason, "x-quorumProgress": progress});
     engine.emit(Logged::of_node(&format!("approval.{decision}"), &node.id, vote));
     if !grants || bypasses || interrupt.votes.len() >= rules.quorum() {
-        let resolved = json!({"resumeValue": value, "resolvedBy": by, "decision": decision});
+        let resolved = (json!({"resolvedBy": by, "decision": decision}), value);
         settle_gate(
             engine,
             node,
@@ -71,7 +73,7 @@ pub(super) fn settle_gate<'a>(
     engine: &mut Engine<'a>,
     node: &'a Node,
     interrupt: &Interrupt,
-    resolved: Value,
+    resolved: gate::Resolved,
     output: Value,
 ) {
     gate::close_interrupt(engine, node, interrupt, resolved);

@@ -5,29 +5,31 @@
 
 mod agent;
 mod child;
+mod condition;
 mod data;
 mod eval;
 mod gate;
 mod governance;
+mod names;
 mod node;
 mod remote;
 mod schedule;
 mod supervisor;
 
-use std::cell::Cell;
-
 use pinion_schemas::{
     Code, Error, RunId, Tenant, limits,
-    run::{DrainPolicy, Failure, NodeStatus, RunOptions, Status},
+    run::{DrainPolicy, Failure, NodeStatus, Status},
     workflow::{Graph, Node},
 };
 use serde_json::json;
 
-use self::child::Ended;
+pub use self::condition::evaluate_condition;
 pub(super) use self::data::{masked, outputs_of};
+use self::{child::Ended, names::Meter};
 use super::record::{
     Run,
     call::{Target, Task},
+    options::Options,
     progress::{Awaited, End, NodeRun, Wait},
     step::Stimulus,
 };
@@ -41,6 +43,8 @@ pub struct Stepped {
     pub abandoned: Vec<RunId>,
     /// Tasks on other hosts that nothing waits for any more.
     pub dismissed: Vec<(Target, Task)>,
+    /// See [`limits::WORK_PER_ENTRY`].
+    pub work: usize,
 }
 
 struct Engine<'a> {
@@ -49,8 +53,7 @@ struct Engine<'a> {
     tenant: &'a Tenant,
     now: u64,
     stepped: Stepped,
-    /// Bytes that conditions have compared. It is a `Cell` because they are evaluated through a shared reference.
-    compared: Cell<usize>,
+    meter: Meter,
 }
 
 /// Applies one stimulus, and advances the run as far as it can go. Returns `None` for a stimulus that came too late to
@@ -62,14 +65,17 @@ pub(super) fn step(
     stimulus: &Stimulus,
     now: u64,
 ) -> Result<Option<Stepped>, Error> {
-    let compared = Cell::new(run.progress.compared_bytes);
-    let mut engine = Engine { run, graph, tenant, now, stepped: Stepped::default(), compared };
+    let meter = Meter::new(run);
+    let mut engine = Engine { run, graph, tenant, now, stepped: Stepped::default(), meter };
     if engine.take(stimulus)?.is_none() {
         return Ok(None);
     }
     schedule::advance(&mut engine);
-    engine.run.progress.compared_bytes = engine.compared.get();
-    Ok(Some(engine.stepped))
+    engine.run.progress.compared_bytes = engine.meter.compared.get();
+    Ok(Some(Stepped {
+        work: engine.meter.work.get().saturating_add(engine.meter.condition_work.get()),
+        ..engine.stepped
+    }))
 }
 
 impl<'a> Engine<'a> {
@@ -99,6 +105,10 @@ impl<'a> Engine<'a> {
                 let ended = Ended { id: child.to_string(), status: *status, error: error.as_ref(), outputs, variables };
                 return Ok(self.waiting_for_child(*child).map(|node| child::child_ended(self, node, &ended)));
             }
+            Stimulus::Evaluated { token, evaluation } => {
+                return Ok(self.waiting(*token).map(|node| condition::evaluated(self, node, evaluation)));
+            }
+            Stimulus::Continue => {}
             Stimulus::Deadline => self.time_out(),
             Stimulus::Cancel { reason, by, parent } => {
                 self.end(Status::Cancelled, None, event::run_cancelled(reason.as_deref(), by.as_ref(), *parent));
@@ -112,21 +122,22 @@ impl<'a> Engine<'a> {
     fn start(&mut self) -> Result<(), Error> {
         self.run.progress.variables = self.graph.variables_for(&self.run.inputs)?;
         self.run.progress.deadline = self.timeout_ms().map(|ms| self.after(ms));
-        let RunOptions { tags, metadata, .. } = &self.run.era_at(0).options;
+        let Options { tags, metadata, .. } = &self.run.era_at(0).options;
         let mut started = event::run_started(self.run.plan.workflow_id(), self.tenant, &self.run.principal);
-        started.payload["inputs"] = data::masked(self.graph, &self.run.inputs).into();
+
         if !tags.is_empty() {
-            started.payload["tags"] = json!(tags);
+            started.payload.set("tags", json!(tags));
         }
-        if !metadata.is_empty() {
-            started.payload["metadata"] = json!(metadata);
-        }
+
         let origin = self.run.origin.clone();
         if let Some(origin) = &origin {
-            started.payload["transport"] = json!(origin.transport);
+            started.payload.set("transport", json!(origin.transport));
             origin.parent.iter().for_each(|parent| started.set_outside_cause(parent));
         }
-        self.emit(started);
+        if !metadata.is_empty() {
+            started.payload.set("metadata", metadata.clone());
+        }
+        self.emit(started.with("inputs", data::masked(self.graph, &self.run.inputs)));
         remote::negotiated(self, None, origin.and_then(|origin| origin.negotiation).as_ref());
         eval::open_eval(self);
         Ok(())
@@ -192,10 +203,9 @@ impl<'a> Engine<'a> {
         self.run.progress.deadline = self.timeout_ms().map(|ms| self.after(ms));
     }
 
-    /// Fails a replay that needs more than its source recorded. A replay may have no outside effects, so only a delay
-    /// can end without a recorded stimulus.
+    /// Fails a replay that needs more than its source recorded. A replay may have no outside effects.
     fn exhaust(&mut self) {
-        let node = self.run.waits().find(|(.., wait)| wait.on != Awaited::Delay).map(|(id, ..)| id.clone());
+        let node = self.run.waits().find(|(.., wait)| wait.on.is_outside()).map(|(id, ..)| id.clone());
         let failure =
             Failure::new("replay_source_missing", "the source run had recorded nothing further when it was replayed");
         if let Some(node) = self.graph.nodes.iter().find(|candidate| Some(&candidate.id) == node.as_ref()) {
@@ -212,13 +222,16 @@ impl<'a> Engine<'a> {
         if self.has_ended() {
             return;
         }
+        let is_by_failed_node = status == Status::Failed && last.payload.get("failedNodeId").is_some();
+        // These wait for a condition, and have not started.
+        self.run.progress.nodes.values_mut().filter(|state| state.status.is_none()).for_each(|state| state.wait = None);
         for node in &self.graph.nodes {
             if matches!(self.status_of(node), Some(NodeStatus::Running | NodeStatus::Suspended)) {
                 node::stop_waiting(self, node);
                 // A call that another node's failure cut short says nothing of its agent.
-                match last.payload.get("failedNodeId") {
-                    Some(_) => agent::drop_invocation(self, node, "failed"),
-                    None => agent::close_invocation(self, node, "failed"),
+                match is_by_failed_node {
+                    true => agent::drop_invocation(self, node, "failed"),
+                    false => agent::close_invocation(self, node, "failed"),
                 }
                 self.state(node).status = Some(NodeStatus::Cancelled);
                 self.emit(event::node_cancelled(&node.id));

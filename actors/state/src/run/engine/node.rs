@@ -1,6 +1,7 @@
 //! The life of one node: start, attempts, and end.
 
 use pinion_schemas::{
+    json::{Json, JsonObject},
     limits,
     run::{Failure, NodeStatus},
     workflow::{Kind, Node},
@@ -52,10 +53,11 @@ fn attempt<'a>(engine: &mut Engine<'a>, node: &'a Node) {
     };
     match &node.kind {
         Kind::Noop => complete(engine, node, json!({})),
-        Kind::Identity => complete(engine, node, inputs.into()),
+        Kind::Identity => complete(engine, node, inputs),
         Kind::Agent => agent::invoke(engine, node, inputs),
         Kind::Delay { configured_ms } => {
-            let given = inputs.get("delayMs").map(|ms| ms.as_f64().filter(|ms| *ms >= 0.0).map(|ms| ms as u64));
+            let given =
+                inputs.get("delayMs").map(|ms| ms.shallow().as_f64().filter(|ms| *ms >= 0.0).map(|ms| ms as u64));
             match given.unwrap_or(*configured_ms) {
                 Some(ms) => engine.wait(node, Awaited::Delay, Some(ms)),
                 None => fail(
@@ -76,9 +78,10 @@ fn attempt<'a>(engine: &mut Engine<'a>, node: &'a Node) {
         Kind::Supervisor { script, .. } => supervisor::supervise(engine, node, script, inputs),
         Kind::Dispatch(config) => supervisor::dispatch(engine, node, config),
         Kind::Remote { call, arguments } => {
-            let base = arguments.as_ref().or(node.inputs.is_empty().then_some(&engine.run.progress.variables));
-            let input = base.cloned().into_iter().flatten().chain(inputs).collect();
-            remote::call_remote(engine, node, call.clone(), Value::Object(input));
+            let variables = || node.inputs.is_empty().then(|| engine.run.progress.variables.clone());
+            let mut input = arguments.clone().map(JsonObject::from).or_else(variables).unwrap_or_default();
+            input.extend(inputs);
+            remote::call_remote(engine, node, call.clone(), input.into());
         }
     }
 }
@@ -114,7 +117,8 @@ pub(super) fn stop_waiting(engine: &mut Engine, node: &Node) -> Option<Awaited> 
     Some(awaited)
 }
 
-pub(super) fn complete<'a>(engine: &mut Engine<'a>, node: &'a Node, output: Value) {
+pub(super) fn complete<'a>(engine: &mut Engine<'a>, node: &'a Node, output: impl Into<Json>) {
+    let output = output.into();
     if let Err(failure) = data::charge(engine, &output) {
         return fail(engine, node, failure);
     }
@@ -153,7 +157,7 @@ pub(super) fn mark_failed(engine: &mut Engine, node: &Node, failure: &Failure) {
     supervisor::leave_loop(engine, node);
     let state = engine.state(node);
     (state.status, state.error, state.output) =
-        (Some(NodeStatus::Failed), Some(failure.clone()), json!({"error": failure}));
+        (Some(NodeStatus::Failed), Some(failure.clone()), json!({"error": failure}).into());
     let attempts = state.attempt + 1;
     engine.emit(event::node_failed(&node.id, failure, attempts));
 }

@@ -2,7 +2,9 @@
 
 use pinion_schemas::{
     federation::{HostRun, Negotiation},
-    json, limits,
+    json,
+    json::Json,
+    limits,
     run::{Failure, Status},
     workflow::{Gate, InterruptKind, Kind, Node, RemoteCall},
 };
@@ -26,12 +28,15 @@ struct RemoteChild {
     run_id: String,
     status: Status,
     error: Option<Failure>,
-    outputs: Map<String, Value>,
-    variables: Map<String, Value>,
+    /// Only their type is read here.
+    #[serde(rename = "outputs")]
+    _outputs: Map<String, Value>,
+    #[serde(rename = "variables")]
+    _variables: Map<String, Value>,
 }
 
 /// Opens a call to another host. The last event, normally `node.started`, is given to the remote as the call's cause.
-pub(super) fn call_remote<'a>(engine: &mut Engine<'a>, node: &'a Node, remote: RemoteCall, input: Value) {
+pub(super) fn call_remote<'a>(engine: &mut Engine<'a>, node: &'a Node, remote: RemoteCall, input: Json) {
     if let Err(failure) = data::charge(engine, &input) {
         return node::fail(engine, node, failure);
     }
@@ -77,7 +82,12 @@ pub(super) fn progressed<'a>(engine: &mut Engine<'a>, node: &'a Node, task: &Tas
 pub(super) fn stop_following(engine: &mut Engine, node: &Node) -> Option<u64> {
     match engine.state(node).wait.take()? {
         Wait { on: Awaited::Interrupt(interrupt), .. } => {
-            gate::close_interrupt(engine, node, &interrupt, json!({"reason": "the peer no longer asks"}));
+            gate::close_interrupt(
+                engine,
+                node,
+                &interrupt,
+                (json!({"reason": "the peer no longer asks"}), &Json::NULL),
+            );
             engine
                 .state(node)
                 .invocation
@@ -90,15 +100,17 @@ pub(super) fn stop_following(engine: &mut Engine, node: &Node) -> Option<u64> {
     }
 }
 
-pub(super) fn pass_reply<'a>(engine: &mut Engine<'a>, node: &'a Node, interrupt: &str, answers: &Value) {
-    let reply = (interrupt.to_owned(), answers["answers"]["answer"].clone());
+pub(super) fn pass_reply<'a>(engine: &mut Engine<'a>, node: &'a Node, interrupt: &str, answers: &Json) {
+    let reply = (interrupt.to_owned(), answers.field("answers").field("answer"));
     engine.state(node).invocation.iter_mut().for_each(|call| call.reply = Some(reply.clone()));
     agent::begin_attempt(engine, node);
 }
 
-pub(super) fn remote_child_ended<'a>(engine: &mut Engine<'a>, node: &'a Node, answer: &Value) {
-    match json::from_value("", answer) {
-        Ok(RemoteChild { run_id, status, error, outputs, variables }) => {
+pub(super) fn remote_child_ended<'a>(engine: &mut Engine<'a>, node: &'a Node, answer: &Json) {
+    let (rest, data) = answer.clone().take_out(["outputs", "variables"]);
+    let [outputs, variables] = data.map(|data| data.and_then(|data| data.as_object()).unwrap_or_default());
+    match json::from_value("", &rest.into_value()) {
+        Ok(RemoteChild { run_id, status, error, .. }) => {
             child::child_ended(
                 engine,
                 node,

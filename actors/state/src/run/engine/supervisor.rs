@@ -1,11 +1,13 @@
 //! The supervisor and dispatch loop: decide, run the workers, and decide again.
 
 use pinion_schemas::{
-    RunId, WorkflowId, limits,
+    RunId, WorkflowId,
+    json::{Fields, Json, JsonObject},
+    limits,
     run::Failure,
     workflow::{Decision, Dispatch, Gate, InterruptKind, Kind, Node},
 };
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
 use super::{Engine, agent, child, child::Ended, data, gate, node};
 use crate::{event::Logged, run::record::progress::Turn};
@@ -23,7 +25,7 @@ fn turn_of<'e>(engine: &'e mut Engine, node: &Node) -> Option<&'e mut Turn> {
     engine.state(supervisor).turn.as_mut()
 }
 
-pub(super) fn supervise<'a>(engine: &mut Engine<'a>, node: &'a Node, script: &[Decision], inputs: Map<String, Value>) {
+pub(super) fn supervise<'a>(engine: &mut Engine<'a>, node: &'a Node, script: &[Decision], inputs: Fields) {
     let iteration = engine.state(node).visits;
     let limit = loop_limit(engine, node);
     if u64::from(iteration) > limit {
@@ -44,8 +46,13 @@ pub(super) fn supervise<'a>(engine: &mut Engine<'a>, node: &'a Node, script: &[D
     }
     let previous = partner_of(engine, node)
         .and_then(|dispatch| engine.run.progress.nodes.get(&dispatch.id))
-        .map(|state| &state.output);
-    let input = json!({"iteration": iteration, "inputs": inputs, "variables": engine.run.progress.variables, "previous": previous});
+        .map(|state| state.output.clone());
+    let input = Json::of([
+        ("iteration", json!(iteration).into()),
+        ("inputs", inputs.into()),
+        ("variables", engine.run.progress.variables.clone().into()),
+        ("previous", previous.unwrap_or_default()),
+    ]);
     if agent::open_call(engine, node, input) == Some(false) {
         node::fail(
             engine,
@@ -66,7 +73,7 @@ fn loop_limit(engine: &Engine, node: &Node) -> u64 {
         .unwrap_or(limits::LOOP_ITERATIONS_DEFAULT.into())
 }
 
-pub(super) fn read_decision<'a>(engine: &mut Engine<'a>, node: &'a Node, answer: &Value) {
+pub(super) fn read_decision<'a>(engine: &mut Engine<'a>, node: &'a Node, answer: &Json) {
     match Decision::read(answer) {
         Ok(decision) => {
             agent::close_invocation(engine, node, "completed");
@@ -139,13 +146,13 @@ fn current_worker(engine: &mut Engine, node: &Node) -> Option<WorkflowId> {
 fn next_worker<'a>(engine: &mut Engine<'a>, node: &'a Node, config: &Dispatch) {
     let Some(worker) = current_worker(engine, node) else {
         let workers = turn_of(engine, node).map(|turn| std::mem::take(&mut turn.results));
-        return end_turn(engine, node, json!({"workers": workers}));
+        return end_turn(engine, node, Json::of([("workers", workers.map(Json::array).unwrap_or_default())]));
     };
     // Count each worker as a node execution. Otherwise a long script could start any number of them.
     engine.run.progress.executions += 1;
     turn_of(engine, node).into_iter().for_each(|turn| turn.chained = turn.decided);
     chain(engine, node, "dispatch.began", json!({}));
-    child::start_child(engine, node, &worker, config.inputs_of(&worker), Map::new());
+    child::start_child(engine, node, &worker, config.inputs_of(&worker), Fields::default());
 }
 
 /// Logs a `workflow-chain.event` for the current worker, caused by that worker's previous event.
@@ -168,7 +175,7 @@ pub(super) fn worker_started<'a>(
         Err(failure) => {
             chain(engine, node, "dispatch.failed", json!({"error": failure}));
             engine.state(node).wait = None;
-            record_worker(engine, node, config, json!({"status": "failed", "error": failure}));
+            record_worker(engine, node, config, json!({"status": "failed", "error": failure}), None);
         }
     }
 }
@@ -191,13 +198,22 @@ pub(super) fn worker_ended<'a>(engine: &mut Engine<'a>, node: &'a Node, config: 
         engine,
         node,
         config,
-        json!({"runId": child.id, "status": child.status, "outputs": child.outputs, "error": failure}),
+        json!({"runId": child.id, "status": child.status, "error": failure}),
+        Some(child.outputs),
     );
 }
 
 /// A failed worker does not end the loop: the supervisor is told, and decides.
-fn record_worker<'a>(engine: &mut Engine<'a>, node: &'a Node, config: &Dispatch, mut result: Value) {
+fn record_worker<'a>(
+    engine: &mut Engine<'a>,
+    node: &'a Node,
+    config: &Dispatch,
+    mut result: Value,
+    outputs: Option<&JsonObject>,
+) {
     result["workflowId"] = json!(current_worker(engine, node));
+    let mut result = Json::from(result);
+    outputs.into_iter().for_each(|outputs| result.set("outputs", outputs.clone()));
     if let Err(failure) = data::charge(engine, &result) {
         return node::fail(engine, node, failure);
     }
@@ -207,7 +223,7 @@ fn record_worker<'a>(engine: &mut Engine<'a>, node: &'a Node, config: &Dispatch,
 
 /// Completes the dispatch node, then resets it and its supervisor to not started. So the loop runs again, and nothing
 /// after it runs yet.
-pub(super) fn end_turn<'a>(engine: &mut Engine<'a>, node: &'a Node, output: Value) {
+pub(super) fn end_turn<'a>(engine: &mut Engine<'a>, node: &'a Node, output: Json) {
     node::complete(engine, node, output);
     if let Some(supervisor) = partner_of(engine, node).filter(|_| engine.state(node).error.is_none()) {
         engine.state(node).status = None;

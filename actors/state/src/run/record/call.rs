@@ -22,13 +22,15 @@ impl Target {
     pub fn queue(&self, tenant: &Tenant) -> std::io::Result<AgentKey> {
         match self {
             Self::Agent(agent, _) => Ok(agent.clone()),
-            Self::Remote(call) => Ok(AgentKey {
-                tenant: tenant.clone(),
-                owner: "pinion.remote".parse().map_err(std::io::Error::other)?,
-                name: format!("to-{}", call.host).parse().map_err(std::io::Error::other)?,
-            }),
+            Self::Remote(call) => own_queue(tenant, "pinion.remote", &format!("to-{}", call.host)),
         }
     }
+}
+
+/// The key of a queue that is no agent's. `owner` is a reserved one.
+pub(super) fn own_queue(tenant: &Tenant, owner: &str, name: &str) -> std::io::Result<AgentKey> {
+    let (owner, name) = (owner.parse().map_err(std::io::Error::other)?, name.parse().map_err(std::io::Error::other)?);
+    Ok(AgentKey { tenant: tenant.clone(), owner, name })
 }
 
 /// Work that a peer has taken on. It is logged, so that a new leader follows it and does not start another.

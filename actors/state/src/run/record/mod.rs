@@ -1,8 +1,10 @@
 //! A run as it is stored.
 
 pub(super) mod call;
+pub(super) mod options;
 pub(super) mod progress;
 pub(super) mod step;
+mod step_row;
 
 use std::{collections::BTreeSet, io, sync::Arc};
 
@@ -11,16 +13,17 @@ use pinion_schemas::{
     AgentId, AgentKey, Principal, Reference, RunId, Tenant, UserKey, Version, WorkflowId,
     eval::Setup,
     federation::{HostRun, Negotiation, Transport},
-    run::{Cause, DrainPolicy, ForkMode, RunOptions, Status},
+    json::JsonObject,
+    run::{Cause, DrainPolicy, ForkMode, Status},
     trace::TraceContext,
     workflow::{Graph, InterruptKind},
 };
 use pinion_store::{Rows, encode};
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value};
 
 use self::{
     call::{Target, Task},
+    options::Options,
     progress::{Awaited, Farewell, Interrupt, Invocation, NodeRun, Progress, Wait},
     step::Stimulus,
 };
@@ -129,7 +132,7 @@ pub struct Era {
     /// they had.
     pub label: RunId,
     #[serde(default, skip_serializing_if = "is_default")]
-    pub options: RunOptions,
+    pub options: Options,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -138,7 +141,7 @@ pub struct Run {
     pub principal: Principal,
     /// The sections of the event log, in order. Never empty; only a branch adds one.
     pub eras: Vec<Era>,
-    pub inputs: Map<String, Value>,
+    pub inputs: JsonObject,
     #[serde(default, skip_serializing_if = "is_default")]
     pub bindings: Vec<Binding>,
     #[serde(default, skip_serializing_if = "is_default")]
@@ -156,11 +159,15 @@ pub struct Run {
     /// How many calls between hosts led to this run.
     #[serde(default, skip_serializing_if = "is_default")]
     pub hops: u32,
+    /// Whether its steps have a budget of work, as those of all runs begun in format 2 do. It is fixed for the run and
+    /// its forks, so that the same stimuli give the same events.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_metered: bool,
     pub progress: Progress,
 }
 
 impl Run {
-    pub fn new(id: RunId, plan: Plan, principal: Principal, inputs: Map<String, Value>, options: RunOptions) -> Self {
+    pub fn new(id: RunId, plan: Plan, principal: Principal, inputs: JsonObject, options: Options) -> Self {
         Self {
             plan,
             principal,
@@ -174,6 +181,7 @@ impl Run {
             trace: None,
             origin: None,
             hops: 0,
+            is_metered: false,
             progress: Progress::default(),
         }
     }
@@ -182,7 +190,7 @@ impl Run {
         self.eras.iter().rfind(|era| era.from <= sequence).unwrap_or(&self.eras[0])
     }
 
-    pub fn options(&self) -> &RunOptions {
+    pub fn options(&self) -> &Options {
         &self.era_at(u32::MAX).options
     }
 
@@ -200,9 +208,9 @@ impl Run {
     }
 
     /// Whether this is a replay that can go no further. A replay is fed all its source's stimuli at the start, so after
-    /// that only a delay can still end.
+    /// that only a wait that calls nothing outside can still end.
     pub fn is_stuck_replay(&self) -> bool {
-        self.is_replay() && (self.progress.paused.is_some() || self.waits().any(|(.., wait)| wait.on != Awaited::Delay))
+        self.is_replay() && (self.progress.paused.is_some() || self.waits().any(|(.., wait)| wait.on.is_outside()))
     }
 
     /// The time from which retention is counted. `None` while the run is open, and for runs that are kept for good: a
@@ -265,14 +273,27 @@ impl Run {
         pins.map(|pin| (pin.agent_key(tenant), pin.choice.version.clone())).collect()
     }
 
-    /// The tokens of all the run's outgoing requests: its calls, and its cancellations of remote tasks.
-    pub fn outgoing_tokens(&self) -> impl Iterator<Item = u32> {
-        self.calls().map(|(token, ..)| token).chain(self.progress.farewells.iter().map(|farewell| farewell.token))
+    /// The tokens of the conditions that the leader is to evaluate.
+    pub fn conditions(&self) -> impl Iterator<Item = u32> {
+        let waits = self.waits().map(|(.., wait)| wait).filter(|_| !self.is_held());
+        waits.filter(|wait| matches!(wait.on, Awaited::Condition { .. })).map(|wait| wait.token)
     }
 
-    pub fn first_target(&self, tenant: &Tenant) -> Option<Target> {
+    /// The tokens of all that the leader is to do for the run: calls, cancellations of remote tasks, and conditions.
+    pub fn outgoing_tokens(&self) -> impl Iterator<Item = u32> {
+        let farewells = self.progress.farewells.iter().map(|farewell| farewell.token);
+        self.calls().map(|(token, ..)| token).chain(farewells).chain(self.conditions())
+    }
+
+    /// The queue in which the run waits for the leader to do the first of those.
+    pub fn queue(&self, tenant: &Tenant) -> io::Result<Option<AgentKey>> {
         let call = self.calls().next().and_then(|(.., call)| self.target(tenant, call));
-        call.or_else(|| Some(self.progress.farewells.first()?.target.clone()))
+        match call.or_else(|| Some(self.progress.farewells.first()?.target.clone())) {
+            Some(target) => target.queue(tenant).map(Some),
+            None => {
+                self.conditions().next().map(|_| call::own_queue(tenant, "pinion.engine", "conditions")).transpose()
+            }
+        }
     }
 
     pub fn target(&self, tenant: &Tenant, call: &Invocation) -> Option<Target> {

@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use pinion_schemas::{
     RunId, WorkflowId,
     eval::TaskScore,
+    json::{Json, JsonObject},
     run::{DrainPolicy, Failure, NodeStatus, Status},
     workflow::{Decision, Gate, RemoteCall},
 };
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value};
 
 use super::{
     Binding,
@@ -38,7 +38,7 @@ pub struct Progress {
     #[serde(skip_serializing_if = "is_default")]
     pub family_pins: Vec<Binding>,
     #[serde(skip_serializing_if = "is_default")]
-    pub variables: Map<String, Value>,
+    pub variables: JsonObject,
     pub nodes: BTreeMap<String, NodeRun>,
     /// The agent that was used last, as an index into the bindings.
     #[serde(skip_serializing_if = "is_default")]
@@ -51,6 +51,9 @@ pub struct Progress {
     /// budget.
     #[serde(skip_serializing_if = "is_default")]
     pub inbox: Vec<Stimulus>,
+    /// The last step ran out of budget, with nodes that might still start.
+    #[serde(skip_serializing_if = "is_default")]
+    pub has_more: bool,
     /// By index into the bindings: how the calls to that agent have gone.
     #[serde(skip_serializing_if = "is_default")]
     pub served: BTreeMap<usize, Served>,
@@ -94,7 +97,7 @@ pub struct NodeRun {
     #[serde(skip_serializing_if = "is_default")]
     pub attempt: u32,
     #[serde(skip_serializing_if = "is_default")]
-    pub output: Value,
+    pub output: Json,
     #[serde(skip_serializing_if = "is_default")]
     pub error: Option<Failure>,
     #[serde(skip_serializing_if = "is_default")]
@@ -107,6 +110,9 @@ pub struct NodeRun {
     /// Whether the node has ever raised an interrupt.
     #[serde(skip_serializing_if = "is_default")]
     pub asked: bool,
+    /// Until the node starts: by incoming edge, the conditions that the leader has evaluated.
+    #[serde(skip_serializing_if = "is_default")]
+    pub conditions: BTreeMap<usize, bool>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -119,7 +125,7 @@ pub struct Invocation {
     pub binding: Option<usize>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub remote: Option<RemoteCall>,
-    pub input: Value,
+    pub input: Json,
     /// The sequence of the event that opened it.
     #[serde(default)]
     pub event: u32,
@@ -132,11 +138,11 @@ pub struct Invocation {
     pub task: Option<Task>,
     /// A person's answer to the task's question, with its interrupt's id, until the peer has taken it.
     #[serde(default, skip_serializing_if = "is_default")]
-    pub reply: Option<(String, Value)>,
+    pub reply: Option<(String, Json)>,
 }
 
 impl Invocation {
-    pub fn new(id: String, event: u32, input: Value, now: u64) -> Self {
+    pub fn new(id: String, event: u32, input: Json, now: u64) -> Self {
         Self {
             id,
             key: None,
@@ -177,7 +183,7 @@ pub struct Turn {
     /// The sequence of the current worker's latest event, which the next one names as its cause.
     pub chained: u32,
     /// One for each worker that has ended.
-    pub results: Vec<Value>,
+    pub results: Vec<Json>,
 }
 
 /// What a running node is waiting for.
@@ -199,9 +205,20 @@ pub enum Awaited {
     /// The child is absent until it has been created.
     Child {
         workflow: WorkflowId,
-        inputs: Map<String, Value>,
+        inputs: JsonObject,
         child: Option<RunId>,
     },
+    /// From format 2 on: the leader's evaluation of the conditions on these of the node's incoming edges.
+    Condition {
+        edges: Vec<usize>,
+    },
+}
+
+impl Awaited {
+    /// Whether only an agent, a person or another run can end the wait.
+    pub fn is_outside(&self) -> bool {
+        !matches!(self, Self::Delay | Self::Condition { .. })
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

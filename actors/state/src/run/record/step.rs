@@ -3,11 +3,11 @@
 use pinion_schemas::{
     Principal, RunId,
     federation::Negotiation,
+    json::{Json, JsonObject},
     key::Role,
     run::{DrainPolicy, Failure, Status},
 };
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value};
 
 use super::{
     call::{CallFailure, Provenance, Task},
@@ -21,7 +21,7 @@ pub enum Stimulus {
     Start,
     Answered {
         token: u32,
-        result: Result<Value, CallFailure>,
+        result: Result<Json, CallFailure>,
         #[serde(default, skip_serializing_if = "is_default")]
         provenance: Option<Box<Provenance>>,
     },
@@ -37,7 +37,7 @@ pub enum Stimulus {
     Resolve {
         node: String,
         interrupt: Option<String>,
-        value: Value,
+        value: Json,
         by: Principal,
         #[serde(default, skip_serializing_if = "is_default")]
         roles: Vec<Role>,
@@ -50,8 +50,8 @@ pub enum Stimulus {
         child: RunId,
         status: Status,
         error: Option<Failure>,
-        outputs: Map<String, Value>,
-        variables: Map<String, Value>,
+        outputs: JsonObject,
+        variables: JsonObject,
     },
     Cancel {
         reason: Option<String>,
@@ -67,6 +67,21 @@ pub enum Stimulus {
     Branched,
     /// A replay has used all that its source recorded.
     SourceExhausted,
+    /// From format 2 on, as is the next: goes on where the last step ran out of budget.
+    Continue,
+    Evaluated {
+        token: u32,
+        evaluation: Evaluation,
+    },
+}
+
+/// What the leader found for a node's conditions.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Evaluation {
+    /// For each edge that the node waits for, in order.
+    pub holds: Vec<bool>,
+    /// The bytes that count against the run's limit on comparisons.
+    pub compared: usize,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

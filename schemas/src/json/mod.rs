@@ -1,4 +1,12 @@
-//! Strict JSON: no repeated keys, bounded depth, and errors that name the field.
+//! Strict JSON: no repeated keys, bounded depth, and errors that name the field. What users give a run is only checked
+//! here, and then carried as a [`Json`].
+
+mod carried;
+#[cfg(test)]
+mod carried_tests;
+mod encoding;
+mod object;
+mod size;
 
 use std::{borrow::Cow, collections::HashSet, fmt, marker::PhantomData};
 
@@ -7,6 +15,12 @@ use serde::{
     de::{self, DeserializeSeed, MapAccess, SeqAccess, Visitor, value::MapAccessDeserializer},
 };
 
+pub(crate) use self::carried::is_truthy;
+pub use self::{
+    carried::{Json, Kind},
+    object::{Fields, JsonObject},
+    size::{Excess, check_parsed_size, count_values, parsed_size, size_in_memory},
+};
 use crate::{Code, Error, error::quoted, limits};
 
 /// serde_json treats an object with this first key specially, so such an object could be stored but not read back. The
@@ -48,29 +62,6 @@ pub fn from_value<'a, T: Deserialize<'a>>(place: &str, value: &'a serde_json::Va
     })
 }
 
-/// Refuses a document that would take too much memory once parsed. It estimates that by counting punctuation, without
-/// parsing.
-pub fn count_values(bytes: &[u8], most: usize) -> Result<(), Error> {
-    let (mut count, mut is_in_text, mut is_escaped) = (0, false, false);
-    for byte in bytes {
-        match byte {
-            _ if is_escaped => is_escaped = false,
-            b'\\' => is_escaped = true,
-            b'"' => is_in_text = !is_in_text,
-            // An object costs far more than a number does.
-            b'{' if !is_in_text => count += 5,
-            b',' | b'[' if !is_in_text => count += 1,
-            _ => {}
-        }
-    }
-    if count > most {
-        Err(Error::new(Code::PayloadTooLarge, format!("the document holds over {most} values; split it"))
-            .with("limit", most))
-    } else {
-        Ok(())
-    }
-}
-
 /// Removes an object's null fields, at the top level only.
 pub(crate) fn without_nulls(mut object: serde_json::Value) -> serde_json::Value {
     object.as_object_mut().into_iter().for_each(|fields| fields.retain(|_, value| !value.is_null()));
@@ -78,9 +69,8 @@ pub(crate) fn without_nulls(mut object: serde_json::Value) -> serde_json::Value 
 }
 
 fn check(bytes: &[u8]) -> Result<(), Error> {
-    StrictCheck { depth: 0 }
-        .deserialize(&mut serde_json::Deserializer::from_slice(without_bom(bytes)))
-        .map_err(|error| explain("", &error))
+    let mut input = serde_json::Deserializer::from_slice(without_bom(bytes));
+    StrictCheck { depth: 0 }.deserialize(&mut input).and_then(|()| input.end()).map_err(|error| explain("", &error))
 }
 
 fn without_bom(bytes: &[u8]) -> &[u8] {
@@ -130,6 +120,10 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for Object<T> {
 pub(crate) fn optional_object<'de, D: Deserializer<'de>, T: Deserialize<'de>>(input: D) -> Result<Option<T>, D::Error> {
     Ok(Option::<Object<T>>::deserialize(input)?.map(|Object(value)| value))
 }
+
+/// A string that is borrowed from the document unless it has escapes.
+#[derive(Deserialize)]
+struct Key<'a>(#[serde(borrow)] Cow<'a, str>);
 
 /// Walks a document without keeping it, and refuses repeated keys, deep nesting and the [`RESERVED`] text.
 #[derive(Clone, Copy)]
@@ -185,15 +179,18 @@ impl<'de> Visitor<'de> for StrictCheck {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<(), A::Error> {
-        #[derive(Deserialize)]
-        struct Key<'a>(#[serde(borrow)] Cow<'a, str>);
-
         let inside = self.inside()?;
-        let mut seen = HashSet::new();
+        // Most objects have few keys, and searching those is quicker than hashing them.
+        let (mut first, mut later) = (Vec::new(), HashSet::new());
         while let Some(Key(key)) = map.next_key()? {
             self.visit_str(&key)?;
-            if let Some(key) = seen.replace(key) {
+            if first.contains(&key) || later.contains(&key) {
                 return Err(de::Error::custom(format!("the key {} is repeated; give it once", quoted(&key))));
+            }
+            if first.len() < 8 {
+                first.push(key);
+            } else {
+                later.insert(key);
             }
             map.next_value_seed(inside)?;
         }
