@@ -22,12 +22,9 @@ pub struct Export {
 
 impl Export {
     pub fn new(snapshot: Snapshot) -> Self {
-        let rows = Space::ALL.into_iter().flat_map(move |space| {
-            let rows: Box<dyn Iterator<Item = io::Result<Row>> + Send> =
-                Box::new(snapshot.under(&Key::everything_in(space)));
-            rows.map(move |row| (space, row))
-        });
-        Self { rows: Box::new(rows), buffer: io::Cursor::default(), digest: Some(Context::new(&SHA256)) }
+        // All are opened now, so that a slow reader does not keep the snapshot.
+        let spaces = Space::ALL.map(|space| snapshot.under(&Key::everything_in(space)).map(move |row| (space, row)));
+        Self { rows: Box::new(Vec::from(spaces).into_iter().flatten()), buffer: io::Cursor::default(), digest: Some(Context::new(&SHA256)) }
     }
 
     fn fill(&mut self) -> io::Result<()> {

@@ -11,6 +11,7 @@ use std::{
 
 use fjall::{Readable, Slice};
 use foldhash::HashMap;
+use lsm_tree::{AbstractTree, Guard, SeqNo};
 use serde::{Serialize, de::DeserializeOwned};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -119,19 +120,18 @@ impl Rows {
         let (skipped, read, db) = (prefix.bytes.len(), prefix.space, Arc::clone(&self.db));
         let changes = self.unwritten.within(prefix.space, &bounds).into_iter();
         let changes = changes.map(|(key, value)| (Slice::from(&key.bytes[skipped..]), value.clone())).collect();
-        let stored = match &self.frozen {
-            Some(snapshot) => snapshot.range(space, bounds),
-            None => space.range(bounds),
-        };
+        // The tree's own iterator keeps the tables that it reads. fjall's would keep every later memtable too.
+        let stored = space.tree.range(bounds, self.frozen.as_ref().map_or(SeqNo::MAX, fjall::Snapshot::seqno), None);
         let stored = stored.map(move |row| {
-            let (key, value) = row.into_inner().map_err(|error| db.failed_in(&[read], error))?;
+            let (key, value) = row.into_inner().map_err(|error| db.failed_in(&[read], error.into()))?;
             Ok((Slice::from(&key[skipped..]), value))
         });
         Overlay::new(stored, changes)
     }
 }
 
-/// The store as it was at one moment. Drop it soon: it holds back compaction.
+/// The store as it was at one moment. Drop it soon: while it lives, all that is written stays in memory. The iterators
+/// that it gives out have no such cost.
 pub struct Snapshot(Rows);
 
 impl Snapshot {
@@ -181,6 +181,12 @@ impl Transaction {
     /// A transaction for a dry run. It reads from a snapshot, so it can run beside the real writer. Never commit it.
     pub fn rehearsal(db: Arc<Db>) -> Self {
         Self { bytes: 0, rows: Rows::frozen(db) }
+    }
+
+    /// Moves a rehearsal on to the present state, so that a long one does not keep an old [`Snapshot`] alive.
+    pub fn catch_up(&mut self) {
+        let (unwritten, snapshot) = self.rows.db.between_entries();
+        (self.rows.unwritten, self.rows.frozen) = (unwritten, Some(snapshot));
     }
 
     pub fn put(&mut self, key: Key, value: impl Into<Slice>) {

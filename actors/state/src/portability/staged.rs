@@ -92,6 +92,10 @@ pub(crate) fn plan_import(
         // A rehearsal has no use for these, and they would double its memory.
         cx.new_routes.clear();
         cx.effects.clear();
+        // If the catalog changes meanwhile, its revision says so.
+        if total > limits::WORK_PER_ENTRY {
+            cx.rows.catch_up();
+        }
     }
     if total <= limits::WORK_PER_ENTRY {
         let entries = all.iter().map(|(encoded, _)| decode(encoded)).collect::<io::Result<_>>()?;
