@@ -123,9 +123,12 @@ class Bystander:
                 started = time.monotonic()
                 must(self.server, "POST /v1/agents/support/deployments", move, self.key)
                 times.append(time.monotonic() - started)
-            except RuntimeError:
+            except RuntimeError as error:
                 failed += 1
-        return f"{failed} releases failed; {len(times)} rollbacks, median {median(times):.2f} s, slowest {max(times):.2f} s"
+                print(f"  the other tenant: {error}")
+                ask(self.server, "POST /v1/agents/support/deployments", move, self.key)
+        took = f", median {median(times):.2f} s, slowest {max(times):.2f} s" if times else ""
+        return f"{failed} releases failed; {len(times)} rollbacks{took}"
 
     @contextmanager
     def watching(self, phase: str) -> Iterator[None]:
