@@ -19,6 +19,18 @@ pub fn off_the_workers_if_large<T>(bytes: usize, work: impl FnOnce() -> T) -> T 
     if bytes > QUICK_BYTES { off_the_workers(work) } else { work() }
 }
 
+/// For seconds of one tenant's work. It runs on a thread of low priority, so that apply keeps its part of the processor.
+/// Call it where blocking is allowed.
+pub(crate) fn at_low_priority<T: Send>(work: impl FnOnce() -> T + Send) -> std::io::Result<T> {
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().name("background".to_owned()).spawn_scoped(scope, || {
+            pinion_store::lower_thread_priority();
+            work()
+        })?;
+        Ok(thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+    })
+}
+
 // Not generic, so that tokio's code for this is compiled once.
 fn run(work: &mut dyn FnMut()) {
     match Handle::try_current().map(|runtime| runtime.runtime_flavor()) {

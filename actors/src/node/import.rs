@@ -11,7 +11,10 @@ use pinion_state::{
 use pinion_store::decode;
 
 use super::{Answer, Node};
-use crate::{admission::internal, blocking::off_the_workers};
+use crate::{
+    admission::internal,
+    blocking::{at_low_priority, off_the_workers},
+};
 
 const POLL: Duration = Duration::from_millis(20);
 const PATIENCE: Duration = Duration::from_secs(300);
@@ -27,7 +30,7 @@ impl Node {
     ) -> Answer {
         let planned = async {
             self.sync().await?;
-            self.scan(&caller, "import", |view| machine::plan_import(view, origin, entries)).await
+            self.scan(&caller, "import", |view| at_low_priority(|| machine::plan_import(view, origin, entries))?).await
         };
         let Answer { result, replayed } = match planned.await {
             Ok(action) => self.request(Arc::clone(&caller), idempotency, action).await,

@@ -14,7 +14,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::calls::{self, CallBuilder, OutputSchemas, PreparedCall};
 use crate::{
-    blocking::off_the_workers,
+    blocking::{at_low_priority, off_the_workers},
     core::Core,
     shares::{Holder, Shares},
     supervision::crash_point,
@@ -174,7 +174,7 @@ impl RunActor {
         let turn = term.core.admission.conditions.take(Holder::tenant(tenant), 1).await;
         let found = self.read(|rows, run| Ok((run.clone(), run.plan.graph(&term.core.replica, rows, tenant)?))).await?;
         let evaluate = move || (found.and_then(|(run, graph)| run::evaluate_condition(&run, &graph, token)), turn).0;
-        if let Some(evaluation) = tokio::task::spawn_blocking(evaluate).await? {
+        if let Some(evaluation) = tokio::task::spawn_blocking(|| at_low_priority(evaluate)).await?? {
             calls::record(&term.core, Command::Evaluated { tenant: tenant.clone(), run: *id, token, evaluation }).await;
         }
         Ok(())

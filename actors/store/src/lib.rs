@@ -33,5 +33,6 @@ pub use generations::Store;
 pub use hash_index::Place;
 pub use key::{Hash, Key, Space, number};
 pub use overlay::Row;
+pub use pacing::lower_thread_priority;
 pub use renewable_index::RenewableIndex;
 pub use rows::{Rows, Snapshot, Transaction, decode, encode, encode_after, encode_compact};

@@ -65,7 +65,7 @@ pub(crate) fn shrink(deleted: File, bytes: u64) -> io::Result<Option<File>> {
 }
 
 /// Lowers the calling thread's priority, on Linux only: other systems would lower the whole process's.
-pub(crate) fn lower_thread_priority() {
+pub fn lower_thread_priority() {
     #[cfg(target_os = "linux")]
     let _ = rustix::process::setpriority_process(None, 10);
 }
