@@ -8,6 +8,7 @@ mod limits;
 mod node;
 mod openwop;
 mod portability;
+mod proxy;
 mod rollout;
 mod shapes;
 mod source;

@@ -31,11 +31,12 @@ pub use blocking::{off_the_workers, off_the_workers_if_large};
 pub use clock::now;
 pub use listeners::RunWatch;
 pub use members::{Introduction, Member};
-pub use node::{Answer, Node, NodeConfig};
+pub use node::{Answer, Node, NodeConfig, ProxyLink};
 pub use outbound::{
     AgentCall, AnswerRoom, CalledAgent, Credential, Destination, EndedRun, Outbound, Report, RetryPolicy, WebhookCall,
 };
 pub use pinion_raft::{MembershipError, NodeId};
+pub use pinion_router::{PinOrder, Placed, Placing, Purpose, SessionId, session_channel};
 /// Its features have the reads that [`Node::read`] runs.
 pub use pinion_state as state;
 pub use pinion_state::{
@@ -48,6 +49,7 @@ pub use pinion_state::{
     governance::GovernanceRequest,
     machine::Idempotency,
     portability::Exported,
+    proxy::{Exchange, ProxyNote, Trouble, Usage},
     replica::KeyDigest,
     rows::Lifetimes,
     run::{

@@ -94,6 +94,10 @@ impl Instruments {
                     let agent = AgentKey { tenant: tenant.clone(), owner: owner.clone(), name: pin.agent.name.clone() };
                     counts.add(agent, choice.version.clone());
                 }
+                (PinResult::Placed(placed), Some((owner, _)), _) if placed.is_new => {
+                    let agent = AgentKey { tenant: tenant.clone(), owner: owner.clone(), name: pin.agent.name.clone() };
+                    counts.add(agent, placed.pinned.version.clone());
+                }
                 (PinResult::Stale, ..) => stale += 1,
                 _ => {}
             }

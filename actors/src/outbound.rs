@@ -12,7 +12,7 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use pinion_schemas::{
     AgentKey, Channel, CredentialRef, RunId, Tenant, Timestamp, Version,
-    agent::Publish,
+    agent::VersionSpec,
     federation::Negotiation,
     json::Json,
     limits,
@@ -179,7 +179,7 @@ pub struct AgentCall {
 pub struct CalledAgent {
     pub key: AgentKey,
     /// Without its schemas, and with its manifest only if that is sent.
-    pub published: Publish,
+    pub published: VersionSpec,
     /// Present if the answer must be checked against it.
     pub output_schema: Option<Arc<Map<String, Value>>>,
     pub channel: Option<Channel>,

@@ -50,7 +50,7 @@ enum Command {
     /// Run a node
     Serve(Box<serve::Serve>),
     /// Publish a version of an agent, as a draft
-    Publish(deployment::Publish),
+    Publish(commands::publish::Publish),
     /// Release a version step by step, while Pinion judges it from its runs
     #[command(subcommand)]
     Rollout(rollout::Command),
@@ -251,6 +251,8 @@ fn main() -> ExitCode {
         Command::Load(_) => tokio::runtime::Builder::new_current_thread(),
         _ => tokio::runtime::Builder::new_multi_thread(),
     };
+    // On a busy machine tokio starts far more blocking threads than work at once, and each keeps memory of its own.
+    runtime.thread_keep_alive(std::time::Duration::from_millis(50));
     let result = runtime.enable_all().build().map_err(anyhow::Error::from).and_then(|runtime| {
         let result = runtime.block_on(run(cli));
         // Dropping the runtime would wait for blocking disk work, which may never finish on a failed disk.

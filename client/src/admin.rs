@@ -16,7 +16,7 @@ use crate::{
         cluster::{ClusterDetails, ClusterStatus, Transfer},
         federation::{CredentialList, PutCredential, Remote, RemoteList},
         key::{CreateKey, CreatedKey, Identity, KeyInfo, KeyList},
-        portability::{Bundle, Changes, Desired, ExportOptions, Holdings, Imported, Kind},
+        portability::{Bundle, Changes, Desired, DesiredSpec, ExportOptions, Holdings, Imported, Kind},
     },
     transport::{Request, unreachable},
 };
@@ -160,6 +160,11 @@ impl Client {
         self.post_bulk("apply", desired, dry_run).await
     }
 
+    /// As [`Self::apply`], for versions with later fields, such as those of the proxy.
+    pub async fn apply_spec(&self, desired: &DesiredSpec, dry_run: bool) -> Result<Changes, Error> {
+        self.post_bulk("apply", desired, dry_run).await
+    }
+
     async fn post_bulk<T: DeserializeOwned>(
         &self,
         route: &str,
@@ -173,7 +178,12 @@ impl Client {
 
     /// All of the tenant's state, or one agent's, in the form that [`Self::apply`] takes.
     pub async fn state(&self, agent: Option<&AgentId>) -> Result<Desired, Error> {
-        self.get(format!("/host/pinion/state?agentId={}", agent.map(ToString::to_string).unwrap_or_default())).await
+        self.get(state_path(agent)).await
+    }
+
+    /// As [`Self::state`], which fails for a version with later fields rather than drop them.
+    pub async fn state_spec(&self, agent: Option<&AgentId>) -> Result<DesiredSpec, Error> {
+        self.get(state_path(agent)).await
     }
 
     pub async fn holdings(&self, kind: Kind) -> Result<Holdings, Error> {
@@ -184,4 +194,8 @@ impl Client {
         let id = url::form_urlencoded::byte_serialize(id.as_bytes()).collect::<String>().replace('+', "%20");
         self.delete(format!("/host/pinion/estate/{kind}/{id}")).await
     }
+}
+
+fn state_path(agent: Option<&AgentId>) -> String {
+    format!("/host/pinion/state?agentId={}", agent.map(ToString::to_string).unwrap_or_default())
 }

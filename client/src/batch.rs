@@ -10,7 +10,7 @@ use crate::{
     Error,
     schemas::{
         self,
-        pin::{Item, Outcome, Outcomes, PinRequest, Pinned, Pins, Recorded},
+        pin::{Item, Outcome, Outcomes, PinSpec, Pinned, Pins, Recorded},
     },
     transport::{Request, Transport},
 };
@@ -22,7 +22,7 @@ const WAITING_PINS: usize = 16 * ITEMS_PER_REQUEST;
 
 pub(crate) type Results<T> = Result<Vec<Result<T, schemas::Error>>, Error>;
 
-pub(crate) async fn send_pins(transport: &Transport, requests: &[PinRequest]) -> Results<Pinned> {
+pub(crate) async fn send_pins(transport: &Transport, requests: &[impl Serialize]) -> Results<Pinned> {
     send_all(transport, "/host/pinion/pins", requests, |pins| Pins { pins }, |answer: Pins<_>| answer.pins).await
 }
 
@@ -55,7 +55,7 @@ async fn send_all<'a, I, Body: Serialize, Answer: DeserializeOwned, T>(
     Ok(results)
 }
 
-type Waiting = (PinRequest, oneshot::Sender<Result<Pinned, Error>>);
+type Waiting = (PinSpec, oneshot::Sender<Result<Pinned, Error>>);
 
 /// The queue of a task that sends waiting pins together. The task ends when the last clone of the client is dropped.
 pub(crate) struct Batcher(mpsc::Sender<Waiting>);
@@ -87,7 +87,7 @@ impl Batcher {
         Self(sender)
     }
 
-    pub async fn pin(&self, request: PinRequest) -> Result<Pinned, Error> {
+    pub async fn pin(&self, request: PinSpec) -> Result<Pinned, Error> {
         let (reply, answer) = oneshot::channel();
         let stopped = || Error::Local("the runtime that this client first pinned on has stopped".to_owned());
         self.0.send((request, reply)).await.map_err(|_| stopped())?;

@@ -6,7 +6,7 @@ use crate::{
     Client, Error,
     schemas::{
         AgentId, Channel, RunId, Version,
-        agent::{AgentList, AgentStatus, Publish},
+        agent::{AgentDetail, AgentList, AgentStatus, Publish, VersionSpec},
         deployment::{Record, TransitionRequest},
         eval::{StartEval, Suite, SuiteList, SuiteRef, Summary},
         governance::{
@@ -23,6 +23,11 @@ use crate::{
 impl Client {
     /// Publishes a version as a draft. The same content again changes nothing.
     pub async fn publish(&self, agent: &AgentId, version: &Publish) -> Result<Record, Error> {
+        self.publish_spec(agent, &version.clone().into()).await
+    }
+
+    /// As [`Self::publish`], for a version with later fields, such as those of the proxy.
+    pub async fn publish_spec(&self, agent: &AgentId, version: &VersionSpec) -> Result<Record, Error> {
         self.post(format!("/host/pinion/agents/{agent}/versions"), version).await
     }
 
@@ -33,6 +38,11 @@ impl Client {
     }
 
     pub async fn agent(&self, agent: &AgentId) -> Result<AgentStatus, Error> {
+        self.get(format!("/host/pinion/agents/{agent}")).await
+    }
+
+    /// As [`Self::agent`], with its sessions.
+    pub async fn agent_detail(&self, agent: &AgentId) -> Result<AgentDetail, Error> {
         self.get(format!("/host/pinion/agents/{agent}")).await
     }
 

@@ -13,10 +13,10 @@ use crate::{
         RunId, ScheduleId, UserKey, WorkflowId,
         json::{Json, JsonObject},
         limits,
-        pin::{Outcome, PinRequest, Pinned, Recorded},
+        pin::{Outcome, PinRequest, PinSpec, Pinned, Recorded},
         run::{
-            Control, Controlled, CreateRun, Created, EventPage, Explanation, Fork, Forked, Invoke, Invoked,
-            OpenInterrupt, OpenInterrupts, Resolve, RunFilter, RunPage, Snapshot,
+            Control, Controlled, CreateRun, Created, EventPage, Explanation, ExplanationDetail, Fork, Forked, Invoke,
+            InvokeSpec, Invoked, OpenInterrupt, OpenInterrupts, Resolve, RunFilter, RunPage, RunSummary, Snapshot,
         },
         schedule::ScheduleList,
         workflow::{WorkflowList, WorkflowSummary},
@@ -31,6 +31,11 @@ const POLL_SECONDS: u32 = 8;
 impl Client {
     /// Pins one run. Calls that are waiting at the same moment share a request; none waits for a timer.
     pub async fn pin(&self, request: PinRequest) -> Result<Pinned, Error> {
+        self.pin_spec(request.into()).await
+    }
+
+    /// As [`Self::pin`], for a request with later fields, such as a session key.
+    pub async fn pin_spec(&self, request: PinSpec) -> Result<Pinned, Error> {
         let batcher = self.batcher.get_or_init(|| Batcher::spawn(Arc::clone(&self.transport)));
         batcher.pin(request).await
     }
@@ -50,6 +55,11 @@ impl Client {
 impl Client {
     /// Calls an agent and waits for the run to end. A failed run is an answer, not an error.
     pub async fn invoke(&self, invoke: &Invoke) -> Result<Invoked, Error> {
+        self.invoke_with(invoke).await
+    }
+
+    /// As [`Self::invoke`], for a call with later fields, such as a session key.
+    pub async fn invoke_spec(&self, invoke: &InvokeSpec) -> Result<Invoked, Error> {
         self.invoke_with(invoke).await
     }
 
@@ -85,6 +95,16 @@ impl Client {
 
     pub async fn explain(&self, run: RunId) -> Result<Explanation, Error> {
         self.get(format!("/host/pinion/runs/{run}/explain")).await
+    }
+
+    /// As [`Self::explain`], with the run's session.
+    pub async fn explain_detail(&self, run: RunId) -> Result<ExplanationDetail, Error> {
+        self.get(format!("/host/pinion/runs/{run}/explain")).await
+    }
+
+    /// A run in brief, with its metrics.
+    pub async fn run_summary(&self, run: RunId) -> Result<RunSummary, Error> {
+        self.get(format!("/host/pinion/runs/{run}")).await
     }
 
     pub async fn fork(&self, run: RunId, fork: &Fork) -> Result<Forked, Error> {
@@ -135,7 +155,7 @@ fn interrupt_path(interrupt: &OpenInterrupt) -> String {
 /// For the `pinion` command: the same calls with users' JSON as text, since a `Value` rounds large integers.
 #[doc(hidden)]
 impl Client {
-    pub async fn invoke_text(&self, invoke: &Invoke, input: Json) -> Result<Json, Error> {
+    pub async fn invoke_text(&self, invoke: &InvokeSpec, input: Json) -> Result<Json, Error> {
         self.invoke_with(&Json::from(json!(invoke)).with("input", input)).await
     }
 

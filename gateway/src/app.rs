@@ -1,14 +1,17 @@
 //! The gateway's settings, and the state that every handler shares.
 
-use pinion_actors::{Node, RetryPolicy, Shares};
-use pinion_schemas::limits;
+use std::{sync::Arc, time::Duration};
+
+use pinion_actors::{Cache, Node, RetryPolicy, Shares};
+use pinion_schemas::{AgentKey, Version, agent::EndpointSpec, limits};
 use tokio_util::sync::CancellationToken;
+use url::Url;
 
 use crate::{
     body::Budget,
     host::Host,
     oidc::{Oidc, OidcConfig},
-    outbound::Egress,
+    outbound::{Egress, UpstreamClient},
     rate::{Buckets, RateLimits},
     route_spec::RouteSpec,
     telemetry::{Metrics, Spans},
@@ -23,6 +26,8 @@ pub struct GatewayConfig {
     /// How many files the process may have open, connections included.
     pub open_files: u64,
     pub oidc: Option<OidcConfig>,
+    /// How long a node that is told to stop lets its requests and streams go on.
+    pub drain_time: Duration,
     /// The retry policy and the retention are here only so that the discovery document can state them.
     pub webhook_retries: RetryPolicy,
 }
@@ -55,6 +60,11 @@ pub(crate) struct App {
     pub oidc: Option<Oidc>,
     /// Cancelled when the node begins to stop, so that long waits end early.
     pub draining: CancellationToken,
+    /// Cancelled when the time for that is over.
+    pub drained: CancellationToken,
+    pub upstreams: UpstreamClient,
+    /// Of the versions behind the proxy, each with its URL parsed. A published version never changes.
+    pub endpoints: Cache<(AgentKey, Version), Arc<(EndpointSpec, Url)>>,
 }
 
 impl App {

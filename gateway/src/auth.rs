@@ -14,15 +14,17 @@ use crate::{app::App, headers::bearer, route_spec::Access};
 /// The caller behind the request's key or token, or `None` on an open route. The route's scope is checked afterwards,
 /// by [`Access::admit`].
 pub(crate) async fn identify(app: &App, access: Access, headers: &HeaderMap) -> Result<Option<Arc<Caller>>, Error> {
-    let fresh = match access {
-        Access::Open => return Ok(None),
-        Access::Read(_) => true,
-        Access::Write(_) | Access::Local => false,
-    };
+    if access == Access::Open {
+        return Ok(None);
+    }
     let secret = bearer(headers)
         .ok_or_else(|| Error::new(Code::Unauthenticated, "send a key, as \"Authorization: Bearer KEY\""))?;
+    holder_of(app, access, secret).await.map(Some)
+}
+
+pub(crate) async fn holder_of(app: &App, access: Access, secret: &[u8]) -> Result<Arc<Caller>, Error> {
     // A write need not wait for this node to catch up: the state machine checks the key again when it applies it.
-    let is_current = !fresh && (app.node.has_caught_up() || access == Access::Local);
+    let is_current = !matches!(access, Access::Read(_)) && (app.node.has_caught_up() || access == Access::Local);
     if let Some(oidc) = app.oidc.as_ref().filter(|_| secret.starts_with(b"eyJ") && secret.contains(&b'.')) {
         let caller = oidc.authenticate(secret).await?;
         if !is_current {
@@ -39,15 +41,15 @@ pub(crate) async fn identify(app: &App, access: Access, headers: &HeaderMap) -> 
                 format!("no group in this token's claim {:?} is mapped to a role", oidc.config.claim),
             ));
         }
-        return app.node.check(&caller, Scope::Read).map(|()| Some(caller));
+        return app.node.check(&caller, Scope::Read).map(|()| caller);
     }
     let key = KeyDigest::of(secret);
     match app.node.authenticate(&key) {
-        Ok(caller) if is_current => Ok(Some(caller)),
+        Ok(caller) if is_current => Ok(caller),
         Err(error) if error.code != Code::Unauthenticated => Err(error),
         _ => {
             app.node.sync().await?;
-            app.node.authenticate(&key).map(Some)
+            app.node.authenticate(&key)
         }
     }
 }

@@ -15,13 +15,15 @@ const DISCARD_LIMIT: Duration = Duration::from_secs(2);
 pub(crate) struct Budget {
     ordinary: Shares,
     bulk: Shares,
+    proxied: Shares,
     parsed: Shares,
 }
 
 impl Default for Budget {
     fn default() -> Self {
-        let [ordinary, bulk, parsed] = [limits::BODIES, limits::BUNDLES, limits::PARSED].map(Shares::measured);
-        Self { ordinary, bulk, parsed }
+        let [ordinary, bulk, proxied, parsed] =
+            [limits::BODIES, limits::BUNDLES, limits::PROXY_BODIES, limits::PARSED].map(Shares::measured);
+        Self { ordinary, bulk, proxied, parsed }
     }
 }
 
@@ -33,27 +35,42 @@ pub(crate) struct BufferedBody {
     parsed: Mutex<Option<Held>>,
 }
 
-fn too_large(most: usize) -> Error {
+pub(crate) fn too_large(most: usize) -> Error {
     let message = format!("a request body may have at most {most} bytes; send less at once");
     Error::new(Code::PayloadTooLarge, message).with("limit", most)
 }
 
 impl Budget {
     pub async fn read(&self, holder: Holder, body: &mut Incoming, most: usize) -> Result<BufferedBody, Error> {
+        let room =
+            if most > limits::BODY_BYTES { (&self.bulk, holder.whole_tenant()) } else { (&self.ordinary, holder) };
+        Self::read_within(room, body, most, limits::BODY_TIME).await
+    }
+
+    pub async fn read_for_proxy(&self, holder: Holder, body: &mut Incoming) -> Result<BufferedBody, Error> {
+        Self::read_within((&self.proxied, holder), body, limits::PROXY_BODY_BYTES, limits::PROXY_BODY_TIME).await
+    }
+
+    async fn read_within(
+        room: (&Shares, Holder),
+        body: &mut Incoming,
+        most: usize,
+        time: Duration,
+    ) -> Result<BufferedBody, Error> {
         if body.size_hint().lower() > most as u64 {
             return Err(too_large(most));
         }
-        let late = |_| {
-            Error::new(
-                Code::RequestTimeout,
-                format!("the body did not arrive within {} seconds", limits::BODY_TIME.as_secs()),
-            )
-        };
-        tokio::time::timeout(limits::BODY_TIME, self.collect(holder, body, most)).await.map_err(late)?
+        let late =
+            |_| Error::new(Code::RequestTimeout, format!("the body did not arrive within {} seconds", time.as_secs()));
+        tokio::time::timeout(time, Self::collect(room, body, most)).await.map_err(late)?
     }
 
     /// Takes the budget as bytes arrive, so that announcing a large body and sending none costs nothing.
-    async fn collect(&self, holder: Holder, body: &mut Incoming, most: usize) -> Result<BufferedBody, Error> {
+    async fn collect(
+        (shares, holder): (&Shares, Holder),
+        body: &mut Incoming,
+        most: usize,
+    ) -> Result<BufferedBody, Error> {
         let (mut held, mut joined) = (BufferedBody::default(), Vec::new());
         while let Some(frame) = body.frame().await {
             let cut = |_| Error::new(Code::ValidationError, "the request body was cut short or is badly framed");
@@ -63,11 +80,6 @@ impl Budget {
                 return Err(too_large(most));
             }
             if length > limits::SMALL_BYTES {
-                let (shares, holder) = if most > limits::BODY_BYTES {
-                    (&self.bulk, holder.whole_tenant())
-                } else {
-                    (&self.ordinary, holder)
-                };
                 held.share.get_or_insert_with(|| shares.force(holder, 0)).try_grow(length)?;
             }
             if joined.is_empty() && body.is_end_stream() {
@@ -88,7 +100,18 @@ impl Budget {
     }
 }
 
+impl AsRef<[u8]> for BufferedBody {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
 impl BufferedBody {
+    /// Its bytes, which hold its share until the last of them is dropped.
+    pub fn into_held_bytes(self) -> Bytes {
+        if self.share.is_some() { Bytes::from_owner(self) } else { self.bytes }
+    }
+
     /// Frees the body and its share of the budget. A handler calls this once it has parsed the body, before a long
     /// wait.
     pub fn release(&mut self) {

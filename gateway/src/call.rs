@@ -129,10 +129,7 @@ impl Call {
 
     /// The run that the caller says it is acting for.
     pub fn parent(&self) -> Result<Option<HostRun>, Error> {
-        let Some(claim) = self.header(headers::PARENT).and_then(|text| json::parse_value(text.as_bytes()).ok()) else {
-            return Ok(None);
-        };
-        Ok(HostRun::read(&claim, &self.app.host_id()))
+        Ok(self.app.config.host.parent_in(&self.head.headers, self.app.node.origin()))
     }
 
     pub fn origin(&self) -> Result<Option<Origin>, Error> {
@@ -150,14 +147,8 @@ impl Call {
         key.transpose().map_err(|why| Error::invalid("Pinion-Routing-Key", why))
     }
 
-    /// This host's base URL: the one that the operator configured, or else the one by which this caller reached it.
     pub fn own_url(&self) -> String {
-        let host = &self.app.config.host;
-        let asked = self.header("host").and_then(|text| text.parse().ok()).or(self.head.uri.authority().cloned());
-        match (asked.filter(|_| !host.is_url_given), host.url.split_once("://")) {
-            (Some(authority), Some((scheme, _))) => format!("{scheme}://{authority}"),
-            _ => host.url.clone(),
-        }
+        self.app.config.host.url_for(&self.head)
     }
 
     pub fn json<'a, T: Deserialize<'a>>(&'a self) -> Result<T, Error> {

@@ -3,7 +3,7 @@
 use std::{io, sync::Arc};
 
 use futures_util::future::BoxFuture;
-use pinion_actors::Node;
+use pinion_actors::{Cache, Node};
 use pinion_schemas::limits;
 use tokio::net::TcpListener;
 use tokio_rustls::TlsAcceptor;
@@ -13,6 +13,7 @@ use crate::{
     app::{App, GatewayConfig},
     body::Budget,
     oidc::Oidc,
+    outbound::UpstreamClient,
     pipeline::Pipeline,
     rate::Buckets,
     routes::{self, ROUTES},
@@ -20,6 +21,8 @@ use crate::{
     server,
     telemetry::Metrics,
 };
+
+const ENDPOINT_BYTES: usize = 32 << 20;
 
 #[derive(Clone)]
 pub struct Gateway(Arc<Pipeline>);
@@ -33,6 +36,9 @@ impl Gateway {
             requests: config.scaled(limits::REQUESTS),
             arriving: config.scaled(limits::ARRIVING),
             unread: Default::default(),
+            upstreams: UpstreamClient::new(config.egress.clone())?,
+            endpoints: Cache::new(ENDPOINT_BYTES),
+            drained: CancellationToken::new(),
             node,
             config,
             metrics,

@@ -2,9 +2,11 @@
 
 use aws_lc_rs::digest::{SHA256, digest};
 use data_encoding::HEXLOWER;
+use hyper::{HeaderMap, http::request::Parts};
 use pinion_schemas::{
     RunId, Tenant,
     federation::{HostRun, Negotiation, Transport},
+    json,
 };
 
 /// This and the next three are the keys of Pinion's own entries in MCP's `_meta` and A2A's `metadata`.
@@ -26,6 +28,24 @@ impl Host {
     /// The configured id, or else one made from `origin`, a number that is fixed when the cluster is founded.
     pub(crate) fn id(&self, origin: u32) -> String {
         self.id.clone().unwrap_or_else(|| format!("pinion-{origin:08x}"))
+    }
+
+    /// This host's base URL: the one that the operator configured, or else the one by which this caller reached it.
+    pub(crate) fn url_for(&self, head: &Parts) -> String {
+        let asked = head
+            .headers
+            .get("host")
+            .and_then(|text| text.to_str().ok()?.parse().ok())
+            .or(head.uri.authority().cloned());
+        match (asked.filter(|_| !self.is_url_given), self.url.split_once("://")) {
+            (Some(authority), Some((scheme, _))) => format!("{scheme}://{authority}"),
+            _ => self.url.clone(),
+        }
+    }
+
+    /// The run that a request says it is acting for.
+    pub(crate) fn parent_in(&self, headers: &HeaderMap, origin: u32) -> Option<HostRun> {
+        HostRun::read(&json::parse_value(headers.get(crate::headers::PARENT)?.as_bytes()).ok()?, &self.id(origin))
     }
 
     /// Identifies one of this host's runs to another host.

@@ -1,4 +1,4 @@
-//! All of Pinion's HTTP, inbound and outbound: the API, MCP, A2A, the web console, and calls to agents and webhooks.
+//! All of Pinion's HTTP, inbound and outbound: the API, MCP, A2A, the proxy, the web console, and calls to agents and webhooks.
 //!
 //! It reaches the state only through `pinion_actors::Node`, and must not know how that is stored or how a change is
 //! decided. It is internal to the `pinion` binary; programs use `pinion-client`.
@@ -18,6 +18,8 @@ mod oidc;
 mod openapi;
 mod outbound;
 mod pipeline;
+mod protocols;
+mod proxy;
 mod rate;
 mod refusals;
 mod response;

@@ -24,9 +24,10 @@ use crate::{
     call::Call,
     console,
     headers::{self, bearer},
+    proxy,
     refusals::{self, Refusals},
     response::{self, Response},
-    route_spec::{Family, RouteSpec},
+    route_spec::{Access, Family, RouteSpec},
     routing::{Route, Table},
     spelling::Major,
     telemetry::RequestSpan,
@@ -63,8 +64,14 @@ struct Progress {
 }
 
 pub(crate) async fn handle(pipeline: Arc<Pipeline>, request: Request<Incoming>) -> Response {
-    let mut response = answer(pipeline, request).await;
-    response.headers_mut().extend(date().map(|date| (header::DATE, date)));
+    let mut response = match request.uri().path().starts_with(proxy::PREFIX) {
+        // Boxed, so that every connection's future is not as large as the proxy's.
+        true => Box::pin(proxy::answer(&pipeline.app, request)).await,
+        false => answer(pipeline, request).await,
+    };
+    if let (header::Entry::Vacant(place), Some(date)) = (response.headers_mut().entry(header::DATE), date()) {
+        place.insert(date);
+    }
     response
 }
 
@@ -165,6 +172,12 @@ async fn serve(
     })?;
     progress.caller = caller.clone();
     route.access.admit(caller.as_ref())?;
+    // A caller that has had its answer from this node's proxy then finds that run ended.
+    if let (Access::Read(_), Some(caller)) = (route.access, &caller)
+        && app.node.proxy().flush(&caller.tenant).await
+    {
+        app.node.sync().await?;
+    }
     let holder = caller
         .as_ref()
         .map_or(Holder::ANONYMOUS, |caller| Holder::member(&caller.tenant, (&caller.principal, route.operation)));

@@ -66,8 +66,12 @@ pub(crate) fn with_kept_body(
     Ok(response)
 }
 
+pub(crate) fn whole(bytes: Bytes) -> Response {
+    Response::new(Either::Left(Whole { bytes, _room: None }))
+}
+
 pub(crate) fn bytes(status: StatusCode, content_type: &'static str, body: impl Into<Bytes>) -> Response {
-    let mut response = Response::new(Either::Left(Whole { bytes: body.into(), _room: None }));
+    let mut response = whole(body.into());
     *response.status_mut() = status;
     response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
     response
@@ -114,7 +118,12 @@ pub(crate) fn with_header(mut response: Response, name: &'static str, value: imp
     response
 }
 
-pub(crate) fn error(mut error: Error, major: Major, tenant: Option<&Tenant>) -> Response {
+pub(crate) fn error(error: Error, major: Major, tenant: Option<&Tenant>) -> Response {
+    error_as(error, major, |status, error| json(status, &spelling::error(error, major, tenant)))
+}
+
+/// An error with its status and headers, whose body `shape` makes.
+pub(crate) fn error_as(mut error: Error, major: Major, shape: impl FnOnce(StatusCode, Error) -> Response) -> Response {
     let is_unprocessable = error.details.remove(UNPROCESSABLE).is_some() && error.code == Code::ValidationError;
     let status = if is_unprocessable { StatusCode::UNPROCESSABLE_ENTITY } else { status_of(error.code, major) };
     let wait_ms = error.details.get("retryAfterMs").and_then(|ms| ms.as_u64()).unwrap_or(1_000);
@@ -127,7 +136,7 @@ pub(crate) fn error(mut error: Error, major: Major, tenant: Option<&Tenant>) -> 
     let replayed = error.details.remove(REPLAYED).is_some();
     // A client that is over its share of requests would otherwise keep a connection for each that was refused.
     let closes = error.details.get("share").is_some_and(|share| share == limits::REQUESTS.name);
-    let mut response = json(status, &spelling::error(error, major, tenant));
+    let mut response = shape(status, error);
     if closes {
         response = with_header(response, "connection", "close");
     }
@@ -141,7 +150,7 @@ pub(crate) fn error(mut error: Error, major: Major, tenant: Option<&Tenant>) -> 
     }
 }
 
-fn status_of(code: Code, major: Major) -> StatusCode {
+pub(crate) fn status_of(code: Code, major: Major) -> StatusCode {
     use Code::*;
     let status = match (code, major) {
         (EvalGateUnmet | CapabilityNotProvided, Major::V2) => 422,
@@ -178,7 +187,9 @@ fn status_of(code: Code, major: Major) -> StatusCode {
         (InvalidFromSeq | InterruptCancelled, _) => 422,
         (RateLimited, _) => 429,
         (CapabilityNotProvided, _) => 501,
+        (UpstreamUnavailable, _) => 502,
         (ServiceUnavailable, _) => 503,
+        (UpstreamTimeout, _) => 504,
         _ => 500,
     };
     StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR)

@@ -33,7 +33,8 @@ use crate::pipeline::{self, Pipeline};
 
 /// How long all connections may be in use before the idle ones are closed.
 const FULL_TIME: Duration = Duration::from_millis(100);
-const DRAIN_LIMIT: Duration = Duration::from_secs(10);
+/// How long connections that are cut take to go, so that their runs are reported.
+const CUT_TIME: Duration = Duration::from_secs(1);
 
 pub fn tls_acceptor(certificate: &Path, key: &Path) -> io::Result<TlsAcceptor> {
     let unreadable = |what, path: &Path, error| {
@@ -99,7 +100,9 @@ pub(crate) async fn serve(pipeline: Arc<Pipeline>, listener: TcpListener, tls: O
     };
     pipeline.app.draining.run_until_cancelled(accept).await;
     drop(listener);
-    let _ = tokio::time::timeout(DRAIN_LIMIT, slots.acquire_many(most as u32)).await;
+    let _ = tokio::time::timeout(app.config.drain_time, slots.acquire_many(most as u32)).await;
+    app.drained.cancel();
+    let _ = tokio::time::timeout(CUT_TIME, slots.acquire_many(most as u32)).await;
 }
 
 async fn serve_connection(
@@ -113,7 +116,7 @@ async fn serve_connection(
     builder.http1().writev(false);
     builder.http2().timer(TokioTimer::new()).keep_alive_interval(limits::IDLE_TIME).max_concurrent_streams(1_024);
     let has_request = Arc::new(AtomicBool::new(false));
-    let seen = Arc::clone(&has_request);
+    let (seen, drained) = (Arc::clone(&has_request), pipeline.app.drained.clone());
     let service = service_fn(move |request| {
         seen.store(true, Ordering::Relaxed);
         let pipeline = Arc::clone(&pipeline);
@@ -134,7 +137,7 @@ async fn serve_connection(
         _ = &mut connection => {}
         _ = causes.next() => if closing.is_cancelled() {
             connection.as_mut().graceful_shutdown();
-            let _ = connection.await;
+            drained.run_until_cancelled(connection).await;
         }
     }
 }

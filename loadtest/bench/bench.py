@@ -13,6 +13,7 @@ from features import imports, rollout, tracing
 from machine import watching_the_machine
 from neighbours import neighbours, tenfold
 from peers import calls, install, starts, three_nodes
+from proxy import install_litellm, proxy
 from scale import agents, console, growth, waiting
 from stress import failover, overload, soak
 
@@ -23,7 +24,7 @@ INSIDE = "BENCH_IN_NAMESPACE"
 
 
 def main() -> None:
-    sections = {each.__name__: each for each in PEERS + OTHERS + EARLIER}
+    sections = {each.__name__: each for each in (*PEERS, proxy, *OTHERS, *EARLIER)}
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"unknown section {unknown.pop()}; expected any of {', '.join(sections)}")
     chosen = [sections[name] for name in sys.argv[1:]] or list(PEERS)
@@ -32,6 +33,8 @@ def main() -> None:
     if INSIDE not in os.environ:
         if starts in chosen or calls in chosen:
             install()
+        if proxy in chosen:
+            install_litellm()
         if build in chosen or baseline in chosen:
             prepare(will_build=build in chosen)
         # With only loopback, no peer can reach out, as Restate does to look for updates.

@@ -123,12 +123,9 @@ class Bystander:
                 started = time.monotonic()
                 must(self.server, "POST /v1/agents/support/deployments", move, self.key)
                 times.append(time.monotonic() - started)
-            except RuntimeError as error:
+            except RuntimeError:
                 failed += 1
-                print(f"  the other tenant: {error}")
-                ask(self.server, "POST /v1/agents/support/deployments", move, self.key)
-        took = f", median {median(times):.2f} s, slowest {max(times):.2f} s" if times else ""
-        return f"{failed} releases failed; {len(times)} rollbacks{took}"
+        return f"{failed} releases failed; {len(times)} rollbacks, median {median(times):.2f} s, slowest {max(times):.2f} s"
 
     @contextmanager
     def watching(self, phase: str) -> Iterator[None]:
@@ -150,7 +147,9 @@ def abuses(server: Server, held: ExitStack) -> dict[str, Callable[[], list[int]]
     put(server, "match", nodes, [{"sourceNodeId": "a", "targetNodeId": "b", "condition": regex}])
     put(server, "gate", [{"id": "gate", "typeId": "core.approvalGate"}], [])
     put(server, "large", [calling("large")], [])
-    small, large = (must(server, "POST /v1/runs", {"workflowId": "gate", "inputs": {"t": t}})["runId"] for t in ("", TEXT))
+    small, large = (
+        must(server, "POST /v1/runs", {"workflowId": "gate", "inputs": {"t": t}})["runId"] for t in ("", TEXT)
+    )
     patterns = {f"p{n}": {"pattern": rf"^\p{{L}}{{1,100}}x{n}$"} for n in range(800)}
 
     def sending(line: str, body: object, times: int = 1, at_once: int = 4) -> Callable[[], list[int]]:
@@ -168,7 +167,12 @@ def abuses(server: Server, held: ExitStack) -> dict[str, Callable[[], list[int]]
         return send
 
     def opening(line: str, times: int, rest: str = "\r\n") -> Callable[[], list[int]]:
-        return lambda: [held.enter_context(begin(server, line, rest)) and 0 for _ in range(times)][:0]
+        def open_all() -> list[int]:
+            for _ in range(times):
+                held.enter_context(begin(server, line, rest))
+            return []
+
+        return open_all
 
     def batches() -> list[int]:
         load = wrk(server.url, "bulk", 4 * SECONDS, 16)
@@ -240,7 +244,9 @@ def tenfold() -> None:
             put(server, "chain", [calling("quick", f"n{n}") for n in range(count)], edges)
             run = must(server, "POST /v1/runs", {"workflowId": "chain"})["runId"]
             connection = HTTPConnection(server.url.removeprefix("http://"))
-            connection.request("GET", f"/v1/runs/{run}/events?streamMode=messages", None, {"Authorization": f"Bearer {KEY}"})
+            connection.request(
+                "GET", f"/v1/runs/{run}/events?streamMode=messages", None, {"Authorization": f"Bearer {KEY}"}
+            )
             connection.getresponse().read()
 
         return run

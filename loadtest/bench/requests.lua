@@ -40,6 +40,7 @@ local kinds = {
     return "/support/answer/send?delay=24h", "{}"
   end,
   call = function() return "/support/answer", "{}" end,
+  chat = function() return wrk.path, '{"model":"bench","messages":[{"role":"user","content":"Hello"}]}' end,
   run = function() return "/v1/runs", '{"workflowId":"bench"}' end,
 }
 

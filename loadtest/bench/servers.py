@@ -108,9 +108,9 @@ def cluster_of(binary: Path, nodes: int, *arguments: str, **variables: str) -> I
         yield servers
 
 
-def deploy(url: str, version: str, percent: int, endpoint: str | None = None) -> None:
+def deploy(url: str, version: str, percent: int, endpoint: str | None = None, protocol: str = "http") -> None:
     agent = f"{url}/host/pinion/agents/support"
-    call(f"{agent}/versions", {"version": version, "endpoint": endpoint and {"url": endpoint}})
+    call(f"{agent}/versions", {"version": version, "endpoint": endpoint and {"url": endpoint, "protocol": protocol}})
     move = {"version": version, "transition": "promote", "toState": "active", "canaryPercent": percent}
     call(f"{agent}/transitions", move)
 
@@ -139,8 +139,8 @@ def etcd(nodes: int) -> Iterator[Server]:
 
 
 @contextmanager
-def nginx(setup: str = "", answer: str = "{}") -> Iterator[str]:
-    """It gives `answer` to everything."""
+def nginx(setup: str = "", answer: str = "{}", more: str = "") -> Iterator[str]:
+    """It gives `answer` to everything that `more`, a part of its server's settings, does not take."""
     listen = free_address()
 
     def command(folder: Path) -> list[str]:
@@ -148,7 +148,7 @@ def nginx(setup: str = "", answer: str = "{}") -> Iterator[str]:
         (folder / "conf").write_text(
             f"daemon off; master_process off; user root; pid {folder}/pid; events {{ worker_connections 4096; }} "
             f"http {{ {paths} access_log off; keepalive_requests 1000000; {setup} "
-            f"server {{ listen {listen}; return 200 '{answer}'; }} }}"
+            f"server {{ listen {listen}; {more} location / {{ return 200 '{answer}'; }} }} }}"
         )
         return ["nginx", "-e", "stderr", "-c", str(folder / "conf")]
 

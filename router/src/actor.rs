@@ -2,16 +2,11 @@
 
 use std::{collections::VecDeque, marker::PhantomData, sync::Arc, time::Duration};
 
-use pinion_schemas::{
-    Error,
-    key::Caller,
-    pin::{PinRequest, Pinned},
-    trace::PinTrace,
-};
+use pinion_schemas::{Error, key::Caller, trace::PinTrace};
 use ractor::{Actor, ActorProcessingErr, ActorRef, SpawnErr};
 use tokio::sync::oneshot;
 
-use crate::{Batch, PinResult, RoutingTable};
+use crate::{Batch, PinOrder, PinResult, Placed, RoutingTable};
 
 /// An entry takes no more requests once it has this many pins, so that a rollback never waits long behind one. A
 /// request is never split, so an entry can be larger.
@@ -33,12 +28,12 @@ pub trait Log: Send + Sync + 'static {
     fn commit(&self, batch: &Batch) -> impl Future<Output = Result<Vec<PinResult>, Error>> + Send;
 }
 
-type Answers = Result<Vec<Result<Pinned, Error>>, Error>;
+type Answers = Result<Vec<Result<Placed, Error>>, Error>;
 
 struct Request {
     caller: Arc<Caller>,
     trace: Option<PinTrace>,
-    pins: Vec<PinRequest>,
+    pins: Vec<PinOrder>,
     redraws: u8,
     reply: oneshot::Sender<Answers>,
     _admission: Box<dyn Send>,
@@ -80,7 +75,7 @@ impl Router {
         &self,
         caller: Arc<Caller>,
         trace: Option<PinTrace>,
-        pins: Vec<PinRequest>,
+        pins: Vec<PinOrder>,
         admission: Box<dyn Send>,
     ) -> Answers {
         if pins.is_empty() {
@@ -264,7 +259,7 @@ mod tests {
         let mut next = async || tokio::time::timeout(Duration::from_millis(1), entries.recv()).await.ok().flatten();
         let mut held = Vec::new();
         for (pins, entry) in [(1, Some(1)), (31, None), (1, Some(32)), (1_999, None), (1, Some(2_000)), (5, None)] {
-            let pins = vec![PinRequest::new("support".parse().unwrap(), "key".parse().unwrap()); pins];
+            let pins = vec![PinOrder::new("support".parse().unwrap(), "key".parse().unwrap()); pins];
             let (router, caller) = (router.clone(), Arc::clone(&caller));
             tokio::spawn(async move { router.pin(caller, None, pins, Box::new(())).await });
             let (size, hold) = next().await.unzip();

@@ -9,15 +9,10 @@
 
 use std::sync::Arc;
 
-use pinion_schemas::{
-    AgentId, Error, Principal, RunId, UserKey,
-    key::Caller,
-    pin::{PinRequest, Pinned},
-    trace::PinTrace,
-};
+use pinion_schemas::{AgentId, Error, Principal, RunId, UserKey, key::Caller, pin::Pinned, trace::PinTrace};
 use serde::{Deserialize, Serialize};
 
-use crate::{Choice, Routes, RoutingTable, unknown_agent};
+use crate::{Choice, PinOrder, Placed, Placing, Purpose, Routes, RoutingTable, unknown_agent};
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Batch {
@@ -52,6 +47,9 @@ pub struct Drawn {
     pub choice: Option<Choice>,
     #[serde(default)]
     pub has_rollout: bool,
+    /// From format 2 on.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub placing: Option<Box<Placing>>,
     /// Why `choice` is absent.
     #[serde(skip)]
     resolve_error: Option<Box<Error>>,
@@ -74,16 +72,12 @@ pub enum PinResult {
     Stale,
     /// The caller's key was no longer valid when the entry was applied, or there is no disk for a new pin.
     Denied(Box<Error>),
+    /// The pin of a draw with a [`Placing`], whose version may not be the one that was drawn.
+    Placed(Box<Placed>),
 }
 
 impl Batch {
-    pub fn draw(
-        &mut self,
-        table: &RoutingTable,
-        caller: &Arc<Caller>,
-        trace: Option<PinTrace>,
-        requests: &[PinRequest],
-    ) {
+    pub fn draw(&mut self, table: &RoutingTable, caller: &Arc<Caller>, trace: Option<PinTrace>, requests: &[PinOrder]) {
         self.route_changes.get_or_insert_with(|| table.changes());
         let joined = self.groups.pop_if(|group| Arc::ptr_eq(&group.caller, caller) && group.trace == trace);
         let mut group = joined.unwrap_or_else(|| Group { caller: Arc::clone(caller), pins: Vec::new(), trace });
@@ -98,11 +92,13 @@ impl Batch {
 }
 
 impl Drawn {
-    fn new(routes: Option<&Arc<Routes>>, request: &PinRequest) -> Self {
-        let PinRequest { agent: reference, run_key, routing_key } = request;
-        let resolved = match routes {
-            Some(routes) => routes.resolve(&reference.selector, routing_key.as_ref().unwrap_or(run_key).as_str()),
-            None => Err(unknown_agent(&reference.agent)),
+    fn new(routes: Option<&Arc<Routes>>, request: &PinOrder) -> Self {
+        let PinOrder { agent: reference, run_key, routing_key, placing } = request;
+        let key = placing.as_ref().and_then(|placing| placing.draw_key.as_ref()).or(routing_key.as_ref());
+        let resolved = match (routes, placing.as_deref()) {
+            (Some(routes), Some(Placing { purpose: Purpose::Fallback, .. })) => routes.primary(&reference.selector),
+            (Some(routes), _) => routes.resolve(&reference.selector, key.unwrap_or(run_key).as_str()),
+            (None, _) => Err(unknown_agent(&reference.agent)),
         };
         let (choice, resolve_error) = match resolved {
             Ok(choice) => (Some(choice), None),
@@ -118,6 +114,7 @@ impl Drawn {
             basis: routes.map(|routes| (routes.agent.owner.clone(), routes.revision)),
             choice,
             has_rollout: routes.is_some_and(|routes| routes.has_rollout),
+            placing: placing.clone(),
             resolve_error,
         }
     }
@@ -130,20 +127,21 @@ impl Drawn {
 
     /// The caller's answer, for a result that is neither stale nor denied. A new pin's `traceparent` is left unset, for
     /// the layer above to fill in.
-    pub(crate) fn answer(self, result: PinResult) -> Result<Pinned, Error> {
-        let pinned = match (result, self.basis, self.choice) {
-            (PinResult::Existing(pinned), ..) => Ok(pinned),
-            (PinResult::New(run_id), Some((owner, _)), Some(Choice { version, channel, .. })) => Ok(Pinned {
-                run_id,
-                agent_id: AgentId::of(&owner, &self.agent.name),
-                version,
-                channel,
-                traceparent: None,
-                wants_score: false,
-            }),
-            _ => Err(self.resolve_error.map_or_else(|| unknown_agent(&self.agent), |resolve_error| *resolve_error)),
-        }?;
-        let wants_score = self.scoring.is_some_and(|routes| routes.wants_score(pinned.run_id, pinned.channel.as_ref()));
-        Ok(Pinned { wants_score, ..pinned })
+    pub(crate) fn answer(self, result: PinResult) -> Result<Placed, Error> {
+        let mut placed = match (result, self.basis, self.choice) {
+            (PinResult::Placed(placed), ..) => *placed,
+            (PinResult::Existing(pinned), ..) => Placed::plain(pinned, false),
+            (PinResult::New(run_id), Some((owner, _)), Some(Choice { version, channel, .. })) => {
+                let agent_id = AgentId::of(&owner, &self.agent.name);
+                Placed::plain(
+                    Pinned { run_id, agent_id, version, channel, traceparent: None, wants_score: false },
+                    true,
+                )
+            }
+            _ => return Err(self.resolve_error.map_or_else(|| unknown_agent(&self.agent), |error| *error)),
+        };
+        let Pinned { run_id, channel, wants_score, .. } = &mut placed.pinned;
+        *wants_score = self.scoring.is_some_and(|routes| routes.wants_score(*run_id, channel.as_ref()));
+        Ok(placed)
     }
 }

@@ -10,11 +10,13 @@ mod actor;
 mod batch;
 mod draw;
 pub mod judge;
+mod order;
 mod routes;
 mod table;
 
 pub use actor::{Log, Router};
 pub use batch::{Batch, Drawn, Group, PinResult};
 pub use draw::{Draw, Salt};
+pub use order::{PinOrder, Placed, Placing, Purpose, SessionId, session_channel};
 pub use routes::{CanarySide, Choice, Routes, Side, Split};
 pub use table::{RoutingTable, unknown_agent};

@@ -34,6 +34,10 @@ pub struct Routes {
     pub latest: Option<Version>,
     /// The versions that have an endpoint.
     pub callable: HashSet<Version>,
+    /// Those of them that are behind the proxy.
+    pub proxied: HashSet<Version>,
+    /// The revision at which a rollout last withdrew a version from a channel, though it stayed active.
+    pub withdrawn: HashMap<(Channel, Version), u64>,
     /// The successor of each deprecated version that has one.
     pub successors: HashMap<Version, Version>,
 }
@@ -48,6 +52,8 @@ pub struct Split {
     pub rollout: Option<u64>,
     /// The share of its runs that are judged by score.
     pub scored: Option<Percent>,
+    /// Whether that rollout sends the canary's failed calls to the primary.
+    pub falls_back: bool,
 }
 
 #[derive(Debug)]
@@ -74,6 +80,27 @@ pub struct Choice {
 impl Routes {
     /// Never falls back to a version that the reference did not ask for.
     pub fn resolve(&self, selector: &Selector, key: &str) -> Result<Choice, Error> {
+        self.choose(selector, Some(key))
+    }
+
+    /// As [`Self::resolve`], but a canary never wins.
+    pub fn primary(&self, selector: &Selector) -> Result<Choice, Error> {
+        self.choose(selector, None)
+    }
+
+    /// Whether a session that made this choice at `revision` may keep it.
+    pub fn keeps(&self, Choice { version, channel, .. }: &Choice, revision: u64) -> bool {
+        let withdrawn_at = channel.clone().and_then(|channel| self.withdrawn.get(&(channel, version.clone())));
+        self.states.get(version) == Some(&State::Active) && withdrawn_at.is_none_or(|at| *at <= revision)
+    }
+
+    /// Whether the choice is the canary of a rollout with `fallback`.
+    pub fn may_fall_back(&self, Choice { version, channel, .. }: &Choice) -> bool {
+        let split = channel.as_ref().and_then(|channel| self.split(channel)).filter(|split| split.falls_back);
+        split.and_then(|split| split.canary.as_ref()).is_some_and(|canary| canary.version == *version)
+    }
+
+    fn choose(&self, selector: &Selector, key: Option<&str>) -> Result<Choice, Error> {
         match selector {
             Selector::Exact(version) => self.exact(version),
             Selector::Channel(channel) if *channel == Channel::LATEST => match &self.latest {
@@ -130,14 +157,14 @@ impl Routes {
         }
     }
 
-    fn draw(&self, channel: &Channel, key: &str) -> Result<Choice, Error> {
+    fn draw(&self, channel: &Channel, key: Option<&str>) -> Result<Choice, Error> {
         let vacant = || self.inactive(&format!("has no active version on the channel {channel}; promote one to it"));
         let channels = self.channels.iter().map(|(each, _)| each);
         let split = self.split(channel).ok_or_else(|| match closest(channel.as_str(), channels) {
             Some(meant) => self.inactive(&format!("has no channel {channel}; did you mean {meant}?")),
             None => vacant(),
         })?;
-        let draw = split.canary.as_ref().map(|canary| Draw {
+        let draw = split.canary.as_ref().zip(key).map(|(canary, key)| Draw {
             roll: canary.salt.roll(key),
             share: if !self.has_cohorts || self.is_in_cohort(key) { canary.share } else { 0 },
         });

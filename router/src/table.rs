@@ -12,10 +12,10 @@ use std::{
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
 use parking_lot::RwLock;
-use pinion_schemas::{AgentId, AgentKey, AgentName, Error, Principal, Tenant, key::Caller, pin::PinRequest};
+use pinion_schemas::{AgentId, AgentKey, AgentName, Error, Principal, Tenant, key::Caller};
 use smallvec::SmallVec;
 
-use crate::Routes;
+use crate::{PinOrder, Routes};
 
 const PREFETCHED_TOGETHER: usize = 64;
 /// With at most this many agents, all routes stay in the CPU cache, and prefetching them gains nothing.
@@ -78,8 +78,8 @@ impl RoutingTable {
     pub(crate) fn find_each(
         &self,
         caller: &Caller,
-        requests: &[PinRequest],
-        mut take: impl FnMut(&PinRequest, Option<&Arc<Routes>>),
+        requests: &[PinOrder],
+        mut take: impl FnMut(&PinOrder, Option<&Arc<Routes>>),
     ) {
         let names = |request| candidates(&caller.tenant, &caller.principal, agent_of(request));
         for some in requests.chunks(PREFETCHED_TOGETHER) {
@@ -102,7 +102,7 @@ impl RoutingTable {
     }
 }
 
-fn agent_of(request: &PinRequest) -> &AgentId {
+fn agent_of(request: &PinOrder) -> &AgentId {
     &request.agent.agent
 }
 
@@ -135,6 +135,8 @@ mod tests {
         let (agent, shared_with) = (AgentKey { tenant, owner, name }, Some(Vec::new()).filter(|_| revision == 0));
         let (has_rollout, has_cohorts, latest) = (false, false, None);
         Routes {
+            proxied: Default::default(),
+            withdrawn: Default::default(),
             agent,
             revision,
             has_rollout,
@@ -162,7 +164,7 @@ mod tests {
             [("", Some(2), Some(1)), ("system:", Some(1), Some(1)), ("me:", Some(2), None), ("other:", None, None)]
         {
             let request =
-                |number| PinRequest::new(format!("{owner}agent-{number}").parse().unwrap(), "key".parse().unwrap());
+                |number| PinOrder::new(format!("{owner}agent-{number}").parse().unwrap(), "key".parse().unwrap());
             let mut found = Vec::new();
             table.find_each(&caller, &numbers.clone().map(request).collect::<Vec<_>>(), |request, routes| {
                 assert!(routes.is_none_or(|routes| routes.agent.name == agent_of(request).name));

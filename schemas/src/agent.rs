@@ -5,7 +5,10 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub use crate::publish::{Confidence, Endpoint, Handoff, Manifest, MemoryShape, ModelClass, Protocol, Publish};
+pub use crate::publish::{
+    Allowed, Confidence, Endpoint, EndpointSpec, Handoff, Manifest, MemoryShape, ModelClass, Prices, Protocol, Publish,
+    VersionSpec,
+};
 use crate::{
     AgentId, Channel, Principal, Timestamp, Version,
     deployment::{Percent, Record},
@@ -34,6 +37,11 @@ pub struct InventoryEntry {
 
 impl InventoryEntry {
     pub fn new(agent_id: AgentId, published: Publish) -> Self {
+        Self::of(agent_id, published.into())
+    }
+
+    #[doc(hidden)]
+    pub fn of(agent_id: AgentId, published: VersionSpec) -> Self {
         let name = agent_id.name.to_string();
         let manifest = published.manifest.as_ref();
         let persona = manifest.map_or_else(|| name.clone(), |m| m.persona.clone());
@@ -83,6 +91,24 @@ impl AgentStatus {
     }
 }
 
+/// An agent's channels and versions, and its sessions.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct AgentDetail {
+    #[serde(flatten)]
+    pub status: AgentStatus,
+    /// The live sessions of each version that has any.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub sessions: BTreeMap<Version, u64>,
+}
+
+impl AgentDetail {
+    #[doc(hidden)]
+    pub fn new(status: AgentStatus, sessions: BTreeMap<Version, u64>) -> Self {
+        Self { status, sessions }
+    }
+}
+
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct ChannelStatus {
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -120,7 +146,7 @@ pub struct VersionStatus {
     /// If those are all bare pins: by when the last will have timed out.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub open_until: Option<Timestamp>,
-    /// It has served, is on no channel now, and has no open run.
+    /// It has served, is on no channel now, and has no open run and no live session.
     #[serde(default)]
     pub drained: bool,
     /// Its successor is still watched, and may be demoted to it.

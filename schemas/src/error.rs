@@ -46,6 +46,9 @@ pub enum Code {
     InternalError,
     /// It needs a newer format than the cluster has.
     ClusterUpgradePending,
+    /// The proxy got no answer from the agent.
+    UpstreamUnavailable,
+    UpstreamTimeout,
     /// A code from a newer server.
     #[serde(other)]
     Unknown,

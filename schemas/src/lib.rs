@@ -36,6 +36,8 @@ mod spelled;
 mod time;
 #[doc(hidden)]
 pub mod trace;
+#[doc(hidden)]
+pub mod url_path;
 pub mod webhook;
 pub mod workflow;
 

@@ -145,6 +145,21 @@ mod internal {
     pub const BODIES: Shared = shared("bodies", "large requests under way", 32 * MIB, 48 * MIB);
     /// The same for bundles, so that an import cannot use up the memory that pins need.
     pub const BUNDLES: Shared = shared("bundles", "imports and files under way", BUNDLE_BYTES, 96 * MIB);
+    /// Bytes in the body of a request to the proxy, which may carry images.
+    pub const PROXY_BODY_BYTES: usize = 32 * MIB;
+    /// Bytes of those bodies in memory, and the time allowed for sending one.
+    pub const PROXY_BODIES: Shared = shared("proxy-bodies", "large requests at the proxy", 128 * MIB, 192 * MIB);
+    pub const PROXY_BODY_TIME: Duration = Duration::from_secs(120);
+    /// Keys in an object, or messages in a list, of a body that the proxy changes.
+    pub const PROXY_REWRITTEN_ITEMS: usize = 50_000;
+    /// How long an agent behind the proxy may be silent, when its endpoint does not say.
+    pub const PROXY_SILENCE_MS_DEFAULT: u64 = 600_000;
+    /// Outcomes of one tenant's proxied runs that may wait on a node for the log.
+    pub const PROXY_OUTCOMES: usize = 100_000;
+    /// Ids that one answer may add to a session, and the bytes in each.
+    pub const IDS_PER_ANSWER: (usize, usize) = (16, 2_048);
+    /// How long a session lasts without a run, when no policy says.
+    pub const SESSION_IDLE_MS_DEFAULT: u64 = 24 * 3_600_000;
     /// Bytes that JSON may take once it is parsed. What a run carries is not parsed, and has no such limit.
     pub const PARSED_BYTES: usize = 96 * MIB;
     /// The same for all requests together.

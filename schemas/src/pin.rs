@@ -26,6 +26,29 @@ impl PinRequest {
     }
 }
 
+/// A request for a pin, with every field that the server knows.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[schemars(rename = "PinRequest")]
+#[non_exhaustive]
+pub struct PinSpec {
+    pub agent: Reference,
+    /// The fleet's own name for the run. Its first pin stands.
+    pub run_key: UserKey,
+    /// Runs that share one land on the same side of a split.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub routing_key: Option<UserKey>,
+    /// Runs that share one get the version of the first, until that is withdrawn.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub session_key: Option<UserKey>,
+}
+
+impl From<PinRequest> for PinSpec {
+    fn from(PinRequest { agent, run_key, routing_key }: PinRequest) -> Self {
+        Self { agent, run_key, routing_key, session_key: None }
+    }
+}
+
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Pinned {
@@ -107,6 +130,11 @@ pub struct Outcomes<T> {
 
 /// Reads a batch of pins, in which a bad item fails alone.
 pub fn parse_pins(body: &[u8]) -> Result<Vec<Result<PinRequest, Error>>, Error> {
+    parse_pins_as(body)
+}
+
+#[doc(hidden)]
+pub fn parse_pins_as<T: serde::de::DeserializeOwned>(body: &[u8]) -> Result<Vec<Result<T, Error>>, Error> {
     let Pins { pins } = json::parse_flat(body)?;
     parse_items("pins", pins, |text| json::parse_flat(text.as_bytes()))
 }

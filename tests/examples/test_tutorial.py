@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[2]
 sys.path.insert(0, str(ROOT / "loadtest/bench"))
 from servers import PINION, free_address  # noqa: E402
 
-PORTS = ("7420", "9001", "9002", "9003")
+PORTS = ("7420", "9001")
 
 
 def test_the_tutorial(tmp_path):
@@ -36,5 +36,6 @@ def test_the_tutorial(tmp_path):
             os.killpg(shell.pid, signal.SIGKILL)
     said = log.read_text()
     assert code == 0, said
+    assert "Failed" not in said, said
     for expected in ("Your order has shipped.", "2.0.0 was withdrawn", "2.0.1 is the primary of stable", "/console"):
         assert expected in said

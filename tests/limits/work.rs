@@ -36,8 +36,7 @@ async fn a_pattern_may_be_as_long_as_the_docs_say() {
 }
 
 fn agents(count: usize, persona: &str) -> Value {
-    let payload =
-        |n| json!({"agentId": format!("agent-{n}"), "version": "1.0.0", "persona": persona, "modelClass": "general", "systemPrompt": "Help."});
+    let payload = |n| json!({"agentId": format!("agent-{n}"), "version": "1.0.0", "persona": persona, "modelClass": "general", "systemPrompt": "Help."});
     let items: Value =
         (0..count).map(|n| json!({"kind": "agent", "ref": n.to_string(), "payload": payload(n)})).collect();
     json!({"bundleVersion": "1", "source": {"origin": "elsewhere"}, "items": items})

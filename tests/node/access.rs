@@ -22,8 +22,8 @@ fn allowed(operation: &str) -> &'static str {
         | "listCredentials" | "listRemotes" | "listRollouts" | "getRollout" | "listIncidents" | "whoAmI"
         | "getTenantPolicy" | "getPolicy" | "getLifecycle" | "listApprovals" | "getReport" | "getEvalSuite"
         | "listEvalSuites" | "getEvalSummary" | "verifyAudit" | "listAudit" | "exportAudit" => READERS,
-        "getOverview" | "getAgentHealth" | "getRolloutTrend" | "export" | "exportSample" | "exportBundle"
-        | "getState" | "listHoldings" | "listRoster" | "getOrgChart" | "listSchedules" => READERS,
+        "getRunSummary" | "getOverview" | "getAgentHealth" | "getRolloutTrend" | "export" | "exportSample"
+        | "exportBundle" | "getState" | "listHoldings" | "listRoster" | "getOrgChart" | "listSchedules" => READERS,
         // Anyone may rehearse one. tests/portability checks who may carry it out.
         "import" | "importSample" | "importBundle" => READERS,
         "apply" | "deleteHolding" | "putSchedule" | "enableSchedule" | "disableSchedule" => "admin deployer author",

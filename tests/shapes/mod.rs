@@ -24,7 +24,7 @@ const ONLY_SHOWN: [&str; 1] = ["pinion_state::audit::Verified"];
 /// The wire types that are stored as rows by themselves, or as the JSON in a holding.
 const WIRE_ROWS: [&str; 12] = [
     "pinion_schemas::AgentKey",
-    "pinion_schemas::agent::Publish",
+    "pinion_schemas::agent::VersionSpec",
     "pinion_schemas::audit::Checkpoint",
     "pinion_schemas::audit::Entry",
     "pinion_schemas::eval::Suite",
@@ -106,7 +106,10 @@ fn what_is_logged_stored_or_sent_keeps_its_shape() {
 #[test]
 fn no_wire_struct_that_can_grow_is_logged_stored_or_sent() {
     let all = workspace();
-    let found: Vec<_> = reachable(&all, &WIRE_ROWS).into_iter().filter(|each| each.can_grow).collect();
+    // A bundle's parts hold these too, where `state` cannot name a log type. Its `logged/tests.rs` checks their gate.
+    let is_gated = |each: &Definition| ["VersionSpec", "EndpointSpec", "Prices"].contains(&&*each.name);
+    let found: Vec<_> =
+        reachable(&all, &WIRE_ROWS).into_iter().filter(|each| each.can_grow && !is_gated(each)).collect();
     assert!(found.is_empty(), "use a log type from actors/state/src/logged in place of:\n{}", shapes(&found));
 }
 

@@ -3,6 +3,8 @@
 mod front;
 mod import;
 mod pin_log;
+mod proxy;
+mod proxy_notes;
 mod request;
 mod start;
 
@@ -13,13 +15,13 @@ use std::{
 };
 
 use pinion_raft::Group;
-use pinion_router::Router;
+use pinion_router::{PinOrder, Placed, Router};
 use pinion_schemas::{
     AgentId, Code, Error, RunId, Tenant, Timestamp, Version, audit,
     governance::{Gate, GateResult},
     key::{Caller, Scope},
     limits,
-    pin::{Outcome, PinRequest, Pinned, Recorded},
+    pin::{Outcome, Recorded},
     trace::PinTrace,
 };
 use pinion_state::{
@@ -31,9 +33,9 @@ use pinion_state::{
     replica::KeyDigest,
     run::{self, Target},
 };
-use tokio_util::sync::CancellationToken;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-pub use self::{request::Answer, start::NodeConfig};
+pub use self::{proxy::ProxyLink, request::Answer, start::NodeConfig};
 use crate::{
     admission,
     admission::RequestClass,
@@ -52,6 +54,7 @@ use crate::{
 
 const STARTING_POLL: Duration = Duration::from_millis(2);
 const STARTING_LIMIT: Duration = Duration::from_secs(4);
+const STOPPING_LIMIT: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
 pub struct Node(Arc<Inner>);
@@ -60,8 +63,9 @@ struct Inner {
     core: Arc<Core>,
     router: Router,
     deployment_actors: DeploymentActors,
-
+    proxy: ProxyLink,
     stopping: CancellationToken,
+    tasks: TaskTracker,
 }
 
 impl Node {
@@ -71,6 +75,10 @@ impl Node {
 
     pub fn secret(&self) -> &ClusterSecret {
         &self.0.core.secret
+    }
+
+    pub fn proxy(&self) -> &ProxyLink {
+        &self.0.proxy
     }
 
     /// Succeeds once this node has every write that was acknowledged before the call.
@@ -218,8 +226,8 @@ impl Node {
         &self,
         caller: Arc<Caller>,
         trace: Option<PinTrace>,
-        pins: Vec<PinRequest>,
-    ) -> Result<Vec<Result<Pinned, Error>>, Error> {
+        pins: Vec<PinOrder>,
+    ) -> Result<Vec<Result<Placed, Error>>, Error> {
         let admission = self.0.core.admission.pins.try_take(Holder::tenant(&caller.tenant), pins.len())?;
         self.0.router.pin(caller, trace, pins, Box::new(admission)).await
     }
@@ -321,10 +329,14 @@ impl Node {
     }
 
     pub async fn shutdown(&self) {
+        self.0.proxy.flush_all().await;
         self.0.stopping.cancel();
         self.0.router.stop();
         self.0.deployment_actors.stop();
         self.group().shutdown().await;
+        // One that is off the workers would otherwise come back to a runtime with no timers, and panic.
+        self.0.tasks.close();
+        let _ = tokio::time::timeout(STOPPING_LIMIT, self.0.tasks.wait()).await;
         // Not needed for safety, but it spares the next start a replay.
         let db = self.0.core.replica.store.db();
         let _ = tokio::task::spawn_blocking(move || db.sync()).await;

@@ -46,12 +46,15 @@ impl PinLog {
         }
     }
 
-    /// With little disk left, run keys that have a pin are still answered. A draw with no version can make no new pin.
+    /// With little disk left, run keys that have a pin are still answered. A draw with no version and no session can make no new pin.
     async fn look_up(&self, batch: &Batch, low: Error) -> Result<Vec<PinResult>, Error> {
         let mut undrawn = batch.clone();
-        undrawn.groups.iter_mut().flat_map(|group| &mut group.pins).for_each(|pin| pin.choice = None);
+        for pin in undrawn.groups.iter_mut().flat_map(|group| &mut group.pins) {
+            pin.choice = None;
+            pin.placing.iter_mut().for_each(|placing| placing.session = None);
+        }
         let or_refused = |result| match result {
-            PinResult::Existing(_) | PinResult::Denied(_) => result,
+            PinResult::Existing(_) | PinResult::Placed(_) | PinResult::Denied(_) => result,
             _ => PinResult::Denied(Box::new(low.clone())),
         };
         Ok(self.send(&undrawn, RequestClass::Work).await?.into_iter().map(or_refused).collect())

@@ -8,16 +8,16 @@ use std::{
 use futures_util::{FutureExt, future::BoxFuture};
 use pinion_raft::{DataDirectory, Group, GroupConfig, Machine};
 use pinion_router::Router;
-use pinion_schemas::portability::Desired;
+use pinion_schemas::portability::DesiredSpec;
 use pinion_state::{
     access::NewKey,
     machine::Command,
     replica::Replica,
     rows::{Constants, Lifetimes, Meta},
 };
-use tokio_util::sync::CancellationToken;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use super::{Inner, Node, front::Front, pin_log::PinLog};
+use super::{Inner, Node, ProxyLink, front::Front, pin_log::PinLog};
 use crate::{
     core::Core,
     deployment::DeploymentActors,
@@ -39,13 +39,14 @@ pub struct NodeConfig {
     pub seed: Option<u64>,
     pub first_key: Option<NewKey>,
     /// Agents to create when the cluster is founded. No policy is checked for them.
-    pub first_agents: Option<Desired>,
+    pub first_agents: Option<DesiredSpec>,
     pub lifetimes: Lifetimes,
     /// Keeps the cluster at its format, so that the earlier release can be put back.
     pub holds_format: bool,
     /// With less disk than this free, new runs are refused.
     pub min_free_bytes: u64,
     pub webhook_retries: RetryPolicy,
+    pub proxies_without_quorum: bool,
 }
 
 impl Node {
@@ -99,16 +100,17 @@ async fn start(directory: Arc<DataDirectory>, config: NodeConfig, outbound: Box<
         Constants { seed: config.seed.unwrap_or_else(rand::random), origin: rand::random(), hash_key: rand::random() };
     let founding =
         config.first_key.map(|admin| Command::Found { constants, admin, agents: config.first_agents.map(Box::new) });
-    let stopping = CancellationToken::new();
+    let (stopping, tasks) = (CancellationToken::new(), TaskTracker::new());
     let (leading, background) =
         (leader::run(Arc::clone(&core), deployment_actors.clone(), founding), Arc::clone(&core));
-    tokio::spawn(stopping.clone().run_until_cancelled_owned(leading));
-    tokio::spawn(stopping.clone().run_until_cancelled_owned(async move {
+    tasks.spawn(stopping.clone().run_until_cancelled_owned(leading));
+    tasks.spawn(stopping.clone().run_until_cancelled_owned(async move {
         let core = &*background;
         tokio::join!(
             upkeep::look_after(core),
             core.supervision.supervise("survey", || members::compare_with_others(core))
         )
     }));
-    Ok(Node(Arc::new(Inner { core, router, deployment_actors, stopping })))
+    let proxy = ProxyLink::new(Arc::clone(&core), config.proxies_without_quorum.then_some(&stopping));
+    Ok(Node(Arc::new(Inner { core, router, deployment_actors, proxy, stopping, tasks })))
 }

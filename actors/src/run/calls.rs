@@ -4,7 +4,7 @@ use std::{io, sync::Arc, time::Duration};
 
 use pinion_schemas::{
     AgentKey, RunId, Tenant, Version,
-    agent::Publish,
+    agent::VersionSpec,
     governance::Demotion,
     json,
     json::Json,
@@ -109,7 +109,7 @@ impl CallBuilder<'_> {
         })
     }
 
-    fn called(&self, pin: &Binding, node: &str, mut published: Publish) -> io::Result<CalledAgent> {
+    fn called(&self, pin: &Binding, node: &str, mut published: VersionSpec) -> io::Result<CalledAgent> {
         let (key, routes) = (pin.agent_key(self.tenant), &self.core.replica.routes);
         let memory_key = format!("agent:{}:{}:u:{}", key.owner, key.name, self.run.user(self.id));
         let mut context = Map::from_iter([("memoryKey".to_owned(), memory_key.into())]);
@@ -159,7 +159,7 @@ impl CallBuilder<'_> {
         &self,
         token: u32,
         target: Target,
-        work: impl FnOnce(Destination, Option<Publish>) -> io::Result<Work>,
+        work: impl FnOnce(Destination, Option<VersionSpec>) -> io::Result<Work>,
     ) -> io::Result<PreparedCall> {
         let work = match find_destination(&target, self.rows, self.core, self.tenant)? {
             Ok((to, published)) => work(to, published)?,

@@ -1,11 +1,12 @@
 //! Looks up where a call goes, and with which credential.
 
 use pinion_schemas::{
-    Tenant,
-    agent::{Protocol, Publish},
+    CredentialRef, Tenant,
+    agent::{Protocol, VersionSpec},
     federation::Remote,
     limits,
     run::Failure,
+    url_path,
     workflow::{RemoteCall, Service},
 };
 use pinion_state::{
@@ -33,7 +34,7 @@ pub(crate) fn find_destination(
     rows: &Rows,
     core: &Core,
     tenant: &Tenant,
-) -> std::io::Result<Result<(Destination, Option<Publish>), Failure>> {
+) -> std::io::Result<Result<(Destination, Option<VersionSpec>), Failure>> {
     let unusable = |message: String| Ok(Err(Failure::new("node_config_invalid", message)));
     let (remote, service, published) = match target {
         Target::Agent(agent, version) => {
@@ -41,13 +42,17 @@ pub(crate) fn find_destination(
             let Some(endpoint) = published.as_ref().and_then(|published| published.endpoint.clone()) else {
                 return unusable(format!("{} {version} has no endpoint", agent.id()));
             };
+            let timeout_ms = Some(endpoint.time_limit_ms());
             let service = match endpoint.protocol {
                 Protocol::Mcp => Some(Service::Tool(endpoint.tool.unwrap_or_else(|| agent.name.to_string()))),
                 Protocol::A2a => Some(Service::Skill(endpoint.skill)),
                 _ => None,
             };
-            let (url, credential_ref, timeout_ms) = (endpoint.url, endpoint.credential_ref, endpoint.timeout_ms);
-            (Remote { url, credential_ref, timeout_ms }, service, published)
+            let url = match endpoint.path.as_deref().map(url_path::split_query) {
+                Some((path, query)) => url_path::join(&endpoint.url, path, query),
+                None => endpoint.url,
+            };
+            (Remote { url, credential_ref: endpoint.credential_ref, timeout_ms }, service, published)
         }
         Target::Remote(RemoteCall { host, service }) => {
             match rows.read::<Remotes>(&tables::remotes(tenant))?.unwrap_or_default().remove(host) {
@@ -58,19 +63,28 @@ pub(crate) fn find_destination(
             }
         }
     };
-    let mut credential = None;
-    if let Some(name) = remote.credential_ref {
-        let stored: Option<StoredCredential> = rows.read(&tables::credentials(tenant).name(name.as_str()))?;
-        let Some((value, info)) =
-            stored.and_then(|stored| Some((core.secret.open(tenant, &stored.value)?, stored.info)))
-        else {
-            return unusable(format!(
-                "there is no credential {name:?}; add it: pinion credential set {name} URL_PREFIX"
-            ));
-        };
-        credential = Some(Credential { name, value, url_prefix: info.url_prefix, header: info.header });
-    }
+    let credential = remote.credential_ref.map(|name| find_credential(rows, core, tenant, name)).transpose()?;
+    let credential = match credential.transpose() {
+        Ok(credential) => credential,
+        Err(missing) => return Ok(Err(missing)),
+    };
     let timeout_ms = remote.timeout_ms.unwrap_or(limits::AGENT_TIMEOUT_MS_DEFAULT);
     let room = AnswerRoom::new(&core.admission.answers, holder_for(target, tenant)?);
     Ok(Ok((Destination { url: remote.url, service, timeout_ms, credential, room }, published)))
+}
+
+pub(crate) fn find_credential(
+    rows: &Rows,
+    core: &Core,
+    tenant: &Tenant,
+    name: CredentialRef,
+) -> std::io::Result<Result<Credential, Failure>> {
+    let stored: Option<StoredCredential> = rows.read(&tables::credentials(tenant).name(name.as_str()))?;
+    Ok(match stored.and_then(|stored| Some((core.secret.open(tenant, &stored.value)?, stored.info))) {
+        Some((value, info)) => Ok(Credential { name, value, url_prefix: info.url_prefix, header: info.header }),
+        None => {
+            let message = format!("there is no credential {name:?}; add it: pinion credential set {name} URL_PREFIX");
+            Err(Failure::new("node_config_invalid", message))
+        }
+    })
 }

@@ -6,4 +6,7 @@ mod destination;
 mod queues;
 mod supervisor;
 
-pub(crate) use self::{destination::find_destination, supervisor::RunActors};
+pub(crate) use self::{
+    destination::{find_credential, find_destination},
+    supervisor::RunActors,
+};

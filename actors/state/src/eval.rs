@@ -5,7 +5,7 @@ use std::io;
 use pinion_router::{Choice, unknown_agent};
 use pinion_schemas::{
     AgentId, Code, Error, Reference, RunId, Selector, Tenant, Version,
-    agent::{ModelClass, Publish},
+    agent::{ModelClass, VersionSpec},
     deployment::State,
     eval::{Mode, Setup, StartEval, Suite, Summary},
     key::{Caller, Scope},
@@ -53,7 +53,7 @@ pub(crate) fn start_eval(
     let none = || Error::invalid("agentId", format!("{id} has no version that is test, staged or active"));
     let version = version.or(agent.serving(None).or(highest).cloned()).ok_or_else(none)?;
     let state = agent.state_of(&version)?;
-    let published: Publish = cx.rows.read(&tables::published(&agent.key, &version))?.ok_or_else(none)?;
+    let published: VersionSpec = cx.rows.read(&tables::published(&agent.key, &version))?.ok_or_else(none)?;
     let suite = eval_suite::read_suite(&cx.rows, &caller.tenant, &eval.eval_suite_ref)?;
     let suite = suite.ok_or_else(|| Error::invalid("evalSuiteRef", eval_suite::unknown_suite(&eval.eval_suite_ref)))?;
     let class = published.manifest.map_or(ModelClass::General, |manifest| manifest.model_class);

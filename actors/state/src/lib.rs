@@ -31,13 +31,16 @@ pub mod workflow;
 
 pub mod deployment;
 
-// Pins and runs.
+// Sessions, pins and runs.
+mod session;
+
 mod pin;
 pub mod run;
 
 pub mod eval;
 pub mod federation;
 pub mod incident;
+pub mod proxy;
 pub mod schedule;
 
 // Changing which version serves.

@@ -1,10 +1,10 @@
 //! Agents with their status and health, which draws on their runs, rollouts and incidents.
 
-use std::io;
+use std::{collections::BTreeMap, io};
 
 use pinion_schemas::{
     AgentId, Version,
-    agent::AgentStatus,
+    agent::{AgentDetail, AgentStatus},
     deployment::State,
     overview::{AgentHealth, Overview, OverviewFilter},
 };
@@ -15,7 +15,7 @@ use crate::{
     deployment::Agent,
     incident, rollout,
     rows::tables,
-    run,
+    run, session,
 };
 
 const PAGE: usize = 30;
@@ -54,7 +54,7 @@ fn health_of(view: &View, agent: &Agent) -> Result<AgentHealth, Fault> {
         ))
     };
     Ok(AgentHealth {
-        status: status_of(view, agent)?,
+        status: status_of(view, agent)?.status,
         recent: placed(agent).into_iter().map(recent).collect::<io::Result<_>>()?,
         rollout: rollout::latest_rollout(view, &agent.key)?,
         open_incidents: incident::open_incidents(&view.rows, &agent.key)?.len(),
@@ -70,17 +70,24 @@ fn placed(agent: &Agent) -> Vec<Version> {
         .collect()
 }
 
-pub fn agent_status(view: &View, id: &AgentId) -> Result<AgentStatus, Fault> {
+pub fn agent_status(view: &View, id: &AgentId) -> Result<AgentDetail, Fault> {
     Ok(status_of(view, &deployment::read_agent(view, id)?)?)
 }
 
-fn status_of(view: &View, agent: &Agent) -> io::Result<AgentStatus> {
+fn status_of(view: &View, agent: &Agent) -> io::Result<AgentDetail> {
+    let mut sessions = BTreeMap::new();
     let (mut status, fallbacks) = (agent.status(), rollout::watched_fallbacks(&view.rows, agent)?);
     for version in status.versions.iter_mut().filter(|version| version.record.state >= State::Active) {
         (version.open_runs, version.open_until) =
             view.replica.index.open_runs(&agent.key, &version.record.version, view.meta.clock)?;
         version.standby = version.record.state == State::Active && fallbacks.contains(&version.record.version);
+        // A session never runs again on a version that was rolled back or deprecated.
+        if matches!(version.record.state, State::Active | State::Paused) {
+            let live = session::live_sessions(&view.rows, &agent.key, &version.record.version, view.now)?;
+            sessions.extend((live > 0).then(|| (version.record.version.clone(), live)));
+        }
         version.drained = version.open_runs == 0
+            && !sessions.contains_key(&version.record.version)
             && !version.standby
             && version.record.channels.is_empty()
             && status.latest.as_ref() != Some(&version.record.version);
@@ -94,9 +101,12 @@ fn status_of(view: &View, agent: &Agent) -> io::Result<AgentStatus> {
             *time = view.replica.wall_time(time.0);
         }
     }
-    Ok(status)
+    Ok(AgentDetail::new(status, sessions))
 }
 
 pub fn agent_statuses(view: &View) -> Result<Vec<AgentStatus>, Fault> {
-    Ok(deployment::all_agents(view)?.iter().map(|agent| status_of(view, agent)).collect::<io::Result<_>>()?)
+    Ok(deployment::all_agents(view)?
+        .iter()
+        .map(|agent| Ok(status_of(view, agent)?.status))
+        .collect::<io::Result<_>>()?)
 }

@@ -24,7 +24,11 @@ impl Export {
     pub fn new(snapshot: Snapshot) -> Self {
         // All are opened now, so that a slow reader does not keep the snapshot.
         let spaces = Space::ALL.map(|space| snapshot.under(&Key::everything_in(space)).map(move |row| (space, row)));
-        Self { rows: Box::new(Vec::from(spaces).into_iter().flatten()), buffer: io::Cursor::default(), digest: Some(Context::new(&SHA256)) }
+        Self {
+            rows: Box::new(Vec::from(spaces).into_iter().flatten()),
+            buffer: io::Cursor::default(),
+            digest: Some(Context::new(&SHA256)),
+        }
     }
 
     fn fill(&mut self) -> io::Result<()> {

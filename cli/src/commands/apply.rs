@@ -27,7 +27,7 @@ pub struct Apply {
 impl Apply {
     pub async fn run(self, connection: &Connection) -> Result<ExitCode> {
         let desired = files::desired(&self.paths)?;
-        let changes = connection.client()?.apply(&desired, self.dry_run).await?;
+        let changes = connection.client()?.apply_spec(&desired, self.dry_run).await?;
         connection.show(&changes, describe);
         Ok(ExitCode::from(if changes.changes.iter().any(|change| change.action == Verb::Block) { 2 } else { 0 }))
     }
@@ -74,7 +74,7 @@ impl Get {
         if self.schema {
             return output::data(&serde_json::to_string_pretty(&files::desired_schema())?, self.output.as_deref());
         }
-        let state = connection.client()?.state(self.agent.as_ref()).await?;
+        let state = connection.client()?.state_spec(self.agent.as_ref()).await?;
         if let Some(path) = secrets::find("", &serde_json::json!(state)) {
             output::note(&format!(
                 "Warning: {} is the first value that looks like a literal credential; keep this out of git until none is named.",

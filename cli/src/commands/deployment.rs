@@ -1,87 +1,17 @@
-//! Publishing versions and moving them between states.
-
-use std::path::PathBuf;
+//! Moving versions between states.
 
 use anyhow::{Result, bail};
 use clap::Args;
 use pinion_client::Client;
 use pinion_schemas::{
-    AgentId, Channel, CredentialRef, Version,
-    agent::{self, AgentStatus, Endpoint, Protocol},
+    AgentId, Channel, Version,
+    agent::AgentStatus,
     deployment::{Percent, Record, State, Transition, TransitionRequest},
     governance::{Remarks, Review},
 };
 
 use super::status::channels;
-use crate::{connection::Connection, files, output, units::Millis};
-
-#[derive(Args)]
-#[command(after_help = "Example: pinion publish support 1.0.0 --endpoint http://127.0.0.1:9001/")]
-pub struct Publish {
-    agent: AgentId,
-    version: Version,
-    /// The URL that Pinion posts each invocation to; leave it out if you only pin
-    #[arg(long, value_name = "URL")]
-    endpoint: Option<String>,
-    /// http, mcp or a2a [default: mcp with --tool, a2a with --skill, else http]
-    #[arg(long, requires = "endpoint")]
-    protocol: Option<Protocol>,
-    /// The MCP tool [default: the agent's name]
-    #[arg(long, requires = "endpoint")]
-    tool: Option<String>,
-    /// The A2A skill
-    #[arg(long, requires = "endpoint")]
-    skill: Option<String>,
-    /// What to send with each call; see `pinion credential`
-    #[arg(long, value_name = "NAME", requires = "endpoint")]
-    credential: Option<CredentialRef>,
-    /// How long one call may take [default: 60s]
-    #[arg(long, value_name = "TIME", requires = "endpoint")]
-    timeout: Option<Millis>,
-    /// An OpenWOP agent manifest
-    #[arg(long, value_name = "FILE")]
-    manifest: Option<PathBuf>,
-    /// A JSON Schema of what it takes
-    #[arg(long, value_name = "FILE")]
-    input_schema: Option<PathBuf>,
-    /// A JSON Schema of what it answers
-    #[arg(long, value_name = "FILE")]
-    output_schema: Option<PathBuf>,
-    /// An agent that it hands work to; may be repeated
-    #[arg(long = "delegate", value_name = "AGENT")]
-    delegates: Vec<AgentId>,
-    /// How callers move to this version
-    #[arg(long, value_name = "TEXT")]
-    migration_note: Option<String>,
-    /// What it gains on purpose: tool:NAME, credential:REF or delegate:AGENT; may be repeated
-    #[arg(long = "grant", value_name = "WHAT")]
-    grants: Vec<String>,
-}
-
-impl Publish {
-    pub async fn run(self, connection: &Connection) -> Result<()> {
-        let mut published = agent::Publish::new(self.version);
-        let implied = self.tool.as_ref().map(|_| Protocol::Mcp).or(self.skill.as_ref().map(|_| Protocol::A2a));
-        published.endpoint = self.endpoint.map(|url| Endpoint {
-            url,
-            protocol: self.protocol.or(implied).unwrap_or_default(),
-            tool: self.tool,
-            skill: self.skill,
-            credential_ref: self.credential,
-            timeout_ms: self.timeout.map(|time| time.0),
-        });
-        published.manifest = self.manifest.as_deref().map(files::read).transpose()?;
-        published.input_schema = self.input_schema.as_deref().map(files::read).transpose()?;
-        published.output_schema = self.output_schema.as_deref().map(files::read).transpose()?;
-        (published.delegates, published.migration_note, published.grants) =
-            (self.delegates, self.migration_note, self.grants);
-        connection.show(&connection.client()?.publish(&self.agent, &published).await?, |record| match record.state {
-            State::Draft => format!("{} {} is published, as a draft.", record.agent_id, record.version),
-            state => format!("{} {} was already published, and is {state}.", record.agent_id, record.version),
-        });
-        Ok(())
-    }
-}
+use crate::{connection::Connection, output};
 
 #[derive(Args)]
 pub struct ReasonFlag {

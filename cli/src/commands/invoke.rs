@@ -6,8 +6,8 @@ use anyhow::Result;
 use clap::Args;
 use pinion_schemas::{
     Reference, RunId, UserKey,
-    pin::PinRequest,
-    run::{self, Explanation, Status},
+    pin::{PinRequest, PinSpec},
+    run::{self, ExplanationDetail, InvokeSpec, RunSession, Status},
 };
 
 use super::exit_code;
@@ -29,6 +29,9 @@ pub struct Invoke {
     /// Runs that share this land on the same side of a split
     #[arg(long)]
     routing_key: Option<UserKey>,
+    /// Runs that share this get the version of the first, until that is withdrawn
+    #[arg(long)]
+    session_key: Option<UserKey>,
     /// The end user, for the memory key that the agent is sent
     #[arg(long)]
     user: Option<UserKey>,
@@ -36,11 +39,8 @@ pub struct Invoke {
 
 impl Invoke {
     pub async fn run(self, connection: &Connection) -> Result<ExitCode> {
-        let invoke = run::Invoke {
-            routing_key: self.routing_key,
-            user: self.user,
-            ..run::Invoke::new(self.agent, Default::default())
-        };
+        let mut invoke = InvokeSpec::from(run::Invoke::new(self.agent, Default::default()));
+        (invoke.routing_key, invoke.session_key, invoke.user) = (self.routing_key, self.session_key, self.user);
         let input = files::json_argument(&self.input)?;
         let answer = connection.client()?.invoke_text(&invoke, input).await?;
         let invoked: run::Invoked = serde_json::from_value(answer.clone().into_value())?;
@@ -69,14 +69,16 @@ pub struct Pin {
     /// Runs that share this land on the same side of a split
     #[arg(long)]
     routing_key: Option<UserKey>,
+    /// Runs that share this get the version of the first, until that is withdrawn
+    #[arg(long)]
+    session_key: Option<UserKey>,
 }
 
 impl Pin {
     pub async fn run(self, connection: &Connection) -> Result<()> {
-        let pinned = connection
-            .client()?
-            .pin(PinRequest { routing_key: self.routing_key, ..PinRequest::new(self.agent, self.run_key) })
-            .await?;
+        let mut request = PinSpec::from(PinRequest::new(self.agent, self.run_key));
+        (request.routing_key, request.session_key) = (self.routing_key, self.session_key);
+        let pinned = connection.client()?.pin_spec(request).await?;
         connection.show(&pinned, |pinned| {
             format!("run {} is pinned to {} {}", pinned.run_id, pinned.agent_id, pinned.version)
         });
@@ -91,16 +93,29 @@ pub struct Explain {
 
 impl Explain {
     pub async fn run(self, connection: &Connection) -> Result<()> {
-        connection.show(&connection.client()?.explain(self.run).await?, explained);
+        connection.show(&connection.client()?.explain_detail(self.run).await?, explained);
         Ok(())
     }
 }
 
-pub fn explained(run: &Explanation) -> String {
+fn in_session(RunSession { key, digest, continued, moved_from, .. }: &RunSession) -> String {
+    let name = key.as_ref().map_or_else(
+        || format!("whose id has the digest {}", digest.as_deref().unwrap_or("-")),
+        |key| format!("{key:?}"),
+    );
+    match moved_from {
+        Some(version) => format!("It moved the session {name} off {version}, which was withdrawn."),
+        None if *continued => format!("It is part of the session {name}, and keeps its version."),
+        None => format!("It began the session {name}."),
+    }
+}
+
+pub fn explained(ExplanationDetail { explanation: run, session, .. }: &ExplanationDetail) -> String {
     let mut lines = vec![format!("Run {} ({}) started at {}.", run.run_id, run.status, run.started_at)];
     for (name, key) in [("run key", &run.run_key), ("routing key", &run.routing_key)] {
         lines.extend(key.as_ref().map(|key| format!("Its {name} is {key:?}.")));
     }
+    lines.extend(session.as_ref().map(in_session));
     lines.extend(run.inherited_from.map(|source| format!("It reuses the pins of the run {source}.")));
     lines.extend(run.pins.iter().map(|pin| {
         format!("It is pinned to {} {}: at revision {}, {}.", pin.agent_id, pin.version, pin.revision, pin.reason)

@@ -14,6 +14,7 @@ pub mod key;
 pub mod load;
 pub mod policy;
 pub mod portability;
+pub mod publish;
 mod retry;
 pub mod review;
 pub mod rollout;

@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 use clap::{Args, Subcommand};
 use pinion_client::Client;
 use pinion_schemas::{
-    AgentId, RunId, UserKey, Version, WorkflowId,
+    AgentId, Code, RunId, UserKey, Version, WorkflowId,
     json::Json,
     run::{
         Control, Controlled, CreateRun, DrainPolicy, Event, Fork, ForkMode, OpenInterrupt, RunFilter, RunPage,
@@ -116,9 +116,17 @@ impl Command {
             Self::Start(start) => return start.run(connection, &client).await,
             Self::Watch { run } => return watch(connection, &client, run).await,
             Self::Show { run } => {
-                let (text, open) = tokio::try_join!(client.run_text(run), client.interrupts(run))?;
-                let described =
-                    describe(&serde_json::from_value(text.clone().into_value())?, Spaced(text.field("variables")));
+                let (mut text, open) = tokio::try_join!(client.run_text(run), client.interrupts(run))?;
+                // A server of the first release has no metrics.
+                let metrics = match client.run_summary(run).await {
+                    Err(pinion_client::Error::Refused(error)) if error.code == Code::NotFound => Metrics::new(),
+                    summary => summary?.metrics,
+                };
+                let snapshot = serde_json::from_value(text.clone().into_value())?;
+                let described = describe(&snapshot, Spaced(text.field("variables")), &metrics);
+                if !metrics.is_empty() {
+                    text.set("metrics", json!(metrics));
+                }
                 connection.show(&Spaced(text), |_| open.iter().fold(described, |text, each| text + &asked(each)));
             }
             Self::Retry(retry) => retry.run(connection, &client).await?,
@@ -217,8 +225,11 @@ fn subject(run: &Snapshot) -> Option<String> {
     }
 }
 
-fn describe(run: &Snapshot, variables: Spaced) -> String {
+type Metrics = std::collections::BTreeMap<String, serde_json::Number>;
+
+fn describe(run: &Snapshot, variables: Spaced, metrics: &Metrics) -> String {
     let mut lines = vec![format!("Run {} of {} is {}.", run.run_id, run.workflow_id, run.status)];
+    let numbers: Vec<_> = metrics.iter().map(|(name, value)| format!("{name} {value}")).collect();
     let facts = [
         ("started", Some(format!("{} by {}", run.started_at, run.owner.principal))),
         ("ended", run.completed_at.map(|at| at.to_string())),
@@ -234,6 +245,7 @@ fn describe(run: &Snapshot, variables: Spaced) -> String {
             "error",
             run.error.as_ref().map(|error| format!("{} ({})", error.message.escape_debug(), error.code.escape_debug())),
         ),
+        ("metrics", (!numbers.is_empty()).then(|| numbers.join(", "))),
         ("variables", (!run.variables.is_empty()).then(|| variables.on_one_line())),
     ];
     lines.extend(facts.into_iter().filter_map(|(name, fact)| Some(format!("  {name:<9}  {}", fact?))));

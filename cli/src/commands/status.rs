@@ -4,7 +4,7 @@ use anyhow::Result;
 use clap::Args;
 use pinion_schemas::{
     AgentId, Version,
-    agent::{AgentList, AgentStatus, VersionStatus},
+    agent::{AgentDetail, AgentList, AgentStatus, VersionStatus},
     deployment::State,
     governance::{ReviewStatus, Stage},
 };
@@ -25,7 +25,8 @@ impl Status {
         let client = connection.client()?;
         match self.agent {
             Some(agent) => {
-                let (status, rollouts) = tokio::try_join!(client.agent(&agent), client.rollouts(&agent))?;
+                let (detail, rollouts) = tokio::try_join!(client.agent_detail(&agent), client.rollouts(&agent))?;
+                let status = &detail.status;
                 let live = rollouts
                     .rollouts
                     .iter()
@@ -34,11 +35,11 @@ impl Status {
                     .versions
                     .iter()
                     .rev()
-                    .filter_map(|version| drain(&status, version))
+                    .filter_map(|version| drain(&detail, version))
                     .chain(status.versions.iter().rev().flat_map(notices))
                     .chain(live.map(|rollout| format!("Rollout: {}", rollout.summary)))
                     .collect();
-                connection.show(&status, |status| {
+                connection.show(&detail, |status| {
                     if notes.is_empty() { one(status) } else { format!("{}\n\n{}", one(status), notes.join("\n")) }
                 });
             }
@@ -59,7 +60,7 @@ fn all(agents: &[AgentStatus]) -> String {
     table(["AGENT", "VERSIONS", "NEW RUNS GO TO"], agents.iter().map(row))
 }
 
-fn one(agent: &AgentStatus) -> String {
+fn one(AgentDetail { status: agent, sessions, .. }: &AgentDetail) -> String {
     let rows = agent.versions.iter().rev().map(|version| {
         let record = &version.record;
         let channels = Some(record.channels.iter().map(ToString::to_string).collect::<Vec<_>>().join(", "));
@@ -76,6 +77,7 @@ fn one(agent: &AgentStatus) -> String {
             state,
             or_dash(channels.filter(|text| !text.is_empty())),
             version.open_runs.to_string(),
+            sessions.get(&record.version).unwrap_or(&0).to_string(),
             version.published_by.to_string(),
             version.published_at.to_string(),
         ]
@@ -86,7 +88,7 @@ fn one(agent: &AgentStatus) -> String {
         "{}, revision {}\n{lines}\n{}",
         agent.agent_id,
         agent.revision,
-        table(["VERSION", "STATE", "CHANNELS", "OPEN RUNS", "BY", "PUBLISHED"], rows)
+        table(["VERSION", "STATE", "CHANNELS", "OPEN RUNS", "SESSIONS", "BY", "PUBLISHED"], rows)
     )
 }
 
@@ -106,7 +108,7 @@ fn notices(status: &VersionStatus) -> impl Iterator<Item = String> {
 }
 
 /// A note on whether the workers of a version that has left its channels can be switched off yet.
-fn drain(agent: &AgentStatus, status: &VersionStatus) -> Option<String> {
+fn drain(AgentDetail { status: agent, sessions, .. }: &AgentDetail, status: &VersionStatus) -> Option<String> {
     let (record, version) = (&status.record, &status.record.version);
     if status.standby {
         return Some(format!("{version} is on standby: keep its workers while its successor is watched."));
@@ -119,12 +121,11 @@ fn drain(agent: &AgentStatus, status: &VersionStatus) -> Option<String> {
     let has_left =
         record.state >= State::Active && record.channels.is_empty() && agent.latest.as_ref() != Some(version);
     let at_latest = status.open_until.map(|at| format!(", by {at} at the latest")).unwrap_or_default();
-    has_left.then(|| {
-        format!(
-            "{version} is draining: keep its workers until its {} open runs have ended{at_latest}.",
-            status.open_runs
-        )
-    })
+    let left = match sessions.get(version) {
+        Some(live) => format!("{} open runs and {live} live sessions have ended", status.open_runs),
+        None => format!("{} open runs have ended{at_latest}", status.open_runs),
+    };
+    has_left.then(|| format!("{version} is draining: keep its workers until its {left}."))
 }
 
 /// Where each channel's new runs go now, one line each.

@@ -28,7 +28,7 @@ const START_LIMIT: Duration = Duration::from_secs(20);
 /// A cluster of child processes. Dropping it kills the nodes and removes their data.
 pub struct LocalCluster {
     pub nodes: Vec<(String, Child)>,
-    key: String,
+    pub key: String,
     secret: String,
     variables: Vec<(&'static str, String)>,
     folder: TempDir,

@@ -1,5 +1,6 @@
-//! `pinion demo`: a canary by hand, and then two that Pinion judges. Every figure that it prints is measured.
+//! `pinion demo`: a canary by hand, two that Pinion judges, and chats through the proxy. Every figure that it prints is measured.
 
+mod conversations;
 mod federation;
 mod fixtures;
 mod live;
@@ -100,6 +101,10 @@ async fn deploy(
     percent: Percent,
 ) -> Result<()> {
     client.publish(agent, &Publish { endpoint: Some(endpoint), ..Publish::new(version.clone()) }).await?;
+    give_share(client, agent, version, percent).await
+}
+
+async fn give_share(client: &Client, agent: &AgentId, version: &Version, percent: Percent) -> Result<()> {
     let mut request = TransitionRequest::new(version.clone(), Transition::Promote);
     (request.to_state, request.channel, request.canary_percent) =
         (Some(State::Active), Some(Channel::STABLE), Some(percent));
@@ -131,6 +136,7 @@ async fn play(cluster: &mut LocalCluster) -> Result<Release> {
     release.replay(&canary_run).await?;
     release.roll_out(parsed("2.1.0")?, Some(5)).await?;
     release.roll_out(parsed("2.1.1")?, None).await?;
+    conversations::play(cluster).await?;
     Ok(release)
 }
 
@@ -248,13 +254,14 @@ impl Release {
         indented(&format!("$ pinion run replay {}", run.run_id));
         let replay = self.client.fork(run.run_id, &Fork::REPLAY).await?.run_id;
         indented(&format!("$ pinion explain {replay}"));
-        let explanation = self.client.explain(replay).await?;
+        let explanation = self.client.explain_detail(replay).await?;
         indented(&explained(&explanation));
         let last = self.client.events(replay, None).await?.events.pop().context("the replay has no events")?;
         let output = &last.payload["outputs"]["output"];
         indented(&format!("Its output, from the record: {output}"));
         ensure!(
-            explanation.pins.iter().map(|pin| &pin.version).eq([&self.new]) && Some(output) == run.output.as_ref(),
+            explanation.explanation.pins.iter().map(|pin| &pin.version).eq([&self.new])
+                && Some(output) == run.output.as_ref(),
             "the replay differs"
         );
         Ok(())

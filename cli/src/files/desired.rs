@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use pinion_gateway::validate_desired;
-use pinion_schemas::portability::Desired;
+use pinion_schemas::portability::DesiredSpec;
 use serde_json::{Value, json};
 
 use super::{Document, respell_workflow, spelling::widen};
@@ -15,7 +15,7 @@ use super::{Document, respell_workflow, spelling::widen};
 const FOLDER_DEPTH: usize = 16;
 
 pub fn desired_schema() -> Value {
-    let mut schema = schemars::schema_for!(Desired).to_value();
+    let mut schema = schemars::schema_for!(DesiredSpec).to_value();
     widen(&mut schema);
     schema["title"] = "A file for pinion apply".into();
     schema
@@ -39,7 +39,7 @@ fn files_under(path: &Path, depth: usize, found: &mut Vec<PathBuf>) -> Result<()
     Ok(())
 }
 
-fn read(document: &mut Document) -> Result<Desired> {
+fn read(document: &mut Document) -> Result<DesiredSpec> {
     let Some(top) = document.value.as_object_mut() else {
         bail!("{}: expected keys such as agents, workflows or policy", document.place(""))
     };
@@ -58,7 +58,7 @@ fn read(document: &mut Document) -> Result<Desired> {
     Ok(desired)
 }
 
-pub fn desired(paths: &[PathBuf]) -> Result<Desired> {
+pub fn desired(paths: &[PathBuf]) -> Result<DesiredSpec> {
     let (mut files, mut documents) = (Vec::new(), Vec::new());
     for path in paths {
         if path.is_dir() { files_under(path, 0, &mut files)? } else { files.push(path.clone()) }
@@ -71,7 +71,7 @@ pub fn desired(paths: &[PathBuf]) -> Result<Desired> {
         "there is nothing to apply in {}",
         paths.iter().map(|path| path.display().to_string()).collect::<Vec<_>>().join(", ")
     );
-    let (mut all, mut seen) = (Desired::default(), HashMap::new());
+    let (mut all, mut seen) = (DesiredSpec::default(), HashMap::new());
     for index in 0..documents.len() {
         let desired = read(&mut documents[index])?;
         for (field, subject) in desired.subjects() {

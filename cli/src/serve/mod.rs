@@ -7,12 +7,12 @@ use std::{io::IsTerminal, net::SocketAddr, path::PathBuf, sync::Arc, time::Durat
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Args;
-use pinion_actors::{KeyDigest, Lifetimes, Node, NodeConfig, RetryPolicy, new_key};
+use pinion_actors::{KeyDigest, Lifetimes, Node, NodeConfig, RetryPolicy, new_key, state::logged::NeedsFormat};
 use pinion_gateway::{
     Egress, Gateway, GatewayConfig, Host, HttpOutbound, Metrics, OidcConfig, RateLimits, Spans, tls_acceptor,
 };
 use pinion_raft::{DataDirectory, GroupConfig, Limits, Member, PeerConfig};
-use pinion_schemas::{Code, Principal, Tenant, key::Role, limits, portability::Desired};
+use pinion_schemas::{Code, Principal, Tenant, key::Role, limits, portability::DesiredSpec};
 use tokio::net::{TcpListener, TcpSocket};
 use tracing_subscriber::EnvFilter;
 
@@ -73,6 +73,10 @@ async fn serve(settings: Settings) -> Result<()> {
         .filter(|_| settings.join.is_none() && directory.cluster_id().is_none())
         .map(read_seed_agents)
         .transpose()?;
+    ensure!(
+        settings.hold_format != Some(true) || first_agents.as_ref().is_none_or(|agents| agents.format() == 1),
+        "--seed-agents uses the proxy or sessions, which need a newer format than --hold-format keeps"
+    );
     let (secret, admin_key) = secrets_of(&settings, &directory)?;
 
     let metrics = Metrics::install()?;
@@ -113,6 +117,7 @@ async fn serve(settings: Settings) -> Result<()> {
         holds_format: settings.hold_format == Some(true),
         min_free_bytes: settings.min_free_disk.map_or(256 << 20, |size| size.0),
         webhook_retries: config.webhook_retries,
+        proxies_without_quorum: settings.proxy_without_quorum == Some(true),
     };
     let node = Node::start(
         Arc::clone(&directory),
@@ -185,7 +190,7 @@ fn check(settings: &Settings) -> Result<()> {
 
 /// Reads `--seed-agents`. They are applied once, when the cluster is founded, and that step cannot be refused or
 /// retried. So everything that could go wrong in it is checked here first.
-fn read_seed_agents(path: &PathBuf) -> Result<Desired> {
+fn read_seed_agents(path: &PathBuf) -> Result<DesiredSpec> {
     let desired = crate::files::desired(std::slice::from_ref(path))?;
     for agent in &desired.agents {
         let (id, shown) = (&agent.id, path.display());
@@ -276,6 +281,7 @@ fn gateway_config(settings: &Settings, address: SocketAddr, host: Host, oidc: Op
         host,
         oidc,
         spans: Spans::from_environment(),
+        drain_time: Duration::from_millis(settings.drain_time.map_or(20_000, |time| time.0)),
         open_files: rlimit::Resource::NOFILE.get_soft().unwrap_or(u64::MAX),
         rate_limits: RateLimits { default: settings.tenant_rate.map(Into::into), tenants },
         egress: Egress {

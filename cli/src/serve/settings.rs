@@ -67,6 +67,12 @@ settings! {
     /// Keep the cluster at its format, so that the earlier release can be put back
     #[arg(long, env = "PINION_HOLD_FORMAT", num_args = 0..=1, require_equals = true, default_missing_value = "true", value_parser = BoolishValueParser::new(), value_name = "BOOL")]
     hold_format: bool,
+    /// With no leader for 5s, let the proxy pass calls unpinned; it may have missed a rollback or a revoked key
+    #[arg(long, env = "PINION_PROXY_WITHOUT_QUORUM", num_args = 0..=1, require_equals = true, default_missing_value = "true", value_parser = BoolishValueParser::new(), value_name = "BOOL")]
+    proxy_without_quorum: bool,
+    /// How long requests and streams may go on once the node is told to stop [default: 20s]
+    #[arg(long, env = "PINION_DRAIN_TIME", value_name = "TIME")]
+    drain_time: Millis,
     /// Serve HTTPS with this PEM certificate chain
     #[arg(long, env = "PINION_TLS_CERT", value_name = "FILE")]
     tls_cert: PathBuf,

@@ -14,7 +14,7 @@ use hyper::{
     HeaderMap, Method, StatusCode,
     header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, HeaderName, HeaderValue},
 };
-use pinion_actors::{AnswerRoom, CallFailure, Destination, Held, off_the_workers_if_large};
+use pinion_actors::{AnswerRoom, CallFailure, Credential, Destination, Held, off_the_workers_if_large};
 use pinion_schemas::{
     federation::{HostRun, is_under},
     json::Json,
@@ -61,6 +61,22 @@ impl From<Denied> for CallFailure {
     fn from(Denied(why): Denied) -> Self {
         final_failure("egress_denied", format!("the agent's endpoint may not be called: {why}"))
     }
+}
+
+/// The header that carries a stored credential to `url`, or why there is none.
+pub(crate) fn credential_header(credential: &Credential, url: &str) -> Result<(HeaderName, HeaderValue), String> {
+    let unusable = |why| format!("the credential {:?} {why}", credential.name);
+    if !is_under(url, &credential.url_prefix) {
+        return Err(unusable("was not sent, because the URL is outside its urlPrefix"));
+    }
+    let (name, value) = match &credential.header {
+        Some(name) => (name.parse().ok(), credential.value.clone()),
+        None => (Some(AUTHORIZATION), format!("Bearer {}", credential.value)),
+    };
+    let (name, mut value) =
+        name.zip(HeaderValue::try_from(value).ok()).ok_or_else(|| unusable("does not fit a header"))?;
+    value.set_sensitive(true);
+    Ok((name, value))
 }
 
 /// One attempt at an outbound call.
@@ -127,20 +143,11 @@ impl<'a> Attempt<'a> {
             .into_iter()
             .filter_map(|(name, value)| Some((HeaderName::from_static(name), value?.parse().ok()?)))
             .collect();
-        let Some(credential) = &self.to.credential else { return Ok(headers) };
-        let unusable =
-            |why| final_failure("node_config_invalid", format!("the credential {:?} {why}", credential.name));
-        if !self.may_carry_credential(url.as_str()) {
-            return Err(unusable("was not sent, because the URL is outside its urlPrefix"));
+        if let Some(credential) = &self.to.credential {
+            let (name, value) =
+                credential_header(credential, url.as_str()).map_err(|why| final_failure("node_config_invalid", why))?;
+            headers.insert(name, value);
         }
-        let (name, value) = match &credential.header {
-            Some(name) => (name.parse().ok(), credential.value.clone()),
-            None => (Some(AUTHORIZATION), format!("Bearer {}", credential.value)),
-        };
-        let (name, mut value) =
-            name.zip(HeaderValue::try_from(value).ok()).ok_or_else(|| unusable("does not fit a header"))?;
-        value.set_sensitive(true);
-        headers.insert(name, value);
         Ok(headers)
     }
 

@@ -1,6 +1,11 @@
 //! An HTTP client that connects only to addresses that a rule allows.
 
-use std::{error::Error as _, fmt, io, net::IpAddr, sync::Arc, time::Duration};
+use std::{
+    fmt, io,
+    net::{IpAddr, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
 
 use reqwest::{
     Client, Method, RequestBuilder,
@@ -10,10 +15,10 @@ use url::Url;
 
 use super::egress::ip_literal;
 
-const CONNECT_LIMIT: Duration = Duration::from_secs(10);
+pub(super) const CONNECT_LIMIT: Duration = Duration::from_secs(10);
 /// Below the keep-alive time of common servers, so that a connection is not reused just as it closes.
 const IDLE_LIMIT: Duration = Duration::from_secs(4);
-const STREAM_WINDOW_BYTES: u32 = 128 << 10;
+pub(super) const STREAM_WINDOW_BYTES: u32 = 128 << 10;
 
 #[derive(Debug, Clone)]
 pub(super) struct Denied(pub String);
@@ -27,20 +32,31 @@ impl fmt::Display for Denied {
 impl std::error::Error for Denied {}
 
 #[derive(Clone)]
-struct Rule(Arc<dyn Fn(IpAddr) -> Result<(), String> + Send + Sync>);
+pub(super) struct Rule(pub Arc<dyn Fn(IpAddr) -> Result<(), String> + Send + Sync>);
+
+pub(super) type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
+impl Rule {
+    pub async fn allowed_addresses(self, name: String) -> Result<std::vec::IntoIter<SocketAddr>, BoxError> {
+        let found: Vec<_> = tokio::net::lookup_host((name.as_str(), 0)).await?.collect();
+        let refusal = found.iter().find_map(|address| (self.0)(address.ip()).err());
+        let allowed: Vec<_> = found.into_iter().filter(|address| (self.0)(address.ip()).is_ok()).collect();
+        match refusal.filter(|_| allowed.is_empty()) {
+            Some(why) => Err(Denied(why).into()),
+            None => Ok(allowed.into_iter()),
+        }
+    }
+
+    /// An address written in the URL is never resolved, so it is checked here.
+    pub fn check(&self, url: &Url) -> Result<(), Denied> {
+        ip_literal(url).into_iter().try_for_each(&*self.0).map_err(Denied)
+    }
+}
 
 impl Resolve for Rule {
     fn resolve(&self, name: Name) -> Resolving {
-        let rule = self.clone();
-        Box::pin(async move {
-            let found: Vec<_> = tokio::net::lookup_host((name.as_str(), 0)).await?.collect();
-            let refusal = found.iter().find_map(|address| (rule.0)(address.ip()).err());
-            let allowed: Vec<_> = found.into_iter().filter(|address| (rule.0)(address.ip()).is_ok()).collect();
-            match refusal.filter(|_| allowed.is_empty()) {
-                Some(why) => Err(Denied(why).into()),
-                None => Ok(Box::new(allowed.into_iter()) as Addrs),
-            }
-        })
+        let found = self.clone().allowed_addresses(name.as_str().to_owned());
+        Box::pin(async move { Ok(Box::new(found.await?) as Addrs) })
     }
 }
 
@@ -69,9 +85,8 @@ impl GuardedClient {
         Ok(Self { client, rule })
     }
 
-    /// An address written in the URL is never resolved, so it is checked here.
     pub fn check(&self, url: &Url) -> Result<(), Denied> {
-        ip_literal(url).into_iter().try_for_each(&*self.rule.0).map_err(Denied)
+        self.rule.check(url)
     }
 
     pub fn request(&self, method: Method, url: Url) -> Result<RequestBuilder, Denied> {
@@ -93,7 +108,7 @@ impl GuardedClient {
 }
 
 /// Why a request failed: `Err` if the rule denied its address, and otherwise the text of the innermost cause.
-pub(super) fn cause_of(error: &reqwest::Error) -> Result<String, Denied> {
+pub(super) fn cause_of(error: &(dyn std::error::Error + 'static)) -> Result<String, Denied> {
     let mut causes = std::iter::successors(error.source(), |&cause| cause.source());
     match causes.clone().find_map(|cause| cause.downcast_ref::<Denied>()) {
         Some(denied) => Err(denied.clone()),

@@ -9,7 +9,9 @@ mod guarded;
 mod mcp;
 mod mcp_http;
 mod openwop;
+mod proxied;
 mod span;
+mod upstream;
 mod webhook;
 
 use std::{io, time::Duration};
@@ -21,6 +23,10 @@ use pinion_actors::{
 use pinion_schemas::{Code, Version, trace::TraceContext, workflow::Service};
 
 pub use self::egress::Egress;
+pub(crate) use self::{
+    attempt::credential_header,
+    upstream::{Unsent, UpstreamBody, UpstreamClient},
+};
 use self::{
     attempt::{Attempt, final_failure},
     guarded::GuardedClient,
@@ -72,6 +78,9 @@ impl HttpOutbound {
             (Some(Service::Tool(tool)), _, Some(payload)) => mcp::call(&attempt, &call, tool, payload, &own_id).await,
             (Some(Service::Skill(skill)), ..) => a2a::call(&attempt, &call, skill.as_deref(), &own_id).await,
             (Some(Service::Workflow(workflow)), ..) => openwop::call(&attempt, &call, workflow, &own_id).await,
+            (None, Some(agent), Some(payload)) if agent.published.is_proxied() => {
+                proxied::call(&attempt, agent, payload).await
+            }
             (None, Some(agent), Some(payload)) => agent::call(&attempt, &call, agent, payload).await,
             _ => Err(final_failure("node_config_invalid", "the call names no agent")),
         };

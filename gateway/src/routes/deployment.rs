@@ -4,7 +4,7 @@ use hyper::StatusCode;
 use pinion_actors::{Action, Reply, Stride, state};
 use pinion_schemas::{
     AgentId, Error,
-    agent::{AgentList, AgentStatus, Inventory, InventoryEntry, Publish},
+    agent::{AgentDetail, AgentList, Inventory, InventoryEntry, VersionSpec},
     deployment::{Record, TransitionRequest},
     key::Scope,
     overview::{AgentHealth, Overview, OverviewFilter},
@@ -44,11 +44,11 @@ pub(super) fn routes() -> Vec<Route> {
         .gives::<Record>(200),
         Route::new("POST /host/pinion/agents/{agentId}/versions", "publish", Write(Scope::Publish), publish)
             .about("Publish a version as a draft; the same again answers 200")
-            .takes::<Publish>()
+            .takes::<VersionSpec>()
             .gives::<Record>(201),
         Route::new("GET /host/pinion/agents/{agentId}/versions/{version}", "getVersion", Read(Scope::Read), published)
             .about("A version as it was published")
-            .gives::<Publish>(200),
+            .gives::<VersionSpec>(200),
         Route::new("GET /host/pinion/agents", "listAgentStatuses", Read(Scope::Read), statuses)
             .about("Every agent's channels and versions")
             .gives::<AgentList>(200),
@@ -61,7 +61,7 @@ pub(super) fn routes() -> Vec<Route> {
             .gives::<AgentHealth>(200),
         Route::new("GET /host/pinion/agents/{agentId}", "getAgentStatus", Read(Scope::Read), status)
             .about("One agent's channels and versions")
-            .gives::<AgentStatus>(200),
+            .gives::<AgentDetail>(200),
     ]
 }
 
@@ -77,7 +77,7 @@ async fn entry(call: Call) -> Result<Response, Error> {
 async fn deployments(call: Call) -> Result<Response, Error> {
     let (status, speller) =
         (call.read(|view| state::overview::agent_status(view, &call.agent()?)).await?, call.speller()?);
-    Ok(ok(&status.versions.into_iter().map(|version| speller.record(version.record)).collect::<Vec<_>>()))
+    Ok(ok(&status.status.versions.into_iter().map(|version| speller.record(version.record)).collect::<Vec<_>>()))
 }
 
 async fn overview(call: Call) -> Result<Response, Error> {
@@ -103,7 +103,7 @@ async fn published(call: Call) -> Result<Response, Error> {
 }
 
 async fn publish(mut call: Call) -> Result<Response, Error> {
-    let (agent, published): (AgentId, Publish) = (call.new_agent()?, call.json()?);
+    let (agent, published): (AgentId, VersionSpec) = (call.new_agent()?, call.json()?);
     in_turn(call.holder, || validate_version(&agent.name, &published)).await?;
     match call.change(Action::Publish { agent, published: Box::new(published) }).await? {
         Reply::Record { record, created } => {

@@ -4,7 +4,7 @@ use hyper::StatusCode;
 use pinion_actors::{Action, GovernanceRequest, Reply, state};
 use pinion_schemas::{
     Error, Version,
-    agent::Publish,
+    agent::VersionSpec,
     deployment::Record,
     governance::{
         ApprovalList, ForkAgent, ForkedAgent, GateResult, Lifecycle, Override, Policy, Remarks, Report, Review, Sharing,
@@ -45,7 +45,7 @@ pub(super) fn routes() -> Vec<Route> {
             .gives::<Policy>(200),
         Route::new("PUT /host/pinion/agents/{agentId}", "putAgent", Write(Scope::Publish), put_agent)
             .about("Publish a version and deploy it; 409 where the policy asks for approval")
-            .takes::<Publish>()
+            .takes::<VersionSpec>()
             .gives::<Record>(201),
         Route::new("POST /host/pinion/agents/{agentId}/fork", "forkAgent", Write(Scope::Publish), fork)
             .about("Copy the deployed version into the caller's namespace")

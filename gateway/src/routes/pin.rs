@@ -2,21 +2,26 @@
 
 use std::{sync::Arc, time::SystemTime};
 
-use pinion_actors::{Action, Reply, Start, off_the_workers_if_large, state};
+use pinion_actors::{
+    Action, PinOrder, SessionId, Start, off_the_workers_if_large, session_channel,
+    state::{self, run::InvokeState},
+};
 use pinion_schemas::{
-    Error,
+    Error, RunId,
     json::Json,
     key::Scope,
-    pin::{Item, Outcome, Outcomes, PinRequest, Pinned, Pins, Recorded, parse_outcomes, parse_pins},
-    run::{Explanation, Invoke, Invoked},
+    pin::{Item, Outcome, Outcomes, PinSpec, Pinned, Pins, Recorded, parse_outcomes, parse_pins_as},
+    run::{ExplanationDetail, InvokeSpec, Invoked, RunSummary},
     trace::TraceContext,
 };
 use serde_json::json;
 
-use super::run::wait_until;
+use super::run::{changed_run, wait_until};
 use crate::{
     call::Call,
-    response::{Response, carried, ok},
+    headers,
+    protocols::names_state,
+    response::{Response, carried, ok, with_header},
     route_spec::Access::{Read, Write},
     routing::Route,
     telemetry::trace_in,
@@ -26,7 +31,7 @@ pub(super) fn routes() -> Vec<Route> {
     vec![
         Route::new("POST /host/pinion/pins", "pin", Write(Scope::CreateRuns), pin)
             .about("Pin a version for each run key; a key's first pin stands")
-            .takes::<Pins<PinRequest>>()
+            .takes::<Pins<PinSpec>>()
             .gives::<Pins<Item<Pinned>>>(200),
         Route::new("POST /host/pinion/outcomes", "report", Write(Scope::CreateRuns), report)
             .about("Report how pinned runs ended; the first status stands")
@@ -34,20 +39,23 @@ pub(super) fn routes() -> Vec<Route> {
             .gives::<Outcomes<Item<Recorded>>>(200),
         Route::new("POST /host/pinion/invoke", "invoke", Write(Scope::CreateRuns), invoke)
             .about("Call an agent in a run of its own, and wait for the end")
-            .takes::<Invoke>()
+            .takes::<InvokeSpec>()
             .gives::<Invoked>(200),
         Route::new("GET /host/pinion/runs/{runId}/explain", "explain", Read(Scope::Read), explain)
             .about("Why a run got its versions")
-            .gives::<Explanation>(200),
+            .gives::<ExplanationDetail>(200),
+        Route::new("GET /host/pinion/runs/{runId}", "getRunSummary", Read(Scope::Read), summary)
+            .about("A run in brief, with its metrics")
+            .gives::<RunSummary>(200),
     ]
 }
 
 /// Splits a batch into the items that parsed and the errors of the rest, each with its index in the batch.
-fn split_parsed<T>(items: Vec<Result<T, Error>>) -> (Vec<T>, Vec<(usize, Error)>) {
+fn split_parsed<T, U: From<T>>(items: Vec<Result<T, Error>>) -> (Vec<U>, Vec<(usize, Error)>) {
     let (mut good, mut bad) = (Vec::with_capacity(items.len()), Vec::new());
     for (index, item) in items.into_iter().enumerate() {
         match item {
-            Ok(item) => good.push(item),
+            Ok(item) => good.push(item.into()),
             Err(error) => bad.push((index, error)),
         }
     }
@@ -55,9 +63,9 @@ fn split_parsed<T>(items: Vec<Result<T, Error>>) -> (Vec<T>, Vec<(usize, Error)>
 }
 
 /// Puts the parse errors back among the results, so that the response is in the order of the request.
-fn merge<T>(results: Vec<Result<T, Error>>, bad: Vec<(usize, Error)>) -> Vec<Item<T>> {
+fn merge<T>(results: impl ExactSizeIterator<Item = Result<T, Error>>, bad: Vec<(usize, Error)>) -> Vec<Item<T>> {
     let mut items = Vec::with_capacity(results.len() + bad.len());
-    let mut results = results.into_iter().map(Item::from);
+    let mut results = results.map(Item::from);
     for (index, error) in bad {
         items.extend(results.by_ref().take(index - items.len()));
         items.push(Item::Refused(error));
@@ -68,40 +76,64 @@ fn merge<T>(results: Vec<Result<T, Error>>, bad: Vec<(usize, Error)>) -> Vec<Ite
 
 async fn pin(call: Call) -> Result<Response, Error> {
     let (caller, bytes) = (call.caller()?, &call.body.bytes);
-    let (good, bad) = off_the_workers_if_large(bytes.len(), || parse_pins(bytes).map(split_parsed))?;
+    let (good, bad) =
+        off_the_workers_if_large(bytes.len(), || parse_pins_as(bytes).map(split_parsed::<PinSpec, PinOrder>))?;
     call.app.rates.take(&caller.tenant, good.len())?;
     let (spans, since) = (&call.app.config.spans, SystemTime::now());
     let given = trace_in(&call.head.headers).map(|trace| spans.sample(trace));
     let mut pins = call.app.node.pin(Arc::clone(caller), given.as_ref().map(TraceContext::of_pins), good).await?;
-    pins.iter_mut().flatten().for_each(|pin| spans.trace_pin(pin, given.as_ref(), since));
-    Ok(ok(&Pins { pins: merge(pins, bad) }))
+    pins.iter_mut().flatten().for_each(|placed| spans.trace_pin(&mut placed.pinned, given.as_ref(), since));
+    Ok(ok(&Pins { pins: merge(pins.into_iter().map(|result| result.map(|placed| placed.pinned)), bad) }))
 }
 
 async fn report(call: Call) -> Result<Response, Error> {
     let (good, bad) =
         off_the_workers_if_large(call.body.bytes.len(), || parse_outcomes(&call.body.bytes).map(split_parsed))?;
-    Ok(ok(&Outcomes { outcomes: merge(call.app.node.report(Arc::clone(call.caller()?), good).await?, bad) }))
+    Ok(ok(&Outcomes {
+        outcomes: merge(call.app.node.report(Arc::clone(call.caller()?), good).await?.into_iter(), bad),
+    }))
 }
 
 async fn invoke(mut call: Call) -> Result<Response, Error> {
-    let (Invoke { agent, routing_key, user, delegated_by, .. }, [input]) = call.json_carrying(["input"])?;
+    let (InvokeSpec { agent, routing_key, session_key, user, delegated_by, .. }, [input]) =
+        call.json_carrying(["input"])?;
+    // The primary does not have what the canary holds.
+    let text = input.clone().unwrap_or_default().into_bytes();
+    let is_stateless = !off_the_workers_if_large(text.len(), move || names_state(&text));
     let start = Start {
         routing_key,
         delegated_by,
+        session: session_key.filter(|_| session_channel(&agent).is_some()).map(SessionId::Named),
         trace: Some(call.trace()),
         origin: call.origin()?,
         ..Start::invoking(agent, user, input.unwrap_or_default())
     };
-    let id = match call.change(Action::Start(Box::new(start))).await? {
-        Reply::Run { id, .. } => id,
-        other => return Err(other.unexpected()),
-    };
-    let size_if_ended = |(invoked, output): &(Invoked, Option<Json>)| {
-        invoked.status.is_terminal().then(|| output.as_ref().map_or(0, Json::size))
-    };
-    let (invoked, output) = wait_until(&call, id, |view| state::run::invoked(view, id), size_if_ended).await?;
-    let answer = output.into_iter().fold(Json::from(json!(invoked)), |answer, output| answer.with("output", output));
-    Ok(call.replay_marked(carried(answer)))
+    let (id, ..) = changed_run(call.change(Action::Start(Box::new(start))).await?)?;
+    let mut ended = wait_for_end(&call, id).await?;
+    let mut notes = Vec::from_iter(ended.moved_from.take().map(|version| (headers::MOVED_FROM, version)));
+    // If the primary cannot be asked, the canary's failure is the answer.
+    if ended.is_due_to_fall_back
+        && is_stateless
+        && let Ok((again, ..)) = call.submit(Action::FallBack(id), None).await.result.and_then(changed_run)
+    {
+        notes.push((headers::FALLBACK_FROM, ended.invoked.version));
+        ended = wait_for_end(&call, again).await?;
+    }
+    let answer = Json::from(json!(ended.invoked));
+    let answer = carried(ended.output.into_iter().fold(answer, |answer, output| answer.with("output", output)));
+    Ok(call.replay_marked(
+        notes.into_iter().fold(answer, |answer, (name, version)| with_header(answer, name, version.as_str())),
+    ))
+}
+
+async fn wait_for_end(call: &Call, id: RunId) -> Result<InvokeState, Error> {
+    let size_if_ended =
+        |state: &InvokeState| state.invoked.status.is_terminal().then(|| state.output.as_ref().map_or(0, Json::size));
+    wait_until(call, id, |view| state::run::invoked(view, id), size_if_ended).await
+}
+
+async fn summary(call: Call) -> Result<Response, Error> {
+    Ok(ok(&call.read(|view| state::run::summary(view, call.run_id()?)).await?))
 }
 
 async fn explain(call: Call) -> Result<Response, Error> {

@@ -11,7 +11,7 @@ use pinion_schemas::{
     key::{Caller, Role, Scope},
     limits,
     portability::{
-        Bundle, BundleVersion, Changes, Desired, ExportOptions, Holdings, ImportRequest, Imported, Kind, Source,
+        Bundle, BundleVersion, Changes, DesiredSpec, ExportOptions, Holdings, ImportRequest, Imported, Kind, Source,
     },
 };
 use schemars::JsonSchema;
@@ -55,12 +55,12 @@ pub(super) fn routes() -> Vec<Route> {
         Route::new("POST /host/pinion/apply", "apply", Write(Scope::Publish), apply)
             .about("Make the state match a document, through the usual gates")
             .takes_query::<DryRunQuery>()
-            .takes_bulk::<Desired>()
+            .takes_bulk::<DesiredSpec>()
             .gives::<Changes>(200),
         Route::new("GET /host/pinion/state", "getState", Read(Scope::Read), state)
             .about("The state, in the form that apply takes")
             .takes_query::<StateQuery>()
-            .gives::<Desired>(200),
+            .gives::<DesiredSpec>(200),
         Route::new("GET /host/pinion/estate/{kind}", "listHoldings", Read(Scope::Read), holdings)
             .about("The stored items of one kind")
             .gives::<Holdings>(200),
@@ -176,7 +176,7 @@ async fn import(mut call: Call) -> Result<Response, Error> {
 async fn apply(mut call: Call) -> Result<Response, Error> {
     let dry_run = is_dry_run(&call)?;
     let (action, format) = read_bulk(&call, |bytes| {
-        let mut desired: Box<Desired> = json::parse(bytes)?;
+        let mut desired: Box<DesiredSpec> = json::parse(bytes)?;
         validate_desired(&mut desired).map(|format| (Action::Apply(desired), format))
     })
     .await?;

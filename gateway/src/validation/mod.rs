@@ -14,10 +14,10 @@ use jsonschema::{PatternOptions, Validator};
 use pinion_actors::{Cache, Holder, Shares, off_the_workers, validate_schedule};
 use pinion_schemas::{
     AgentName, Error, Version, WorkflowId,
-    agent::Publish,
+    agent::VersionSpec,
     json::{self, Json},
     limits,
-    portability::{self, Desired, Entry, Part},
+    portability::{self, DesiredSpec, Entry, Part},
     schedule::Schedule,
     workflow::{Gate, Graph, Kind},
 };
@@ -52,7 +52,7 @@ fn compile(field: &str, schema: &Map<String, Value>) -> Result<(Validator, usize
 }
 
 /// The checks on a version that do not depend on the state.
-pub(crate) fn validate_version(agent: &AgentName, published: &Publish) -> Result<(), Error> {
+pub(crate) fn validate_version(agent: &AgentName, published: &VersionSpec) -> Result<(), Error> {
     published.validate(agent)?;
     let schemas = [("inputSchema", &published.input_schema), ("outputSchema", &published.output_schema)];
     schemas
@@ -79,7 +79,7 @@ pub(crate) fn validate_entry(entry: &mut Entry) -> Result<u32, Error> {
         Part::Versions(name, versions) => {
             versions.iter().try_for_each(|(published, _)| validate_version(name, published))
         }
-        Part::Manifest(manifest) => Publish::new(Version::FIRST).validate(&manifest.agent_id),
+        Part::Manifest(manifest) => VersionSpec::new(Version::FIRST).validate(&manifest.agent_id),
         Part::Workflow(id, definition) => validate_workflow(id, definition).map(|needed| format = format.max(needed)),
         Part::Holding(job) if entry.kind == portability::Kind::Schedule => {
             let job = job.as_object().cloned().unwrap_or_default();
@@ -93,7 +93,7 @@ pub(crate) fn validate_entry(entry: &mut Entry) -> Result<u32, Error> {
 }
 
 /// Validates a document for `apply`, and fills in the keys that its workflows may leave out.
-pub fn validate_desired(desired: &mut Desired) -> Result<u32, Error> {
+pub fn validate_desired(desired: &mut DesiredSpec) -> Result<u32, Error> {
     fn each<T>(key: &str, items: &mut [T], mut check: impl FnMut(&mut T) -> Result<(), Error>) -> Result<(), Error> {
         items
             .iter_mut()

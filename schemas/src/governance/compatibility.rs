@@ -2,7 +2,10 @@
 
 use serde_json::{Map, Value};
 
-use crate::{publish::Publish, spelled::spelled};
+use crate::{
+    publish::{Publish, VersionSpec},
+    spelled::spelled,
+};
 
 spelled! {
     /// From the mildest to the worst.
@@ -29,6 +32,11 @@ const CEILINGS: [&str; 5] = ["maximum", "exclusiveMaximum", "maxLength", "maxIte
 
 impl Compatibility {
     pub fn between(old: &Publish, new: &Publish) -> Self {
+        Self::of_change(&old.clone().into(), &new.clone().into())
+    }
+
+    #[doc(hidden)]
+    pub fn of_change(old: &VersionSpec, new: &VersionSpec) -> Self {
         // The new version must take every old input, and old callers must take every new output.
         let sides = [(&old.input_schema, &new.input_schema, true), (&new.output_schema, &old.output_schema, false)];
         let classes = sides.into_iter().filter_map(|side| match side {

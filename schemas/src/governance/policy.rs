@@ -110,6 +110,8 @@ policy! {
     cohorts: BTreeMap<String, BTreeSet<UserKey>>,
     /// Only for an agent: its canaries get no run from outside these cohorts.
     canary_cohorts: BTreeSet<String>,
+    /// A session ends after this long without a run. 24 hours when absent.
+    session_idle_ms: Option<u64>,
 }
 
 impl Policy {
@@ -123,6 +125,8 @@ impl Policy {
             return refuse("approvals", &format!("expected 0 to {}", limits::VOTES / 2));
         } else if self.max_versions == Some(0) {
             return refuse("maxVersions", "expected at least 1");
+        } else if self.session_idle_ms.is_some_and(|ms| !(1..=limits::WAIT_MS).contains(&ms)) {
+            return refuse("sessionIdleMs", &format!("expected 1 to {}", limits::WAIT_MS));
         } else if self.cohorts.len() + self.cohorts.values().map(BTreeSet::len).sum::<usize>() > limits::POLICY_NAMES {
             return refuse("cohorts", &format!("name at most {} keys; a prefix ends in '*'", limits::POLICY_NAMES));
         } else if let Some(name) = self.canary_cohorts.iter().find(|name| !self.cohorts.contains_key(*name)) {
@@ -177,6 +181,7 @@ impl Policy {
             max_versions: either(self.max_versions, by.max_versions, Ord::min),
             cohorts: by.cohorts.clone(),
             canary_cohorts: by.canary_cohorts.clone(),
+            session_idle_ms: by.session_idle_ms.or(self.session_idle_ms),
         }
     }
 }

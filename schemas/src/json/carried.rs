@@ -46,6 +46,12 @@ impl Json {
         Ok(Self(Form::Text(text.slice_ref(without_bom(&text).trim_ascii()))))
     }
 
+    /// Keeps any valid JSON, for a body that is only passing through.
+    pub fn read_loosely(text: Bytes) -> Option<Self> {
+        let whole: &RawValue = serde_json::from_slice(without_bom(&text)).ok()?;
+        Some(Self(Form::Text(text.slice_ref(whole.get().as_bytes()))))
+    }
+
     /// An object with these fields.
     pub fn of<'k>(fields: impl IntoIterator<Item = (&'k str, Self)>) -> Self {
         fields.into_iter().map(|(key, value)| (key.to_owned(), value)).collect::<Fields>().into()
@@ -215,6 +221,18 @@ impl Json {
             self.for_each_child(|name, field| fields.insert(name, field));
         }
         fields
+    }
+
+    /// The fields of an object that was read loosely, if it has at most `most` and all their names are text.
+    pub fn fields_within(&self, most: usize) -> Option<Fields> {
+        let Form::Text(text) = &self.0 else { return self.as_object().map(|object| object.fields()) };
+        let mut fields = Fields::default();
+        let visit = &mut |name: &str, field| {
+            fields.insert(name, field);
+            if fields.count() > most { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        };
+        serde_json::Deserializer::from_slice(text).deserialize_map(Children { text, visit }).ok()?;
+        Some(fields)
     }
 
     /// Sets a field of an object. For several, [`Self::fields`] spares a copy of the text for each.

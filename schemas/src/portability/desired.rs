@@ -8,7 +8,7 @@ use serde_json::{Map, Value};
 
 use crate::{
     AgentId, Channel, Error, Version,
-    agent::{Canary, Publish},
+    agent::{Canary, Publish, VersionSpec},
     deployment::Percent,
     eval::Suite,
     governance::Policy,
@@ -17,15 +17,23 @@ use crate::{
     spelled::spelled,
 };
 
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+/// A file whose versions have every field that the server knows.
+pub type DesiredSpec = DesiredOf<VersionSpec>;
+pub type DesiredAgentSpec = DesiredAgentOf<VersionSpec>;
+/// A file whose versions have only the fields of [`Publish`].
+pub type Desired = DesiredOf<Publish>;
+pub type DesiredAgent = DesiredAgentOf<Publish>;
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase", deny_unknown_fields)]
+#[schemars(rename = "Desired")]
 #[non_exhaustive]
-pub struct Desired {
+pub struct DesiredOf<V> {
     /// The tenant's.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub policy: Option<Policy>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub agents: Vec<DesiredAgent>,
+    pub agents: Vec<DesiredAgentOf<V>>,
     /// OpenWOP workflows, each with its `id`.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub workflows: Vec<Map<String, Value>>,
@@ -35,12 +43,20 @@ pub struct Desired {
     pub schedules: Vec<Schedule>,
 }
 
+impl<V> Default for DesiredOf<V> {
+    fn default() -> Self {
+        let (policy, agents, workflows, eval_suites, schedules) = Default::default();
+        Self { policy, agents, workflows, eval_suites, schedules }
+    }
+}
+
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub struct DesiredAgent {
+#[schemars(rename = "DesiredAgent")]
+pub struct DesiredAgentOf<V> {
     pub id: AgentId,
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub versions: Vec<Publish>,
+    #[serde(default = "Vec::<V>::new", skip_serializing_if = "Vec::is_empty")]
+    pub versions: Vec<V>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub channels: BTreeMap<Channel, DesiredChannel>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -60,7 +76,7 @@ pub struct DesiredChannel {
     pub rollout: Option<Plan>,
 }
 
-impl Desired {
+impl<V> DesiredOf<V> {
     /// Each thing that the file declares: its path in the file, and a description for messages.
     #[doc(hidden)]
     pub fn subjects(&self) -> Vec<(String, String)> {
@@ -93,7 +109,7 @@ impl Desired {
     }
 }
 
-impl DesiredAgent {
+impl DesiredAgentSpec {
     #[doc(hidden)]
     pub fn validate(&self) -> Result<(), Error> {
         let mut seen = HashSet::new();

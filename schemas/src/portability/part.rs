@@ -11,7 +11,7 @@ use serde_json::{Map, Value, json};
 use super::{Item, Kind, Template, chain};
 use crate::{
     AgentId, AgentName, Channel, CredentialRef, Error, Reference, RemoteName, Selector, Version, WorkflowId,
-    agent::{Manifest, Publish},
+    agent::{Manifest, VersionSpec},
     federation::Remote,
     json::from_value,
     limits,
@@ -33,7 +33,7 @@ pub struct Entry {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Part {
     /// An agent's versions, each with the versions of the prompt templates that it used.
-    Versions(AgentName, Vec<(Publish, BTreeMap<String, Version>)>),
+    Versions(AgentName, Vec<(VersionSpec, BTreeMap<String, Version>)>),
     /// A manifest with no version number. It becomes a new version, unless an existing one has the same manifest.
     Manifest(Box<Manifest>),
     Workflow(WorkflowId, Value),
@@ -84,7 +84,7 @@ impl Roster {
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase", deny_unknown_fields)]
 struct Vendor {
-    versions: Vec<Publish>,
+    versions: Vec<VersionSpec>,
     prompt_versions: BTreeMap<Version, BTreeMap<String, Version>>,
     workflow: Option<Value>,
     remote: Option<Remote>,
@@ -130,7 +130,7 @@ impl Entry {
             (Kind::Agent, Vendor { versions, mut prompt_versions, .. }) if !versions.is_empty() => {
                 let name: AgentName =
                     id_or_ref("agentId", &[]).parse().map_err(|why| Error::invalid(&at("agentId"), why))?;
-                let pinned = |published: Publish| {
+                let pinned = |published: VersionSpec| {
                     let prompts = prompt_versions.remove(&published.version).unwrap_or_default();
                     (published, prompts)
                 };
@@ -202,7 +202,7 @@ impl Entry {
 
 fn version_of(version: &Version, manifest: Manifest) -> Part {
     let name = manifest.agent_id.clone();
-    Part::Versions(name, vec![(Publish { manifest: Some(manifest), ..Publish::new(version.clone()) }, BTreeMap::new())])
+    Part::Versions(name, vec![(VersionSpec::with_manifest(version.clone(), manifest), BTreeMap::new())])
 }
 
 fn read_manifest(place: &str, mut payload: Map<String, Value>) -> Result<(String, Vec<Part>), Error> {

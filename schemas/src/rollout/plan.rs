@@ -50,6 +50,9 @@ pub struct Plan {
     pub watch: Option<Watch>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
+    /// A call to the proxy or `/invoke` that the canary fails before it answers is sent to the primary.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub fallback: bool,
 }
 
 fn stable() -> Channel {
@@ -203,6 +206,7 @@ impl Plan {
             score: None,
             watch: None,
             reason: None,
+            fallback: false,
         }
     }
 

@@ -2,6 +2,7 @@
 
 mod control;
 mod start;
+mod summary;
 
 use std::collections::BTreeMap;
 
@@ -9,7 +10,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-pub use self::{control::*, start::*};
+pub use self::{control::*, start::*, summary::*};
 use crate::{AgentId, Channel, Principal, RunId, Tenant, Timestamp, UserKey, Version, spelled::spelled};
 
 spelled! {

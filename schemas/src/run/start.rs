@@ -29,6 +29,34 @@ impl Invoke {
     }
 }
 
+/// A call to an agent, with every field that the server knows.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[schemars(rename = "Invoke")]
+#[non_exhaustive]
+pub struct InvokeSpec {
+    pub agent: Reference,
+    pub input: Value,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub routing_key: Option<UserKey>,
+    /// Runs that share one get the version of the first, until that is withdrawn.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub session_key: Option<UserKey>,
+    /// The end user, for the memory key that the agent is sent.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub user: Option<UserKey>,
+    /// The open run of an agent that names this one among its `delegates`. The reference then resolves in the
+    /// namespace of that agent's owner.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub delegated_by: Option<RunId>,
+}
+
+impl From<Invoke> for InvokeSpec {
+    fn from(Invoke { agent, input, routing_key, user, delegated_by }: Invoke) -> Self {
+        Self { agent, input, routing_key, session_key: None, user, delegated_by }
+    }
+}
+
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Invoked {

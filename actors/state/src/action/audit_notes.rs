@@ -134,6 +134,7 @@ fn note_of(cx: &Context, caller: &Caller, action: &Action) -> Option<Note> {
         | Action::StartEval(_)
         | Action::Fork { .. }
         | Action::Retry(_)
+        | Action::FallBack(_)
         | Action::Steer { .. }
         | Action::CancelAll { .. } => return None,
     })

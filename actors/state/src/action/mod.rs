@@ -8,7 +8,7 @@ mod audit_notes;
 use bytes::Bytes;
 use pinion_schemas::{
     AgentId, AgentName, CredentialRef, KeyId, RemoteName, RunId, ScheduleId, Tenant, WorkflowId,
-    agent::Publish,
+    agent::VersionSpec,
     deployment::{Transition, TransitionRequest},
     eval::Suite,
     federation::Remote,
@@ -17,7 +17,7 @@ use pinion_schemas::{
     json::{Json, JsonObject},
     key::Scope,
     limits,
-    portability::{Desired, Entry, Imported, Kind},
+    portability::{DesiredSpec, Entry, Imported, Kind},
     rollout::{Plan, Steer, Verb},
     run::Fork,
     schedule::Schedule,
@@ -32,7 +32,7 @@ use crate::{
     federation::NewCredential,
     governance::GovernanceRequest,
     holding,
-    logged::{self, As},
+    logged::{self, As, NeedsFormat},
     replica::Replica,
     run::{RunCommand, Start, Subject},
     transition::Stride,
@@ -45,7 +45,7 @@ use crate::{
 pub enum Action {
     Publish {
         agent: AgentId,
-        published: Box<Publish>,
+        published: Box<VersionSpec>,
     },
     Transition {
         agent: AgentId,
@@ -109,11 +109,13 @@ pub enum Action {
         entries: Vec<Entry>,
     },
     /// `pinion apply`: makes the state match a file.
-    Apply(#[serde(with = "As::<Box<logged::Desired>>")] Box<Desired>),
+    Apply(#[serde(with = "As::<Box<logged::Desired>>")] Box<DesiredSpec>),
     PutSchedule(Box<Schedule>),
     SwitchSchedule(ScheduleId, bool),
     DeleteHolding(Kind, String),
     StageImport(Box<StagedImport>),
+    /// Repeats on the primary an invocation that a canary has failed.
+    FallBack(RunId),
 }
 
 /// An import that has been rehearsed and cut into parts; see `portability::staged`.
@@ -135,10 +137,20 @@ impl Action {
     /// cannot be forgotten.
     pub fn format(&self) -> u32 {
         match self {
-            Self::StageImport(_) => 2,
+            Self::StageImport(_) | Self::FallBack(_) => 2,
             _ if self.users_json().iter().any(|json| json.is_text()) => 2,
-            Self::Publish { .. }
-            | Self::Transition { .. }
+            Self::Start(start) if start.session.is_some() => 2,
+            Self::Publish { published, .. } => published.format(),
+            Self::StartRollout { plan, .. } => plan.format(),
+            Self::SetPolicy(policy) => policy.format(),
+            Self::Apply(desired) => desired.format(),
+            Self::Import { entries, .. } => entries.iter().map(NeedsFormat::format).max().unwrap_or(1),
+            Self::Govern { change, .. } => match &**change {
+                GovernanceRequest::Policy(policy) => policy.format(),
+                GovernanceRequest::Put(published) => published.format(),
+                _ => 1,
+            },
+            Self::Transition { .. }
             | Self::CreateKey(_)
             | Self::RevokeKey(_)
             | Self::PutWorkflow { .. }
@@ -149,7 +161,6 @@ impl Action {
             | Self::CancelAll { .. }
             | Self::AddWebhook(_)
             | Self::RemoveWebhook(_)
-            | Self::StartRollout { .. }
             | Self::SteerRollout { .. }
             | Self::OpenIncident { .. }
             | Self::ResolveIncident(_)
@@ -157,12 +168,8 @@ impl Action {
             | Self::PutCredential(_)
             | Self::DeleteCredential(_)
             | Self::SetRemote(..)
-            | Self::Govern { .. }
-            | Self::SetPolicy(_)
             | Self::PutSuite(_)
             | Self::StartEval(_)
-            | Self::Import { .. }
-            | Self::Apply(_)
             | Self::PutSchedule(_)
             | Self::SwitchSchedule(..)
             | Self::DeleteHolding(..) => 1,
@@ -245,7 +252,7 @@ impl Action {
     }
 
     pub fn starts_run(&self) -> bool {
-        matches!(self, Self::Start(_) | Self::StartEval(_) | Self::Fork { .. } | Self::Retry(_))
+        matches!(self, Self::Start(_) | Self::StartEval(_) | Self::Fork { .. } | Self::Retry(_) | Self::FallBack(_))
     }
 
     /// The scope that a caller needs for this action. Its feature may check more, such as ownership.
@@ -270,7 +277,7 @@ impl Action {
             | Self::DeleteCredential(_)
             | Self::SetRemote(..) => Scope::Administer,
             Self::Steer { command: RunCommand::Withdraw { .. } | RunCommand::Reply { .. }, .. } => Scope::Read,
-            Self::Start(_) | Self::Fork { .. } | Self::Retry(_) => Scope::CreateRuns,
+            Self::Start(_) | Self::Fork { .. } | Self::Retry(_) | Self::FallBack(_) => Scope::CreateRuns,
             Self::StartRollout { .. } => Scope::Promote,
             Self::SteerRollout { verb, .. } => verb.scope(),
             Self::OpenIncident { .. } | Self::ResolveIncident(_) => Scope::Pause,

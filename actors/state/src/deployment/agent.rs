@@ -1,6 +1,9 @@
 //! One agent's replicated state, and the ways to read it.
 
-use std::{collections::BTreeMap, io};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    io,
+};
 
 use pinion_router::{CanarySide, Routes, Salt, Side, Split};
 use pinion_schemas::{
@@ -16,7 +19,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     context::{Fault, Reply},
     logged::{self, As},
-    rows::tables,
+    rows::{is_default, tables},
 };
 
 /// The principal that publishes the versions that a new cluster is seeded with.
@@ -37,6 +40,9 @@ pub struct Agent {
     /// For each channel whose latest rollout judges by score, the share of runs that need one.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub scored: BTreeMap<Channel, Percent>,
+    /// The channels whose latest rollout has `fallback`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub falls_back: BTreeSet<Channel>,
     #[serde(default, with = "As::<logged::Policy>")]
     pub policy: Policy,
     /// Who may see the agent besides its owner and callers who oversee the tenant. `None` means everyone in the tenant.
@@ -52,6 +58,8 @@ pub struct Deployment {
     pub state: State,
     /// Whether the version has an endpoint that Pinion can call.
     pub callable: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_proxied: bool,
     pub published_by: Principal,
     pub published_at: u64,
     /// For a rolled-back version, the version that took its place.
@@ -128,6 +136,10 @@ pub struct ChannelSlots {
     /// The time since which the canary has been getting runs without a break. A policy's `soakMs` counts from here.
     #[serde(default)]
     pub canary_since: u64,
+    /// From format 2 on: the revision at which a rollout withdrew each version that it could not roll back. Earlier
+    /// sessions must leave it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub withdrawn: BTreeMap<Version, u64>,
 }
 
 impl ChannelSlots {
@@ -157,6 +169,7 @@ impl Agent {
             channels: BTreeMap::new(),
             rollouts: BTreeMap::new(),
             scored: BTreeMap::new(),
+            falls_back: BTreeSet::new(),
             policy: Policy::default(),
             shared_with: None,
             forked_from: None,
@@ -258,6 +271,7 @@ impl Agent {
         let split = |channel, slots: &ChannelSlots| Split {
             rollout: self.rollout_on(channel),
             scored: self.rollout_on(channel).and(self.scored.get(channel).copied()),
+            falls_back: self.rollout_on(channel).is_some() && self.falls_back.contains(channel),
             primary: slots.primary.clone().map(|version| Side { paused: !self.is_active(&version), version }),
             canary: slots.canary.as_ref().filter(|canary| self.is_active(&canary.version)).map(|canary| CanarySide {
                 version: canary.version.clone(),
@@ -280,6 +294,12 @@ impl Agent {
                 .clone()
                 .filter_map(|(version, each)| Some((version.clone(), each.standing.deprecation.clone()?.successor?)))
                 .collect(),
+            withdrawn: (self.channels.iter())
+                .flat_map(|(name, slots)| {
+                    slots.withdrawn.iter().map(|(version, at)| ((name.clone(), version.clone()), *at))
+                })
+                .collect(),
+            proxied: versions.clone().filter(|(_, each)| each.is_proxied).map(|(version, _)| version.clone()).collect(),
             callable: versions
                 .filter(|(_, deployment)| deployment.callable)
                 .map(|(version, _)| version.clone())

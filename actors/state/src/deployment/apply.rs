@@ -5,7 +5,7 @@ use std::io;
 use pinion_router::{RoutingTable, unknown_agent};
 use pinion_schemas::{
     AgentId, AgentKey, Code, Error, Principal, Version,
-    agent::Publish,
+    agent::VersionSpec,
     deployment::State,
     key::{Caller, Scope},
     limits,
@@ -66,12 +66,12 @@ pub(crate) fn add_draft(
     cx: &mut Context,
     caller: &Caller,
     agent: &mut Agent,
-    published: &Publish,
+    published: &VersionSpec,
     baseline: Option<&Version>,
     is_deployed_next: bool,
 ) -> Result<bool, Fault> {
     let (version, document) = (&published.version, tables::published(&agent.key, &published.version));
-    match cx.rows.read::<Publish>(&document)? {
+    match cx.rows.read::<VersionSpec>(&document)? {
         Some(existing) if existing == *published => return Ok(false),
         Some(_) => {
             let message = format!(
@@ -92,6 +92,7 @@ pub(crate) fn add_draft(
     let draft = Deployment {
         state: State::Draft,
         callable: published.endpoint.is_some(),
+        is_proxied: published.is_proxied(),
         published_by: caller.principal.clone(),
         published_at: cx.meta.clock,
         rollback_pointer: None,

@@ -5,7 +5,7 @@ use std::io;
 
 use pinion_schemas::{
     AgentKey, Error, RunId, Version,
-    agent::Publish,
+    agent::VersionSpec,
     deployment::{Percent, State},
     governance::{Compatibility, ReviewStatus, Stage, StageEntry},
     key::Caller,
@@ -161,8 +161,8 @@ pub(crate) fn published_with_baseline(
     rows: &Rows,
     agent: &Agent,
     version: &Version,
-) -> io::Result<(Option<Publish>, Publish)> {
-    let read = |version| rows.read::<Publish>(&tables::published(&agent.key, version));
+) -> io::Result<(Option<VersionSpec>, VersionSpec)> {
+    let read = |version| rows.read::<VersionSpec>(&tables::published(&agent.key, version));
     let old = agent.baseline_of(version).map(read).transpose()?.flatten();
     Ok((old, read(version)?.ok_or_else(|| io::Error::other("a published version is missing"))?))
 }
@@ -179,6 +179,6 @@ fn compatibility_with(
     baseline: Option<&Version>,
 ) -> io::Result<Option<Compatibility>> {
     let Some(baseline) = baseline else { return Ok(None) };
-    let read = |version| rows.read::<Publish>(&tables::published(agent, version));
-    Ok(read(baseline)?.zip(read(version)?).map(|(old, new)| Compatibility::between(&old, &new)))
+    let read = |version| rows.read::<VersionSpec>(&tables::published(agent, version));
+    Ok(read(baseline)?.zip(read(version)?).map(|(old, new)| Compatibility::of_change(&old, &new)))
 }

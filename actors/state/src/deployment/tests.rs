@@ -16,6 +16,7 @@ fn agent_with(versions: u8, state: State) -> Agent {
     let mut agent =
         Agent::new(AgentKey { tenant: Tenant::DEFAULT, owner: Principal::SYSTEM, name: "support".parse().unwrap() });
     let deployment = Deployment {
+        is_proxied: false,
         state,
         callable: false,
         published_by: Principal::ADMIN,

@@ -5,7 +5,7 @@ use std::{io, sync::Arc};
 use pinion_router::{Routes, unknown_agent};
 use pinion_schemas::{
     AgentId, AgentKey, Error, Version,
-    agent::{InventoryEntry, Publish},
+    agent::{InventoryEntry, VersionSpec},
 };
 use pinion_store::Rows;
 
@@ -31,7 +31,7 @@ pub(crate) fn all_agents(view: &View) -> io::Result<Vec<Agent>> {
     Ok(agents)
 }
 
-pub fn read_published(view: &View, id: &AgentId, version: &Version) -> Result<Publish, Fault> {
+pub fn read_published(view: &View, id: &AgentId, version: &Version) -> Result<VersionSpec, Fault> {
     let published = view.rows.read(&tables::published(&read_agent(view, id)?.key, version))?;
     Ok(published.ok_or_else(|| Error::not_found(format!("{id} has no version {version}")))?)
 }
@@ -47,12 +47,12 @@ pub fn inventory(view: &View) -> Result<Vec<InventoryEntry>, Fault> {
 fn entry_of(view: &View, agent: &Agent) -> io::Result<InventoryEntry> {
     let published =
         agent.representative().map(|version| view.rows.read(&tables::published(&agent.key, version))).transpose()?;
-    Ok(InventoryEntry::new(
+    Ok(InventoryEntry::of(
         agent.key.id(),
         published.flatten().ok_or_else(|| io::Error::other("an agent has no version"))?,
     ))
 }
 
-pub fn published(rows: &Rows, agent: &AgentKey, version: &Version) -> io::Result<Option<Publish>> {
+pub fn published(rows: &Rows, agent: &AgentKey, version: &Version) -> io::Result<Option<VersionSpec>> {
     rows.read(&tables::published(agent, version))
 }

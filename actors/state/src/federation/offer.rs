@@ -1,6 +1,6 @@
 //! What a tenant offers to MCP and A2A clients: its workflows, and its agents that have an active primary on `stable`.
 
-use pinion_schemas::{AgentId, Channel, Error, Reference, WorkflowId, agent::Publish};
+use pinion_schemas::{AgentId, Channel, Error, Reference, WorkflowId, agent::VersionSpec};
 use serde_json::{Map, Value, json};
 
 use crate::{
@@ -56,7 +56,8 @@ pub fn offers(view: &View) -> Result<Vec<Offer>, Fault> {
     for agent in deployment::all_agents(view)? {
         let primary = agent.channels.get(&Channel::STABLE).and_then(|slots| slots.primary.as_ref());
         let Some(version) = primary.filter(|version| agent.is_active(version)) else { continue };
-        let Some(Publish { manifest, input_schema, .. }) = view.rows.read(&tables::published(&agent.key, version))?
+        let Some(VersionSpec { manifest, input_schema, .. }) =
+            view.rows.read(&tables::published(&agent.key, version))?
         else {
             continue;
         };

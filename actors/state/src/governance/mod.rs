@@ -10,7 +10,7 @@ mod votes;
 
 use pinion_schemas::{
     AgentId, AgentName, Principal, Version,
-    agent::Publish,
+    agent::VersionSpec,
     governance::{GateResult, Override, Policy, Remarks, Review},
     key::{Caller, Scope},
 };
@@ -46,7 +46,7 @@ pub enum GovernanceRequest {
     Share(Option<Vec<Principal>>),
     Fork(Option<AgentName>),
     /// Publishes a version and deploys it in one step.
-    Put(Box<Publish>),
+    Put(Box<VersionSpec>),
     Review(Version, Review, Remarks),
     /// Runs Pinion's own gates. It carries the result of probing the endpoint, because apply cannot make network calls.
     Verify(Version, GateResult),

@@ -3,7 +3,7 @@
 use pinion_router::unknown_agent;
 use pinion_schemas::{
     AgentId, AgentKey, AgentName, Code, Error, Principal, Version,
-    agent::{Protocol, Publish},
+    agent::{Protocol, VersionSpec},
     governance::{Lineage, Remarks, Review},
     key::{Caller, Scope},
 };
@@ -18,7 +18,12 @@ use crate::{
     transition,
 };
 
-pub(super) fn put_agent(cx: &mut Context, caller: &Caller, id: &AgentId, published: &Publish) -> Result<Reply, Fault> {
+pub(super) fn put_agent(
+    cx: &mut Context,
+    caller: &Caller,
+    id: &AgentId,
+    published: &VersionSpec,
+) -> Result<Reply, Fault> {
     let mut agent = deployment::agent_to_publish(&cx.rows, caller, id)?;
     caller.require_for(Scope::Promote, &agent.key.owner)?;
     if deployment::policy_of(&cx.rows, &agent)?.approvals > 0 {
@@ -44,7 +49,7 @@ pub(super) fn fork_agent(
     let source = deployment::find_agent(&cx.rows, caller, id)?.ok_or_else(|| unknown_agent(id))?;
     let undeployed = || Error::new(Code::Conflict, format!("{id} has no active version to fork"));
     let version = source.serving(None).ok_or_else(undeployed)?;
-    let mut published: Publish = cx.rows.read(&tables::published(&source.key, version))?.ok_or_else(undeployed)?;
+    let mut published: VersionSpec = cx.rows.read(&tables::published(&source.key, version))?.ok_or_else(undeployed)?;
     let key = AgentKey { owner: caller.principal.clone(), name: name.unwrap_or(id.name.clone()), ..source.key.clone() };
     if cx.rows.get(&tables::agent(&key))?.is_some() {
         return Err(Error::new(Code::Conflict, format!("{} exists; give the fork another name", key.id())).into());

@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, io};
 
 use pinion_schemas::{
     AgentKey, Tenant, Version,
-    agent::{Manifest, Publish},
+    agent::{Manifest, VersionSpec},
     json::{Json, from_value},
     portability::{Holding, Kind, PromptRef, Template},
     run::Failure,
@@ -54,7 +54,7 @@ pub(crate) fn index_template(rows: &mut Transaction, tenant: &Tenant, target_id:
 pub(crate) fn pin_prompts(
     rows: &mut Transaction,
     agent: &AgentKey,
-    published: &Publish,
+    published: &VersionSpec,
     mut pins: Pins,
 ) -> io::Result<()> {
     for (_, reference) in
@@ -72,7 +72,7 @@ pub(crate) fn pin_prompts(
 pub fn compose_prompts(
     rows: &Rows,
     agent: &AgentKey,
-    published: &mut Publish,
+    published: &mut VersionSpec,
     input: &Json,
 ) -> io::Result<Result<(), Failure>> {
     let Some(manifest) = &mut published.manifest else { return Ok(Ok(())) };

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use pinion_schemas::{
     AgentId, Channel, Version,
-    agent::{Canary, Publish},
+    agent::{Canary, VersionSpec},
     eval::Suite,
     portability as wire,
     schedule::Schedule,
@@ -34,7 +34,7 @@ pub(crate) struct Desired {
 struct DesiredAgent {
     id: AgentId,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    versions: Vec<Publish>,
+    versions: Vec<VersionSpec>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     channels: BTreeMap<Channel, DesiredChannel>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -53,7 +53,7 @@ struct DesiredChannel {
 }
 
 impl LogType for Desired {
-    type Wire = wire::Desired;
+    type Wire = wire::DesiredSpec;
 
     fn from_wire(wire: &Self::Wire) -> Self {
         Self {
@@ -66,7 +66,7 @@ impl LogType for Desired {
     }
 
     fn into_wire(self) -> Self::Wire {
-        let mut wire = wire::Desired::default();
+        let mut wire = wire::DesiredSpec::default();
         wire.policy = self.policy.into_wire();
         wire.agents = self.agents.into_iter().map(LogType::into_wire).collect();
         wire.workflows = self.workflows;
@@ -77,16 +77,16 @@ impl LogType for Desired {
 }
 
 impl LogType for DesiredAgent {
-    type Wire = wire::DesiredAgent;
+    type Wire = wire::DesiredAgentSpec;
 
-    fn from_wire(wire::DesiredAgent { id, versions, channels, policy }: &Self::Wire) -> Self {
+    fn from_wire(wire::DesiredAgentSpec { id, versions, channels, policy }: &Self::Wire) -> Self {
         let channels = channels.iter().map(|(name, channel)| (name.clone(), LogType::from_wire(channel))).collect();
         Self { id: id.clone(), versions: versions.clone(), channels, policy: LogType::from_wire(policy) }
     }
 
     fn into_wire(self) -> Self::Wire {
         let channels = self.channels.into_iter().map(|(name, channel)| (name, channel.into_wire())).collect();
-        wire::DesiredAgent { id: self.id, versions: self.versions, channels, policy: self.policy.into_wire() }
+        wire::DesiredAgentSpec { id: self.id, versions: self.versions, channels, policy: self.policy.into_wire() }
     }
 }
 

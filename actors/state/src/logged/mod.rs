@@ -7,6 +7,7 @@
 //! `Command::format` name the new format for a command that uses it.
 
 mod desired;
+mod format;
 mod outcome;
 mod plan;
 mod policy;
@@ -17,8 +18,8 @@ use std::marker::PhantomData;
 
 use serde::{Deserializer, Serialize, Serializer, de::DeserializeOwned};
 
-pub use self::outcome::Outcome;
 pub(crate) use self::{desired::Desired, plan::Plan, policy::Policy};
+pub use self::{format::NeedsFormat, outcome::Outcome};
 
 pub(crate) trait LogType: Serialize + DeserializeOwned {
     type Wire;

@@ -30,6 +30,9 @@ pub(crate) struct Plan {
     watch: Option<Watch>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     reason: Option<String>,
+    /// From format 2 on.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    fallback: bool,
 }
 
 impl LogType for Plan {
@@ -51,6 +54,7 @@ impl LogType for Plan {
             score: wire.score,
             watch: wire.watch,
             reason: wire.reason.clone(),
+            fallback: wire.fallback,
         }
     }
 
@@ -69,6 +73,7 @@ impl LogType for Plan {
         wire.score = self.score;
         wire.watch = self.watch;
         wire.reason = self.reason;
+        wire.fallback = self.fallback;
         wire
     }
 }

@@ -56,6 +56,9 @@ pub(crate) struct Policy {
     cohorts: BTreeMap<String, BTreeSet<UserKey>>,
     #[serde(skip_serializing_if = "is_default")]
     canary_cohorts: BTreeSet<String>,
+    /// From format 2 on.
+    #[serde(skip_serializing_if = "is_default")]
+    session_idle_ms: Option<u64>,
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
@@ -87,6 +90,7 @@ impl LogType for Policy {
             max_versions: wire.max_versions,
             cohorts: wire.cohorts.clone(),
             canary_cohorts: wire.canary_cohorts.clone(),
+            session_idle_ms: wire.session_idle_ms,
         }
     }
 
@@ -112,6 +116,7 @@ impl LogType for Policy {
         wire.max_versions = self.max_versions;
         wire.cohorts = self.cohorts;
         wire.canary_cohorts = self.canary_cohorts;
+        wire.session_idle_ms = self.session_idle_ms;
         wire
     }
 }

@@ -1,13 +1,16 @@
 use std::{collections::BTreeSet, fmt::Debug};
 
 use data_encoding::HEXLOWER;
-use pinion_schemas::pin;
+use pinion_schemas::{
+    agent::{Endpoint, EndpointSpec, Prices, Publish, VersionSpec},
+    pin,
+};
 use pinion_store::{decode, encode, encode_compact};
 use schemars::{JsonSchema, schema_for};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, from_value, json};
 
-use super::{Desired, LogType, Outcome, Plan, Policy};
+use super::{Desired, LogType, NeedsFormat, Outcome, Plan, Policy};
 
 /// Values of the wire types, each with the bytes that the release of format 1 made of it. It never changes.
 const FORMAT_1: &str = include_str!("../../../golden/format-1-log-types.json");
@@ -65,7 +68,30 @@ fn assert_carries_every_field<T: LogType<Wire: DeserializeOwned + JsonSchema + P
 /// These wire types are `#[non_exhaustive]`, so the compiler cannot tell that a conversion misses a field.
 #[test]
 fn log_types_carry_every_field_of_their_wire_types() {
-    assert_carries_every_field::<Policy>("policy", &[]);
-    assert_carries_every_field::<Plan>("plan", &[]);
+    assert_carries_every_field::<Policy>("policy", &[("sessionIdleMs", json!(5))]);
+    assert_carries_every_field::<Plan>("plan", &[("fallback", json!(true))]);
     assert_carries_every_field::<Desired>("desired", &[]);
+}
+
+/// A version is logged as it is on the wire, so each field that format 1 lacks must be refused or need a later format.
+#[test]
+fn no_later_field_of_a_version_reaches_a_log_of_format_1() {
+    fn fields<T: JsonSchema>() -> BTreeSet<String> {
+        json!(schema_for!(T))["properties"].as_object().unwrap().keys().cloned().collect()
+    }
+    let prices = json!({"input": 1, "output": 1});
+    let later = json!({"set": {}, "systemPrompt": "a", "prices": prices, "allow": [], "path": "/", "usage": false});
+    let later = later.as_object().unwrap();
+    let advice = "gate the new field in `NeedsFormat`, and give it a value in this test";
+    assert_eq!(fields::<VersionSpec>(), fields::<Publish>(), "{advice}");
+    assert_eq!(&fields::<EndpointSpec>() - &fields::<Endpoint>(), later.keys().cloned().collect(), "{advice}");
+    assert_eq!(fields::<Prices>(), prices.as_object().unwrap().keys().cloned().collect(), "{advice}");
+    for (field, value) in later {
+        for (protocol, expected) in [("http", None), ("mcp", None), ("a2a", None), ("proxy", Some(2))] {
+            let endpoint = json!({"url": "http://agent", "protocol": protocol, field: value});
+            let version: VersionSpec = from_value(json!({"version": "1.0.0", "endpoint": endpoint})).unwrap();
+            let format = version.validate(&"support".parse().unwrap()).ok().map(|()| version.format());
+            assert_eq!(format, expected, "{field} with {protocol}");
+        }
+    }
 }

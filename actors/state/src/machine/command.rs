@@ -7,7 +7,7 @@ use std::{io, sync::Arc};
 
 use pinion_router::Batch;
 use pinion_schemas::{
-    AgentKey, Error, RunId, Tenant, federation::Negotiation, json::Json, key::Caller, portability::Desired,
+    AgentKey, Error, RunId, Tenant, federation::Negotiation, json::Json, key::Caller, portability::DesiredSpec,
 };
 use pinion_store::{decode, encode, encode_after, encode_compact};
 use serde::{Deserialize, Serialize};
@@ -17,7 +17,8 @@ use crate::{
     action::Action,
     audit::{Note, Signed},
     context::Reply,
-    logged::{self, As},
+    logged::{self, As, NeedsFormat},
+    proxy::ProxyNote,
     rollout::Finding,
     rows::{Constants, Lifetimes, digest},
     run::{CallFailure, Evaluation, Provenance, Target, Task},
@@ -32,7 +33,7 @@ pub enum Command {
         constants: Constants,
         admin: NewKey,
         #[serde(default, skip_serializing_if = "Option::is_none", with = "As::<Option<Box<logged::Desired>>>")]
-        agents: Option<Box<Desired>>,
+        agents: Option<Box<DesiredSpec>>,
     },
     /// Moves the clock and the retention watermark.
     Tick(Lifetimes),
@@ -69,12 +70,14 @@ pub enum Command {
         tenant: Tenant,
         serials: Vec<u64>,
     },
-    /// Pins, runs and stored idempotent replies that the leader found expired. Apply checks each again.
+    /// Pins, runs, stored idempotent replies and sessions that the leader found expired. Apply checks each again.
     Expire {
         tenant: Tenant,
         pins: std::ops::Range<u64>,
         runs: Vec<u64>,
         answers: Vec<(u64, u128)>,
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        sessions: Vec<(u64, u128)>,
     },
     /// A backup was restored. Every canary is paused, since it may have been withdrawn after the backup was taken.
     Restored,
@@ -101,6 +104,7 @@ pub enum Command {
     },
     /// Applies the next part of the tenant's import.
     ImportPart(Tenant),
+    Proxied(Tenant, Vec<ProxyNote>),
 }
 
 /// The commands that are encoded by position, spelled as in [`Command`].
@@ -108,6 +112,7 @@ pub enum Command {
 enum Compact<'a> {
     Pins(&'a Batch),
     Outcomes { caller: &'a Caller, outcomes: &'a [logged::Outcome] },
+    Proxied(&'a Tenant, &'a [ProxyNote]),
 }
 
 // These are not generic, so that the large code for a whole command is compiled once, here.
@@ -117,6 +122,7 @@ impl Command {
         match self {
             Self::Pins(batch) => Self::encode_pins(prefix, batch),
             Self::Outcomes { caller, outcomes } => encode_compact(prefix, &Compact::Outcomes { caller, outcomes }, 256),
+            Self::Proxied(tenant, notes) => encode_compact(prefix, &Compact::Proxied(tenant, notes), 256),
             _ => encode_after(prefix, self),
         }
     }
@@ -136,7 +142,10 @@ impl Command {
         match self {
             Self::Request { action, .. } => action.format(),
             Self::Pins(batch) => Self::format_of_pins(batch),
-            Self::WallOffset(_) | Self::Evaluated { .. } | Self::ImportPart(_) => 2,
+            Self::WallOffset(_) | Self::Evaluated { .. } | Self::ImportPart(_) | Self::Proxied(..) => 2,
+            Self::Expire { sessions, .. } if !sessions.is_empty() => 2,
+            Self::Answered { provenance: Some(told), .. } if told.usage.is_some() => 2,
+            Self::Found { agents: Some(agents), .. } => agents.format(),
             Self::Answered { result: Ok(answer), .. } if answer.is_text() => 2,
             Self::Fire(tick) if tick.follows.is_some() => 2,
             // It is the way out of a format, so it has a check of its own.
@@ -170,15 +179,16 @@ impl Command {
             | Self::Wake { tenant, .. }
             | Self::Expire { tenant, .. }
             | Self::ImportPart(tenant)
+            | Self::Proxied(tenant, _)
             | Self::Delivered(Round { tenant, .. })
             | Self::Fire(Tick { tenant, .. }) => Some(tenant),
             _ => None,
         }
     }
 
-    /// [`Self::format`] of [`Self::Pins`], without owning the batch. So far every field of a batch is of format 1.
-    pub fn format_of_pins(_: &Batch) -> u32 {
-        1
+    /// [`Self::format`] of [`Self::Pins`], without owning the batch.
+    pub fn format_of_pins(batch: &Batch) -> u32 {
+        if batch.pins().any(|pin| pin.placing.is_some()) { 2 } else { 1 }
     }
 }
 

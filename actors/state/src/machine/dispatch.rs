@@ -22,9 +22,9 @@ use crate::{
     deployment::SEEDER,
     eval, eval_suite, federation, governance, incident, pin,
     pin::{RunCounts, RunKeys},
-    portability, rollout, run,
+    portability, proxy, rollout, run,
     run::{RunCommand, Steered},
-    schedule, transition,
+    schedule, session, transition,
     transition::Publisher,
     webhook, workflow,
 };
@@ -80,11 +80,13 @@ pub(super) fn apply_command(
         }
         Command::Wake { tenant, serials } => run::wake(cx, counts, &tenant, serials)?,
         Command::ImportPart(tenant) => portability::import_next_part(cx, &tenant)?,
-        Command::Expire { tenant, pins, runs, answers } => {
+        Command::Expire { tenant, pins, runs, answers, sessions } => {
+            sessions.into_iter().try_for_each(|(at, hash)| session::expire_session(cx, &tenant, at, hash))?;
             pin::expire_pins(cx, counts, &tenant, pins)?;
             runs.into_iter().try_for_each(|serial| run::expire_run(cx, &tenant, serial))?;
             answers.into_iter().try_for_each(|(at, key)| expire_answer(cx, &tenant, at, key))?;
         }
+        Command::Proxied(tenant, notes) => proxy::take_notes(cx, counts, &tenant, notes)?,
         Command::Delivered(round) => webhook::close_round(cx, round)?,
         Command::Judged(finding) => result = cx.atomically(|cx| rollout::take_finding(cx, finding))?,
         Command::Recheck(agent) => result = cx.atomically(|cx| governance::recheck(cx, &agent))?,
@@ -151,6 +153,7 @@ pub(super) fn perform(
         Action::OpenIncident { agent, incident } => incident::open_incident(cx, caller, &agent, incident),
         Action::ResolveIncident(id) => incident::resolve_incident(cx, caller, id),
         Action::Retry(run) => run::retry(cx, counts, caller, run),
+        Action::FallBack(run) => run::fall_back(cx, counts, caller, run),
         Action::PutCredential(credential) => federation::put_credential(cx, caller, credential),
         Action::DeleteCredential(name) => federation::delete_credential(&mut cx.rows, caller, &name),
         Action::SetRemote(name, remote) => federation::set_remote(&mut cx.rows, caller, name, remote),

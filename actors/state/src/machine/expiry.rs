@@ -20,6 +20,7 @@ pub struct ExpiryCursors {
     pins: u64,
     ended: u64,
     answers: u64,
+    sessions: u64,
 }
 
 pub fn find_expired(
@@ -35,7 +36,7 @@ pub fn find_expired(
             Box::new(rows.range(&prefix, &from.to_be_bytes(), Some(&to.to_be_bytes())));
         found
     };
-    let (mut runs, mut answers) = (Vec::new(), Vec::new());
+    let mut runs = Vec::new();
 
     let pins = expired_pins(&rows, meta, &tenant, &mut cursors.pins, most_pins)?;
     for row in between(tables::ended(&tenant), cursors.ended, meta.watermark).take(RUNS_PER_ENTRY) {
@@ -43,16 +44,19 @@ pub fn find_expired(
         cursors.ended = number(&key);
         runs.push(number(&key[8..]));
     }
-    for row in
-        between(tables::answers_by_age(&tenant), cursors.answers, meta.clock.saturating_sub(limits::IDEMPOTENCY_MS))
-            .take(RUNS_PER_ENTRY)
-    {
-        let (key, _) = row?;
-        cursors.answers = number(&key);
-        answers.push((cursors.answers, u128::from_be_bytes(key.last_chunk().copied().unwrap_or_default())));
-    }
-    let is_any = !(pins.is_empty() && runs.is_empty() && answers.is_empty());
-    Ok((is_any.then_some(Command::Expire { tenant, pins, runs, answers }), cursors))
+    let by_age = |table: Key, cursor: &mut u64, before: u64| {
+        let entries = between(table, *cursor, before).take(RUNS_PER_ENTRY).map(|row| {
+            let (key, _) = row?;
+            *cursor = number(&key);
+            Ok((*cursor, u128::from_be_bytes(key.last_chunk().copied().unwrap_or_default())))
+        });
+        entries.collect::<io::Result<Vec<_>>>()
+    };
+    let forgotten = meta.clock.saturating_sub(limits::IDEMPOTENCY_MS);
+    let answers = by_age(tables::answers_by_age(&tenant), &mut cursors.answers, forgotten)?;
+    let sessions = by_age(tables::sessions_by_age(&tenant), &mut cursors.sessions, meta.clock)?;
+    let is_any = !(pins.is_empty() && runs.is_empty() && answers.is_empty() && sessions.is_empty());
+    Ok((is_any.then_some(Command::Expire { tenant, pins, runs, answers, sessions }), cursors))
 }
 
 /// Pins are deleted in start order, which needs no index. A pin that ended late delays the deletion of later ones, by

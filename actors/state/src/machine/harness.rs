@@ -6,7 +6,7 @@ use pinion_router::{Batch, PinResult};
 use pinion_schemas::{
     Error, KeyId, Principal, RunId, Tenant,
     key::{Caller, Role},
-    pin::{OutcomeStatus, PinRequest},
+    pin::OutcomeStatus,
     run::{Fork, ForkMode},
 };
 use pinion_store::{Import, Space, decode};
@@ -140,7 +140,7 @@ impl Harness {
     pub fn draw(&self, agent: &str, keys: &[u8]) -> Batch {
         let requests: Vec<_> = keys
             .iter()
-            .map(|key| PinRequest::new(agent.parse().unwrap(), format!("run-{key}").parse().unwrap()))
+            .map(|key| pinion_router::PinOrder::new(agent.parse().unwrap(), format!("run-{key}").parse().unwrap()))
             .collect();
         let mut batch = Batch::default();
         batch.draw(&self.replica.routes, &self.caller, None, &requests);
@@ -166,7 +166,8 @@ impl Harness {
         self.apply(&Command::Tick(LIFETIMES)).unwrap();
         self.apply(&Command::Wake { tenant: Tenant::DEFAULT, serials: self.serials() }).unwrap();
         let (pins, runs) = (0..u64::MAX, self.serials());
-        self.apply(&Command::Expire { tenant: Tenant::DEFAULT, pins, runs, answers: Vec::new() }).unwrap();
+        self.apply(&Command::Expire { sessions: Vec::new(), tenant: Tenant::DEFAULT, pins, runs, answers: Vec::new() })
+            .unwrap();
     }
 
     pub fn complete(&mut self, run_id: RunId, score: Option<f64>) {

@@ -61,7 +61,7 @@ fn a_draw_is_judged_by_its_own_agent_across_snapshots_and_restarts() {
     leader.transition(json!({"version": "2.0.0", "transition": "rollback"})).unwrap();
     let mut across = follower.draw("support", &[3]);
     follower.machine.install(&mut &leader.export()[..]).unwrap();
-    let later = pinion_schemas::pin::PinRequest::new("support".parse().unwrap(), "later".parse().unwrap());
+    let later = pinion_router::PinOrder::new("support".parse().unwrap(), "later".parse().unwrap());
     across.draw(&follower.replica.routes, &follower.caller, None, &[later]);
     assert_eq!(follower.pin(second), [PinResult::Stale]);
     assert!(matches!(follower.pin(across)[..], [PinResult::Stale, PinResult::New(_)]));

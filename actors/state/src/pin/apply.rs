@@ -2,18 +2,19 @@
 
 use std::{io, ops::Range, sync::Arc};
 
-use pinion_router::{Batch, Drawn, PinResult, Routes};
+use pinion_router::{Batch, Drawn, PinResult, Placed, Purpose, Routes};
 use pinion_schemas::{
     AgentId, RunId, Tenant,
     key::{Caller, Scope},
-    pin::Recorded,
+    pin::{Pinned, Recorded},
     run::Status,
     trace::PinTrace,
 };
 use pinion_store::decode;
 
 use super::{
-    counts::{RunCounts, count_in_rollout},
+    counts::{RunCounts, count_in_rollout, count_proxied},
+    placed::{Place, place},
     record::Pin,
     run_keys::{RunKeys, run_key_hash},
 };
@@ -22,20 +23,15 @@ use crate::{
     rows::{block, tables},
 };
 
-/// Whether a draw was made against the agent's current routes and, if so, whether the agent has a rollout.
+/// Whether a draw was made against the agent's current routes. If so, those are here if the pin needs them.
 enum Freshness<'a> {
     Stale,
-    Current,
-    InRollout(&'a Routes),
+    Current(Option<&'a Routes>),
 }
 
 impl<'a> Freshness<'a> {
     fn of(drawn: &Drawn, routes: Option<&'a Routes>) -> Self {
-        match routes {
-            _ if !drawn.is_current(routes) => Self::Stale,
-            Some(routes) if routes.has_rollout => Self::InRollout(routes),
-            _ => Self::Current,
-        }
+        if drawn.is_current(routes) { Self::Current(routes) } else { Self::Stale }
     }
 }
 
@@ -56,8 +52,8 @@ pub(crate) fn apply_batch(
         for drawn in group.pins {
             // Skip looking up the routes if none have changed and no rollout needs them: with many agents, each look-up
             // is a CPU cache miss.
-            let freshness = if is_fresh && !drawn.has_rollout {
-                Freshness::Current
+            let freshness = if is_fresh && !drawn.has_rollout && drawn.placing.is_none() {
+                Freshness::Current(None)
             } else {
                 found.take_if(|(agent, _)| *agent != drawn.agent);
                 let (_, routes) = found.get_or_insert_with(|| {
@@ -80,45 +76,65 @@ fn apply_pin(
     freshness: Freshness<'_>,
     run_keys: &mut RunKeys,
 ) -> io::Result<PinResult> {
-    let tenant = &caller.tenant;
+    let (tenant, is_placed) = (&caller.tenant, drawn.placing.is_some());
     let run_key = run_key_hash(&cx.meta, tenant, &drawn.agent, &drawn.run_key);
     if let Some(id) = run_keys.find(&run_key)?.map(|serial| cx.meta.run_id(serial))
         && let Some(pin) = Pin::find(&cx.rows, tenant, id.serial())?
         && !pin.is_expired(id, cx.meta.watermark)
     {
-        return Ok(PinResult::Existing(pin.pinned(id)));
+        return Ok(if is_placed { placed(cx, tenant, &pin, id, false) } else { PinResult::Existing(pin.pinned(id)) });
     }
-    if let Freshness::Stale = freshness {
-        return Ok(PinResult::Stale);
-    }
-    let Some(((owner, revision), choice)) = drawn.basis.zip(drawn.choice) else { return Ok(PinResult::Unresolved) };
-    let is_unit = match freshness {
-        Freshness::InRollout(routes) => count_in_rollout(cx, counts, routes, &choice, drawn.routing_key.as_ref())?,
-        _ => false,
-    };
-    let id = add_pin(
-        cx,
-        counts,
-        tenant,
-        &Pin {
-            agent: drawn.agent,
-            owner,
-            choice,
-            revision,
-            principal: caller.principal.clone(),
-            deadline_ms: cx.meta.lifetimes.pin_deadline_ms,
-            run_key: Some(drawn.run_key),
-            routing_key: drawn.routing_key,
-            end: None,
-            score: None,
-            source: None,
-            trace,
-            is_unit,
-            scored_after: 0,
+    let Freshness::Current(routes) = freshness else { return Ok(PinResult::Stale) };
+    let Some((owner, revision)) = drawn.basis else { return Ok(PinResult::Unresolved) };
+    let (choice, revision, placement, may_be_unit) = match (drawn.placing.zip(routes), drawn.choice) {
+        (Some((placing, routes)), choice) => match place(cx, routes, *placing, choice)? {
+            Ok(Place { seat, placement, may_be_unit }) => {
+                if placement.purpose == Purpose::Proxy {
+                    let has_key = placement.session.is_some() || drawn.routing_key.is_some();
+                    count_proxied(cx, counts, routes, &seat.choice, has_key)?;
+                }
+                (seat.choice, seat.revision, Some(Box::new(placement)), may_be_unit)
+            }
+            Err(refusal) => return Ok(refusal.map_or(PinResult::Unresolved, |why| PinResult::Denied(Box::new(why)))),
         },
-    )?;
+        (None, Some(choice)) => (choice, revision, None, true),
+        (None, None) => return Ok(PinResult::Unresolved),
+    };
+    let is_unit = match routes.filter(|_| may_be_unit) {
+        Some(routes) => count_in_rollout(cx, counts, routes, &choice, drawn.routing_key.as_ref())?,
+        None => false,
+    };
+    let pin = Pin {
+        agent: drawn.agent,
+        owner,
+        choice,
+        revision,
+        principal: caller.principal.clone(),
+        deadline_ms: cx.meta.lifetimes.pin_deadline_ms,
+        run_key: Some(drawn.run_key),
+        routing_key: drawn.routing_key,
+        end: None,
+        score: None,
+        source: None,
+        trace,
+        is_unit,
+        scored_after: 0,
+        placement,
+    };
+    let id = add_pin(cx, counts, tenant, &pin)?;
     run_keys.add(run_key, id.serial(), cx.meta.lifetimes.pin_deadline_ms);
-    Ok(PinResult::New(id))
+    Ok(if is_placed { placed(cx, tenant, &pin, id, true) } else { PinResult::New(id) })
+}
+
+fn placed(cx: &Context, tenant: &Tenant, pin: &Pin, id: RunId, is_new: bool) -> PinResult {
+    let pinned = pin.pinned(id);
+    let routes = cx.replica.routes.find(tenant, &pin.owner, &pinned.agent_id);
+    PinResult::Placed(Box::new(Placed {
+        pinned: Pinned { traceparent: pinned.traceparent.filter(|_| !is_new), ..pinned },
+        is_new,
+        moved_from: pin.session().and_then(|session| session.moved_from.clone()),
+        may_fall_back: routes.is_some_and(|routes| routes.may_fall_back(&pin.choice)),
+    }))
 }
 
 pub(crate) fn add_pin(cx: &mut Context, counts: &mut RunCounts, tenant: &Tenant, pin: &Pin) -> io::Result<RunId> {
@@ -136,11 +152,11 @@ pub(crate) fn end_pin(
     tenant: &Tenant,
     id: RunId,
     mut pin: Pin,
-    status: Status,
+    status: Option<Status>,
     score: Option<f64>,
 ) -> io::Result<Recorded> {
     let before = (pin.end, pin.score);
-    if pin.status(id, cx.meta.clock) == Status::Running {
+    if let Some(status) = status.filter(|_| pin.status(id, cx.meta.clock) == Status::Running) {
         counts.index.close_pin(pin.indexed(tenant, id));
         pin.end = Some((status, cx.meta.clock.saturating_sub(id.started_at().0)));
     }

@@ -13,7 +13,7 @@ use siphasher::sip128::{Hasher128, SipHasher24};
 use crate::{
     context::{Context, Fault, Reply},
     replica::{IndexChanges, UnwrittenPins},
-    rows::tables,
+    rows::{is_default, tables},
 };
 
 #[derive(Default)]
@@ -41,6 +41,11 @@ pub struct Starts {
     pub recent: Tally,
     /// How many routing keys are in the rollout's `seen_keys` table.
     pub keys: u64,
+    /// The channel's runs through the proxy, and those of them that had neither a session nor a routing key.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub proxied: u64,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub keyless: u64,
 }
 
 impl RunCounts {
@@ -55,6 +60,16 @@ impl RunCounts {
             *self = Self::default();
         }
         Ok(result)
+    }
+
+    fn started(&mut self, cx: &Context, tenant: &Tenant, rollout: u64) -> io::Result<&mut Started> {
+        let all = &mut self.starts;
+        let index = all.iter().position(|started| started.rollout == rollout).unwrap_or(all.len());
+        if index == all.len() {
+            let stored = cx.rows.read(&tables::starts(tenant, rollout))?.unwrap_or_default();
+            all.push(Started { tenant: tenant.clone(), rollout, units: Tally::default(), stored });
+        }
+        Ok(&mut all[index])
     }
 
     pub fn write(self, cx: &mut Context, index: &mut UnwrittenPins) -> io::Result<()> {
@@ -88,13 +103,8 @@ pub(crate) fn count_in_rollout(
     ) else {
         return Ok(false);
     };
-    let (tenant, all) = (&routes.agent.tenant, &mut counts.starts);
-    let index = all.iter().position(|started| started.rollout == rollout).unwrap_or(all.len());
-    if index == all.len() {
-        let stored = cx.rows.read(&tables::starts(tenant, rollout))?.unwrap_or_default();
-        all.push(Started { tenant: tenant.clone(), rollout, units: Tally::default(), stored });
-    }
-    let started = &mut all[index];
+    let tenant = &routes.agent.tenant;
+    let started = counts.started(cx, tenant, rollout)?;
     if let Some(key) = routing_key {
         let mut hasher = SipHasher24::new_with_keys(cx.meta.constants.hash_key.0, cx.meta.constants.hash_key.1);
         hasher.write(key.as_str().as_bytes());
@@ -107,4 +117,18 @@ pub(crate) fn count_in_rollout(
     }
     started.units.add(draw.share, draw.canary_wins(), 1);
     Ok(true)
+}
+
+pub(super) fn count_proxied(
+    cx: &Context,
+    counts: &mut RunCounts,
+    routes: &Routes,
+    choice: &Choice,
+    has_key: bool,
+) -> io::Result<()> {
+    if let Some(rollout) = choice.channel.as_ref().and_then(|channel| routes.split(channel)?.rollout) {
+        let stored = &mut counts.started(cx, &routes.agent.tenant, rollout)?.stored;
+        (stored.proxied, stored.keyless) = (stored.proxied + 1, stored.keyless + u64::from(!has_key));
+    }
+    Ok(())
 }

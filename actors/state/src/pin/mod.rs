@@ -1,7 +1,9 @@
-//! Bare pins: runs that a fleet executes itself. Each is one compact record.
+//! Bare pins: runs that a fleet executes itself, or that pass through the proxy. Each is one compact record.
 
 mod apply;
 mod counts;
+mod exchange;
+mod placed;
 mod record;
 mod run_keys;
 #[cfg(test)]
@@ -18,6 +20,10 @@ pub(crate) use self::{
     counts::{RunCounts, Starts, count_in_rollout},
     record::{Pin, Source},
     run_keys::RunKeys,
+};
+pub use self::{
+    exchange::{Exchange, Trouble, Usage},
+    placed::not_proxied,
 };
 use crate::rows::{block, tables};
 

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use pinion_router::Choice;
+use pinion_router::{Choice, Purpose};
 use pinion_schemas::{
     AgentId, AgentKey, Principal, RunId, Tenant, Traceparent, UserKey,
     pin::Pinned,
@@ -12,11 +12,13 @@ use pinion_schemas::{
 use pinion_store::{Rows, decode, encode_compact};
 use serde::{Deserialize, Serialize};
 
+use super::Exchange;
 use crate::{
     event,
     event::Logged,
     replica::{AgentVersion, IndexedPin},
     rows::{block, tables},
+    session::Membership,
 };
 
 /// Stored by position, and an older node halts on a pin with more fields than it knows, default or not. So a new field
@@ -47,6 +49,16 @@ pub struct Pin {
     /// How long after its start the score came.
     #[serde(default)]
     pub scored_after: u64,
+    /// From format 2 on, for a pin that is proxied or in a session.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub placement: Option<Box<Placement>>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Placement {
+    pub purpose: Purpose,
+    pub session: Option<Membership>,
+    pub exchange: Option<Exchange>,
 }
 
 impl Pin {
@@ -68,6 +80,18 @@ impl Pin {
         let timeout = || (id.started_at().0 + self.deadline_ms).next_multiple_of((self.deadline_ms / 256).max(1));
         let pin = IndexedPin { serial: id.serial(), timeout: self.end.is_none().then(timeout) };
         ((self.agent_key(tenant), self.choice.version.clone()), pin)
+    }
+
+    pub fn purpose(&self) -> Purpose {
+        self.placement.as_ref().map_or(Purpose::Fleet, |placement| placement.purpose)
+    }
+
+    pub fn session(&self) -> Option<&Membership> {
+        self.placement.as_ref()?.session.as_ref()
+    }
+
+    pub fn exchange(&self) -> Option<Exchange> {
+        self.placement.as_ref()?.exchange
     }
 
     pub fn agent_key(&self, tenant: &Tenant) -> AgentKey {
@@ -107,9 +131,12 @@ impl Pin {
     }
 
     pub fn failure(&self, id: RunId, clock: u64) -> Option<Failure> {
-        (self.status(id, clock) == Status::Failed).then(|| match self.end {
-            Some(_) => Failure::new("reported_failure", "the fleet reported that this run failed"),
-            None => Failure::new("run_timeout", "no outcome was reported before the pin's deadline"),
+        (self.status(id, clock) == Status::Failed).then(|| {
+            match (self.end, self.exchange().and_then(|seen| seen.trouble)) {
+                (_, Some(trouble)) => trouble.failure(),
+                (Some(_), _) => Failure::new("reported_failure", "the fleet reported that this run failed"),
+                (None, _) => Failure::new("run_timeout", "no outcome was reported before the pin's deadline"),
+            }
         })
     }
 

@@ -131,7 +131,7 @@ fn an_index_of_run_keys_that_is_damaged_while_in_use_is_made_again_and_the_entry
     tables().for_each(|table| std::fs::write(table, "cut").unwrap());
 
     let mut batch = harness.draw("support", &[]);
-    let fresh = pinion_schemas::pin::PinRequest::new("support".parse().unwrap(), "fresh".parse().unwrap());
+    let fresh = pinion_router::PinOrder::new("support".parse().unwrap(), "fresh".parse().unwrap());
     batch.draw(&harness.replica.routes, &harness.caller, None, &[fresh]);
     batch.groups.extend(harness.draw("support", &keys).groups);
     let results = harness.pin(batch);

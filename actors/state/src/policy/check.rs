@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, io};
 
 use pinion_schemas::{
     Channel, Code, Error, Principal, RunId, Version,
-    agent::Publish,
+    agent::VersionSpec,
     deployment::{Percent, State, TransitionRequest},
     governance::{Blocker, Compatibility, Consent, Gate, GateResult, Policy, Unmet},
     incident::Severity,
@@ -286,8 +286,10 @@ impl<'a> Case<'a> {
             findings.add("requireSuccessor", "no other version is active", "deploy its successor first");
             return Ok(());
         };
-        let note =
-            self.rows.read::<Publish>(&tables::published(&after.key, successor))?.and_then(|next| next.migration_note);
+        let note = self
+            .rows
+            .read::<VersionSpec>(&tables::published(&after.key, successor))?
+            .and_then(|next| next.migration_note);
         if note.is_none() && request.reason.is_none() {
             findings.add(
                 "requireSuccessor",

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use pinion_schemas::{
     Version,
-    agent::Publish,
+    agent::VersionSpec,
     governance::{Compatibility, Evidence, Gate, GateResult},
 };
 
@@ -52,7 +52,7 @@ impl Case<'_> {
     }
 }
 
-fn schema(new: &Publish) -> GateOutcome {
+fn schema(new: &VersionSpec) -> GateOutcome {
     let missing = [("inputSchema", &new.input_schema), ("outputSchema", &new.output_schema)];
     let missing: Vec<_> = missing.into_iter().filter(|(_, schema)| schema.is_none()).map(|(name, _)| name).collect();
     if missing.is_empty() {
@@ -68,8 +68,8 @@ fn major(version: &Version) -> Vec<&str> {
     numbers.next().into_iter().chain(numbers.next().filter(|_| version.as_str().starts_with("0."))).collect()
 }
 
-fn semantic(old: &Publish, new: &Publish) -> GateOutcome {
-    let (class, before) = (Compatibility::between(old, new), &old.version);
+fn semantic(old: &VersionSpec, new: &VersionSpec) -> GateOutcome {
+    let (class, before) = (Compatibility::of_change(old, new), &old.version);
     let hurts = matches!(class, Compatibility::Breaking | Compatibility::Constrained);
     let wanted = [
         (new.version < *before, format!("a version above {before}")),
@@ -87,7 +87,7 @@ fn semantic(old: &Publish, new: &Publish) -> GateOutcome {
 }
 
 /// The tools, credential and delegates that a version may use, named as in `grants`.
-fn powers(published: &Publish) -> BTreeSet<String> {
+fn powers(published: &VersionSpec) -> BTreeSet<String> {
     let tools = published.manifest.iter().flat_map(|manifest| manifest.tool_allowlist.iter().flatten());
     let credential = published.endpoint.iter().flat_map(|endpoint| &endpoint.credential_ref);
     (tools.map(|tool| format!("tool:{tool}")))
@@ -97,7 +97,7 @@ fn powers(published: &Publish) -> BTreeSet<String> {
 }
 
 /// Fails a version that may use more than its baseline, unless it lists each addition under `grants`.
-fn privileges(old: &Publish, new: &Publish) -> GateOutcome {
+fn privileges(old: &VersionSpec, new: &VersionSpec) -> GateOutcome {
     let had = powers(old);
     let silent = powers(new).into_iter().filter(|power| !had.contains(power) && !new.grants.contains(power));
     let silent: Vec<_> =

@@ -3,9 +3,9 @@
 
 use pinion_schemas::{
     AgentId, Error, WorkflowId,
-    agent::Publish,
+    agent::VersionSpec,
     key::{Caller, Scope},
-    portability::{Change, Changes, Desired, DesiredAgent, Verb},
+    portability::{Change, Changes, DesiredAgentSpec, DesiredSpec, Verb},
 };
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -43,7 +43,7 @@ pub(crate) fn apply_desired(
     cx: &mut Context,
     counts: &mut RunCounts,
     caller: &Caller,
-    desired: Desired,
+    desired: DesiredSpec,
     perform: Perform,
 ) -> Result<Reply, Fault> {
     let (tenant, mut applier) = (&caller.tenant, Applier { cx, counts, perform, caller, changes: Vec::new() });
@@ -119,12 +119,12 @@ impl Applier<'_, '_> {
     }
 
     /// Does what a `Publish` of each new version would, but reads and stores the agent only once.
-    fn versions(&mut self, id: &AgentId, versions: &[Publish]) -> Result<(), Fault> {
+    fn versions(&mut self, id: &AgentId, versions: &[VersionSpec]) -> Result<(), Fault> {
         let mut key = deployment::find_agent(&self.cx.rows, self.caller, id)?.map(|agent| agent.key);
         let (mut publisher, mut added) = (None, 0);
         for published in versions {
             let row = key.as_ref().map(|key| tables::published(key, &published.version));
-            let held: Option<Publish> = row.map(|row| self.cx.rows.read(&row)).transpose()?.flatten();
+            let held: Option<VersionSpec> = row.map(|row| self.cx.rows.read(&row)).transpose()?.flatten();
             self.set_by(
                 format!("agent {id} {}", published.version),
                 held.as_ref(),
@@ -149,7 +149,7 @@ impl Applier<'_, '_> {
         rollout::settle_agent(self.cx, self.caller, &mut publisher.agent)
     }
 
-    fn agent(&mut self, DesiredAgent { id, versions, channels, policy }: &DesiredAgent) -> Result<(), Fault> {
+    fn agent(&mut self, DesiredAgentSpec { id, versions, channels, policy }: &DesiredAgentSpec) -> Result<(), Fault> {
         self.versions(id, versions)?;
         let agent =
             deployment::find_agent(&self.cx.rows, self.caller, id)?.ok_or_else(|| pinion_router::unknown_agent(id))?;

@@ -4,7 +4,7 @@ use pinion_schemas::{
     AgentId,
     deployment::Percent,
     governance::Policy,
-    portability::{Desired, DesiredAgent, DesiredChannel},
+    portability::{DesiredAgentSpec, DesiredChannel, DesiredSpec},
 };
 use serde_json::Value;
 
@@ -22,8 +22,8 @@ fn unless_empty(policy: Policy) -> Option<Policy> {
     Some(policy).filter(|policy| *policy != Policy::default())
 }
 
-pub fn desired_state(view: &View, only: Option<&AgentId>) -> Result<Desired, Fault> {
-    let mut all = Desired::default();
+pub fn desired_state(view: &View, only: Option<&AgentId>) -> Result<DesiredSpec, Fault> {
+    let mut all = DesiredSpec::default();
     if let Some(id) = only {
         all.agents.push(desired_agent(view, deployment::read_agent(view, id)?)?);
         return Ok(all);
@@ -42,15 +42,19 @@ pub fn desired_state(view: &View, only: Option<&AgentId>) -> Result<Desired, Fau
     Ok(all)
 }
 
-fn desired_agent(view: &View, agent: Agent) -> Result<DesiredAgent, Fault> {
+fn desired_agent(view: &View, agent: Agent) -> Result<DesiredAgentSpec, Fault> {
     let mut id = agent.key.id();
     if deployment::find_routes(view, &id).is_none_or(|routes| routes.agent != agent.key) {
         id.owner = Some(agent.key.owner.clone());
     }
     let versions =
         agent.versions.keys().filter_map(|version| view.rows.read(&tables::published(&agent.key, version)).transpose());
-    let mut desired =
-        DesiredAgent { id, versions: versions.collect::<Result<_, _>>()?, channels: Default::default(), policy: None };
+    let mut desired = DesiredAgentSpec {
+        id,
+        versions: versions.collect::<Result<_, _>>()?,
+        channels: Default::default(),
+        policy: None,
+    };
     for (name, slots) in &agent.channels {
         let rollout = agent
             .rollout_on(name)
@@ -66,5 +70,5 @@ fn desired_agent(view: &View, agent: Agent) -> Result<DesiredAgent, Fault> {
         let channel = DesiredChannel { primary: slots.primary.clone(), canary: canary.cloned(), rollout };
         desired.channels.extend((channel != DesiredChannel::default()).then(|| (name.clone(), channel)));
     }
-    Ok(DesiredAgent { policy: unless_empty(agent.policy), ..desired })
+    Ok(DesiredAgentSpec { policy: unless_empty(agent.policy), ..desired })
 }

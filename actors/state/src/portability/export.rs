@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use pinion_schemas::{
     AgentId, AgentKey, AgentName, Principal, Reference,
-    agent::{Manifest, ModelClass, Publish},
+    agent::{Manifest, ModelClass, VersionSpec},
     deployment::State,
     portability::{Holding, Item, Kind, PromptRef, VENDOR_KEY, secrets},
 };
@@ -185,7 +185,8 @@ impl Exporter<'_> {
             .filter(|(version, _)| !self.portable || agent.representative() == Some(version))
             .collect::<Vec<_>>()
         {
-            let Some(mut published) = self.view.rows.read::<Publish>(&tables::published(&agent.key, version))? else {
+            let Some(mut published) = self.view.rows.read::<VersionSpec>(&tables::published(&agent.key, version))?
+            else {
                 continue;
             };
             if deployment.state == State::RolledBack || deployment.standing.rejected_by.is_some() {

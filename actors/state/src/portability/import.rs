@@ -8,7 +8,7 @@ use std::{
 
 use pinion_schemas::{
     AgentId, AgentName, Code, CredentialRef, Error, RemoteName, Tenant, Version, WorkflowId,
-    agent::{Manifest, Publish},
+    agent::{Manifest, VersionSpec},
     federation::Remote,
     key::{Caller, Scope},
     portability::{Action, Conflict, Entry, Imported, ImportedItem, Kind, Part},
@@ -197,7 +197,7 @@ fn import_versions(
     cx: &mut Context,
     caller: &Caller,
     name: AgentName,
-    versions: Vec<(Publish, Pins)>,
+    versions: Vec<(VersionSpec, Pins)>,
     progress: &mut ImportProgress,
 ) -> Result<Action, Fault> {
     let mut agent = imported_agent(&cx.rows, caller, name.clone())?;
@@ -227,8 +227,10 @@ fn import_manifest(
 ) -> Result<Action, Fault> {
     let agent = imported_agent(&cx.rows, caller, manifest.agent_id.clone())?;
     for version in agent.versions.keys().rev() {
-        let stored =
-            cx.rows.read::<Publish>(&tables::published(&agent.key, version))?.and_then(|published| published.manifest);
+        let stored = cx
+            .rows
+            .read::<VersionSpec>(&tables::published(&agent.key, version))?
+            .and_then(|published| published.manifest);
         if stored.unwrap_or_else(|| placeholder_manifest(&agent.key.name)) == manifest {
             return Ok(Action::Skipped);
         }
@@ -239,7 +241,7 @@ fn import_manifest(
         .next_back()
         .map_or(Ok(Version::FIRST), |highest| highest.next_minor())
         .map_err(conflict)?;
-    let published = Publish { manifest: Some(manifest), ..Publish::new(version) };
+    let published = VersionSpec::with_manifest(version, manifest);
     import_versions(cx, caller, agent.key.name, vec![(published, Pins::new())], progress)
 }
 

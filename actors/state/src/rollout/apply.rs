@@ -53,6 +53,8 @@ pub(crate) fn start_rollout(cx: &mut Context, caller: &Caller, id: &AgentId, pla
     agent.rollouts.insert(id.serial(), Some(channel.clone()));
     agent.scored.remove(channel);
     agent.scored.extend(plan.score.map(|score| (channel.clone(), score.sample_percent.unwrap_or(Percent::ALL))));
+    agent.falls_back.remove(channel);
+    agent.falls_back.extend(plan.fallback.then(|| channel.clone()));
     let mut rollout = Rollout {
         id,
         agent: agent.key.clone(),

@@ -179,6 +179,9 @@ pub(super) fn withdraw_version(
     };
     why = format!("{why}. Its share was set to 0% instead, because {obstacle}");
     rollout_transition(cx, caller, agent, rollout, share_request(agent, rollout, Percent::NONE), &why, None)?;
+    if let Some(slots) = agent.channels.get_mut(&rollout.plan.channel).filter(|_| cx.meta.format() >= 2) {
+        slots.withdrawn.insert(version.clone(), agent.revision);
+    }
     let standing = agent.standing_mut(version)?;
     (standing.is_withdrawn, standing.gives_way) = (true, true);
     Ok(why)

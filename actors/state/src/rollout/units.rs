@@ -11,7 +11,7 @@ use pinion_store::Snapshot;
 
 use super::record::Rollout;
 use crate::{
-    pin::Pin,
+    pin::{Pin, Trouble},
     replica::Replica,
     rows::{Meta, serials},
     run::{Plan, Run, Stored},
@@ -58,7 +58,13 @@ impl Reader<'_> {
     fn of_pin(&self, id: RunId, pin: &Pin) -> Option<Unit> {
         let draw = self.draw_of(&pin.choice, pin.is_unit).filter(|_| pin.source.is_none())?;
         let (age_ms, work) = (self.age_of(id), work_of(pin.status(id, self.meta.clock)));
-        let took_ms = pin.end.map_or(age_ms, |(_, after)| after);
+        // With no other side to compare with, callers' own mistakes would count against the version.
+        if self.rollout.status.has_ended()
+            && pin.exchange().and_then(|seen| seen.trouble).is_some_and(Trouble::is_the_callers)
+        {
+            return None;
+        }
+        let took_ms = pin.exchange().map_or(pin.end.map_or(age_ms, |(_, after)| after), |seen| seen.duration_ms);
         Some(Unit { run: id, draw, work, took_ms, age_ms, score: pin.score.map(|score| (score, pin.scored_after)) })
     }
 

@@ -77,8 +77,14 @@ fn describe(view: &View, rollout: Rollout) -> Result<rollout::Rollout, Fault> {
     let to_go = to_go.collect::<Option<Vec<_>>>().and_then(|each| each.into_iter().max());
     let more_runs =
         to_go.filter(|_| !rollout.status.has_ended() && share > 0).map(|units| (units * 10_000).div_ceil(share.into()));
-    let started = rollout.starts(&view.rows)?.all.total();
-    let mut summary = in_words(&rollout, &metrics, more_runs, view);
+    let starts = rollout.starts(&view.rows)?;
+    let (started, mut summary) = (starts.all.total(), in_words(&rollout, &metrics, more_runs, view));
+    if starts.keyless > 0 {
+        summary += &format!(
+            " {}% of its proxied runs had no key, neither a session nor a routing key, so each was drawn alone.",
+            (100 * starts.keyless).div_ceil(starts.proxied)
+        );
+    }
     if rollout.status == Status::Running
         && let Some(agent) = view.rows.read(&tables::agent(&rollout.agent))?
         && let Some(obstacle) = rollout.obstacle(&view.rows, &view.meta, view.replica, view.now, &agent)?

@@ -95,6 +95,21 @@ pub fn open_runs(agent: &AgentKey, version: &Version) -> Key {
     of_agent(Space::Queues, b'n', agent).name(version.as_str())
 }
 
+/// From format 2 on, as are the next two: a session, or another name for one.
+pub fn session(tenant: &Tenant, hash: u128) -> Key {
+    table(Space::Lookups, tenant.as_str(), b'x').raw(&hash.to_be_bytes())
+}
+
+/// Then a time by which a session may have ended, and its hash.
+pub fn sessions_by_age(tenant: &Tenant) -> Key {
+    table(Space::Queues, tenant.as_str(), b'x')
+}
+
+/// Then a time; the row holds how many of the version's sessions end then, unless they get another run.
+pub fn live_sessions(agent: &AgentKey, version: &Version) -> Key {
+    of_agent(Space::Queues, b'y', agent).name(version.as_str())
+}
+
 /// Then the incident's serial.
 pub fn incidents(tenant: &Tenant) -> Key {
     table(Space::Catalog, tenant.as_str(), b'i')

@@ -2,8 +2,8 @@
 
 use std::io;
 
-use pinion_router::unknown_agent;
-use pinion_schemas::{AgentId, Code, Error, Principal, Selector, Tenant, WorkflowId, workflow::Graph};
+use pinion_router::{Routes, SessionId, session_channel, unknown_agent};
+use pinion_schemas::{AgentId, Code, Error, Principal, Reference, Selector, Tenant, WorkflowId, workflow::Graph};
 use pinion_store::Rows;
 
 use super::record::{Binding, Plan, Run};
@@ -12,6 +12,7 @@ use crate::{
     pin,
     pin::RunCounts,
     rows::tables,
+    session::{Seat, Sessions},
     workflow,
     workflow::Workflow,
 };
@@ -34,6 +35,42 @@ pub(super) fn count_in_rollouts(
                 pin::count_in_rollout(cx, counts, &routes, &pin.choice, run.routing_key.as_ref())?;
         }
     }
+    Ok(())
+}
+
+/// What decides an invocation's version beside the draw.
+pub(super) enum Wish {
+    Session(SessionId),
+    Primary,
+}
+
+/// Pins the one agent of an invocation as `wish` says, and counts the run in its rollout.
+pub(super) fn pin_by_wish(
+    cx: &mut Context,
+    counts: &mut RunCounts,
+    routes: &Routes,
+    reference: &Reference,
+    run: &mut Run,
+    wish: Wish,
+) -> Result<(), Fault> {
+    let (seat, may_be_unit) = match (wish, session_channel(reference)) {
+        (Wish::Session(id), Some(channel)) => {
+            let key = match (&run.routing_key, &id) {
+                (Some(key), _) | (None, SessionId::Named(key)) => key.to_string(),
+                (None, SessionId::Digest(digest)) => digest.to_string(),
+            };
+            let (sessions, drawn) = (Sessions { routes, channel: &channel }, routes.resolve(&reference.selector, &key));
+            let Some(turn) = sessions.next_turn(cx, id, drawn.clone().ok())? else { return Ok(drawn.map(drop)?) };
+            sessions.record(cx, &turn)?;
+            run.session = Some(Box::new(turn.membership));
+            (turn.seat, turn.may_be_unit)
+        }
+        _ => (Seat::new(routes, routes.primary(&reference.selector)?), false),
+    };
+    let is_unit = may_be_unit && pin::count_in_rollout(cx, counts, routes, &seat.choice, run.routing_key.as_ref())?;
+    let callable = routes.callable.contains(&seat.choice.version);
+    let binding = Binding::new(reference.clone(), &routes.agent, seat.choice, seat.revision, callable);
+    run.bindings = vec![Binding { is_unit, ..binding }];
     Ok(())
 }
 

@@ -112,6 +112,11 @@ pub(crate) fn record_answer(
         .as_ref()
         .and_then(|_| open.run.calls().find(|(each, ..)| *each == token))
         .and_then(|(.., call)| open.run.target(tenant, call));
+    if let Some(used) = provenance.as_ref().and_then(|told| told.usage)
+        && open.run.calls().any(|(each, ..)| each == token)
+    {
+        open.run.progress.usage = Some(open.run.progress.usage.map_or(used, |before| before.plus(used)));
+    }
     let _ = feed(cx, counts, &mut open, Stimulus::Answered { token, result, provenance })?;
     settle_run(cx, counts, open)?;
     Ok(match (breach, called) {

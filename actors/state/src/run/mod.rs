@@ -9,6 +9,7 @@ mod budget;
 mod children;
 mod drive;
 mod engine;
+mod explain;
 mod fork;
 mod indexes;
 mod list;
@@ -18,6 +19,7 @@ mod record;
 mod start;
 mod steer;
 mod stored;
+mod summary;
 mod timers;
 mod view;
 
@@ -31,12 +33,13 @@ pub(crate) use self::{
         APPROVAL_NODE, Management, end_management, extend_management, open_management, record_event, record_management,
     },
     outcome::record_outcomes,
-    start::{launch_run, retry, start_run},
+    start::{fall_back, launch_run, retry, start_run},
     steer::{Steered, steer_run},
     stored::unknown_run,
 };
 pub use self::{
     engine::evaluate_condition,
+    explain::{explain, explained},
     list::{Page, list},
     record::{
         Binding, Origin, Plan, Run,
@@ -48,9 +51,10 @@ pub use self::{
     start::{Start, Subject},
     steer::RunCommand,
     stored::Stored,
+    summary::summary,
     timers::{TIMER_HORIZON_MS, due_runs},
     view::{
-        Events, RunEvent, RunOutcome, RunState, each_event, effects_of, explain, explained, interrupts_of, invoked,
+        Events, InvokeState, RunEvent, RunOutcome, RunState, each_event, effects_of, interrupts_of, invoked,
         is_at_hand, is_bare_pin, origin_of, outcome_of, parent_of, read_events, read_stored, snapshot,
     },
 };

@@ -2,6 +2,7 @@
 
 use std::io;
 
+use pinion_router::Purpose;
 use pinion_schemas::{
     Code, Error, Tenant,
     key::{Caller, Scope},
@@ -46,7 +47,8 @@ fn record_outcome(
         budget::count_read(counts, run);
     }
     let pin = match (stored, score) {
-        (Stored::Pin(pin), _) => pin,
+        (Stored::Pin(pin), _) if pin.purpose() == Purpose::Fleet => pin,
+        (Stored::Pin(pin), Some(_)) => return Ok(pin::end_pin(cx, counts, tenant, run_id, pin, None, score)?),
         (Stored::Run(mut run), Some(score)) if run.plan != Plan::Management => {
             let (score, _) =
                 *run.progress.score.get_or_insert((score, cx.meta.clock.saturating_sub(run_id.started_at().0)));
@@ -62,5 +64,5 @@ fn record_outcome(
         OutcomeStatus::Completed => Status::Completed,
         OutcomeStatus::Failed => Status::Failed,
     };
-    Ok(pin::end_pin(cx, counts, tenant, run_id, pin, status, score)?)
+    Ok(pin::end_pin(cx, counts, tenant, run_id, pin, Some(status), score)?)
 }

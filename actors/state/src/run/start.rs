@@ -1,9 +1,9 @@
 //! Starting a run, or starting a failed one again.
 
-use pinion_router::unknown_agent;
+use pinion_router::{SessionId, unknown_agent};
 use pinion_schemas::{
     AgentId, Code, Error, Principal, Reference, RunId, Tenant, UserKey, WorkflowId,
-    agent::Publish,
+    agent::VersionSpec,
     json::{Fields, Json, JsonObject},
     key::Caller,
     limits,
@@ -14,7 +14,7 @@ use pinion_store::number;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    bindings::{count_in_rollouts, pin_agents, plan_of},
+    bindings::{Wish, count_in_rollouts, pin_agents, pin_by_wish, plan_of},
     drive::{Open, feed, settle_run},
     record::{Origin, Plan, Run, options::Options, step::Stimulus},
     stored::{Stored, unknown_run},
@@ -50,6 +50,9 @@ pub struct Start {
     pub origin: Option<Origin>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub delegated_by: Option<RunId>,
+    /// From format 2 on, and only for one agent.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub session: Option<SessionId>,
 }
 
 impl Start {
@@ -64,6 +67,7 @@ impl Start {
             trace: None,
             origin: None,
             delegated_by: None,
+            session: None,
         }
     }
 
@@ -77,7 +81,18 @@ pub(crate) fn start_run(
     cx: &mut Context,
     counts: &mut RunCounts,
     caller: &Caller,
+    mut start: Start,
+) -> Result<Reply, Fault> {
+    let wish = start.session.take().map(Wish::Session);
+    start_as_wished(cx, counts, caller, start, wish)
+}
+
+fn start_as_wished(
+    cx: &mut Context,
+    counts: &mut RunCounts,
+    caller: &Caller,
     start: Start,
+    wish: Option<Wish>,
 ) -> Result<Reply, Fault> {
     let (tenant, id) = (&caller.tenant, cx.next_run_id());
     let (plan, namespace) = match start.subject {
@@ -114,8 +129,19 @@ pub(crate) fn start_run(
         return Err(Error::new(Code::ValidationError, message).with("reason", "hop_limit").into());
     }
     run.origin = start.origin.map(Box::new);
-    run.bindings = pin_agents(cx, tenant, &namespace, &graph, &run, &[])?;
-    count_in_rollouts(cx, counts, tenant, &mut run)?;
+    let invoked = match &run.plan {
+        Plan::Invoke { agent, .. } => cx.replica.routes.find(tenant, &namespace, &agent.agent).zip(Some(agent.clone())),
+        _ => None,
+    };
+    match invoked.as_ref().zip(wish) {
+        Some(((routes, reference), wish)) => pin_by_wish(cx, counts, routes, reference, &mut run, wish)?,
+        None => {
+            run.bindings = pin_agents(cx, tenant, &namespace, &graph, &run, &[])?;
+            count_in_rollouts(cx, counts, tenant, &mut run)?;
+        }
+    }
+    run.may_fall_back =
+        invoked.is_some_and(|(routes, _)| run.bindings.iter().any(|pin| routes.may_fall_back(&pin.choice)));
     launch(cx, counts, Open::new(id, tenant, run, graph))
 }
 
@@ -147,7 +173,7 @@ fn delegation(
         };
         let delegates = cx
             .rows
-            .read::<Publish>(&tables::published(&key, &version))?
+            .read::<VersionSpec>(&tables::published(&key, &version))?
             .map(|published| published.delegates)
             .unwrap_or_default();
         // Match by name: a forked agent lists its delegates with their owners, but the code behind it still uses the
@@ -177,6 +203,21 @@ pub(crate) fn launch_run(
 /// Starts a failed run again, as a new run with new draws. For a child run, it retries the root. A second request
 /// returns the same new run.
 pub(crate) fn retry(cx: &mut Context, counts: &mut RunCounts, caller: &Caller, id: RunId) -> Result<Reply, Fault> {
+    start_again(cx, counts, caller, id, false)
+}
+
+/// As [`retry`], on the primary and outside any session.
+pub(crate) fn fall_back(cx: &mut Context, counts: &mut RunCounts, caller: &Caller, id: RunId) -> Result<Reply, Fault> {
+    start_again(cx, counts, caller, id, true)
+}
+
+fn start_again(
+    cx: &mut Context,
+    counts: &mut RunCounts,
+    caller: &Caller,
+    id: RunId,
+    is_fallback: bool,
+) -> Result<Reply, Fault> {
     let (tenant, refuse) = (&caller.tenant, |why: String| Fault::from(Error::new(Code::RunStateConflict, why)));
     let Stored::Run(mut run) = Stored::read(&cx.rows, &cx.meta, tenant, id)?.ok_or_else(|| unknown_run(id))? else {
         return Err(refuse(format!("a fleet executes the run {id}, so Pinion cannot start it again")));
@@ -204,14 +245,12 @@ pub(crate) fn retry(cx: &mut Context, counts: &mut RunCounts, caller: &Caller, i
         _ => return Err(refuse(format!("the run {id} is an eval, or the record of a change"))),
     };
     let mut options = run.options().clone();
-    options.add_metadata([("retryOf".to_owned(), id.to_string().into())]);
+    options.add_metadata([(if is_fallback { "fallbackOf" } else { "retryOf" }.to_owned(), id.to_string().into())]);
     let (routing_key, scope, trace) = (run.routing_key.clone(), run.scope.clone(), run.trace.clone());
-    let reply = start_run(
-        cx,
-        counts,
-        caller,
-        Start { options, routing_key, scope, trace, ..Start::new(subject, run.inputs.clone()) },
-    )?;
+    let origin = run.origin.as_deref().filter(|_| is_fallback).cloned();
+    let start = Start { options, routing_key, scope, trace, origin, ..Start::new(subject, run.inputs.clone()) };
+    let session = run.session.as_ref().map(|session| Wish::Session(session.id.clone()));
+    let reply = start_as_wished(cx, counts, caller, start, if is_fallback { Some(Wish::Primary) } else { session })?;
     if let Reply::Run { id: again, .. } = reply {
         run.progress.retried_as = Some(again);
         cx.rows.put(tables::runs(tenant).number(id.serial()), Stored::encode_run(&run)?);

@@ -3,14 +3,13 @@
 use std::collections::BTreeMap;
 
 use itertools::Itertools;
-use pinion_router::Choice;
 use pinion_schemas::{
-    AgentId, Channel, RunId, Tenant, Timestamp,
+    RunId, Tenant, Timestamp, Version,
     json::{Json, JsonObject},
     limits,
     run::{
-        Cause, Effect, EffectState, Event, ExplainedPin, Explanation, Failure, Invoked, NodeState, OpenInterrupt,
-        Owner, RunAgent, RunOptions, Snapshot, Status,
+        Cause, Effect, EffectState, Event, Failure, Invoked, NodeState, OpenInterrupt, Owner, RunAgent, RunOptions,
+        Snapshot, Status,
     },
 };
 use pinion_store::Rows;
@@ -203,16 +202,28 @@ pub fn each_event(view: &View, id: RunId) -> impl Iterator<Item = Result<RunEven
     pages.flatten_ok()
 }
 
-/// The answer to `/invoke` as it stands, and apart from it the output.
-pub fn invoked(view: &View, id: RunId) -> Result<(Invoked, Option<Json>), Fault> {
+/// The answer to `/invoke` as it stands.
+pub struct InvokeState {
+    /// Its own output is empty, as in [`RunState`].
+    pub invoked: Invoked,
+    pub output: Option<Json>,
+    pub moved_from: Option<Version>,
+    pub is_due_to_fall_back: bool,
+}
+
+pub fn invoked(view: &View, id: RunId) -> Result<InvokeState, Fault> {
     let Stored::Run(mut run) = read_stored(view, id)? else { return Err(unknown_run(id).into()) };
     let version = run.bindings.first().map(|binding| binding.choice.version.clone()).ok_or_else(|| unknown_run(id))?;
-    let status = run.status();
+    let (status, is_due_to_fall_back) = (run.status(), run.is_due_to_fall_back());
     let output = run.progress.nodes.pop_first().filter(|_| status == Status::Completed).map(|(_, node)| node.output);
-    Ok((
-        Invoked { run_id: id, version, status, output: None, error: run.progress.end.and_then(|end| end.error) },
+    let invoked =
+        Invoked { run_id: id, version, status, output: None, error: run.progress.end.and_then(|end| end.error) };
+    Ok(InvokeState {
+        invoked,
         output,
-    ))
+        moved_from: run.session.and_then(|session| session.moved_from),
+        is_due_to_fall_back,
+    })
 }
 
 pub fn parent_of(view: &View, id: RunId) -> Result<Option<(RunId, Cause)>, Fault> {
@@ -227,7 +238,7 @@ pub fn origin_of(view: &View, id: RunId) -> Result<Option<Origin>, Fault> {
 pub fn outcome_of(view: &View, id: RunId) -> Result<RunOutcome, Fault> {
     let Snapshot { status, error, agent, completed_at, started_at, .. } = snapshot(view, id)?.snapshot;
     let output = match executed(view, id)?.filter(|_| status == Status::Completed) {
-        Some(run) if matches!(run.plan, Plan::Invoke { .. }) => invoked(view, id)?.1,
+        Some(run) if matches!(run.plan, Plan::Invoke { .. }) => invoked(view, id)?.output,
         Some(run) if run.plan != Plan::Management => {
             Some(engine::outputs_of(&run, &*run.plan.graph(view.replica, &view.rows, view.tenant())?, true).into())
         }
@@ -324,78 +335,4 @@ pub fn effects_of(view: &View, id: RunId) -> Result<Vec<Effect>, Fault> {
         }
     }
     Ok(effects)
-}
-
-pub fn explain(view: &View, id: RunId) -> Result<Explanation, Fault> {
-    let stored = read_stored(view, id)?;
-    let (status, started_at) = (stored.status(id, &view.meta), view.replica.wall_time(id.started_at().0));
-    let bare = Explanation {
-        run_id: id,
-        status,
-        started_at,
-        run_key: None,
-        routing_key: None,
-        score: None,
-        inherited_from: None,
-        pins: Vec::new(),
-    };
-    Ok(match stored {
-        Stored::Pin(pin) => Explanation {
-            pins: vec![explained(
-                pin.agent_id(),
-                &pin.choice,
-                pin.revision,
-                if pin.routing_key.is_some() { "routing key" } else { "run key" },
-            )],
-            inherited_from: pin.source.map(|source| source.run),
-            run_key: pin.run_key,
-            routing_key: pin.routing_key,
-            score: pin.score,
-            ..bare
-        },
-        Stored::Run(run) => {
-            let key = if run.routing_key.is_some() { "routing key" } else { "run id" };
-            let parent = run.parent.as_ref().filter(|_| run.bindings.iter().any(|binding| binding.inherited));
-            Explanation {
-                pins: run
-                    .bindings
-                    .iter()
-                    .map(|pin| explained(pin.agent_id(), &pin.choice, pin.revision, key))
-                    .collect(),
-                inherited_from: run.source.map(|source| source.run).or(parent.map(|parent| parent.run)),
-                routing_key: run.routing_key,
-                score: run.progress.score.map(|(score, _)| score),
-                ..bare
-            }
-        }
-    })
-}
-
-pub fn explained(agent_id: AgentId, choice: &Choice, revision: u64, key: &str) -> ExplainedPin {
-    let Choice { version, channel, draw } = choice.clone();
-    let reason = match (&channel, draw) {
-        (None, _) => format!("the reference named {version} itself"),
-        (Some(channel), _) if *channel == Channel::LATEST => format!("{version} was the highest active version"),
-        (Some(channel), None) => format!("{version} was the primary of {channel}, which had no live canary"),
-        (Some(channel), Some(draw)) if draw.share == 0 => {
-            format!("{version} was the primary of {channel}, whose canary had no share or was for other cohorts")
-        }
-        (Some(channel), Some(draw)) => {
-            let (side, place) = if draw.canary_wins() { ("canary", "below") } else { ("primary", "not below") };
-            let (roll, share) = (draw.roll, draw.share);
-            format!(
-                "the {key} rolled {roll} of 10000, {place} the canary's share of {share} ({}%), so the {side} of {channel} won",
-                share / 100
-            )
-        }
-    };
-    ExplainedPin {
-        agent_id,
-        version,
-        channel,
-        revision,
-        roll: draw.map(|draw| draw.roll),
-        share: draw.map(|draw| draw.share),
-        reason,
-    }
 }

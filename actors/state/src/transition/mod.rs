@@ -5,7 +5,7 @@ mod publish;
 
 use pinion_schemas::{
     AgentId, Code, Error, RunId, Timestamp,
-    agent::Publish,
+    agent::VersionSpec,
     deployment::{Percent, State, Transition, TransitionRequest},
     governance::{Deprecation, Gate},
     key::{Caller, Scope},
@@ -206,7 +206,7 @@ fn deprecation_of(
     grounds: &Grounds,
 ) -> Result<Deprecation, Fault> {
     let successor = grounds.successor.or(agent.serving(None)).cloned();
-    let next = successor.as_ref().map(|version| cx.rows.read::<Publish>(&tables::published(&agent.key, version)));
+    let next = successor.as_ref().map(|version| cx.rows.read::<VersionSpec>(&tables::published(&agent.key, version)));
     let advice = request.reason.clone().or(next.transpose()?.flatten().and_then(|next| next.migration_note));
     let window = deployment::policy_of(&cx.rows, agent)?.support_window_ms.unwrap_or(SUPPORT_WINDOW_MS);
     Ok(Deprecation { successor, advice, supported_until: Timestamp(cx.meta.clock + window) })

@@ -2,7 +2,7 @@
 
 use pinion_schemas::{
     AgentId, Version,
-    agent::Publish,
+    agent::VersionSpec,
     deployment::{State, Transition, TransitionRequest},
     key::Caller,
 };
@@ -42,7 +42,7 @@ impl Publisher {
         &mut self,
         cx: &mut Context,
         caller: &Caller,
-        published: &Publish,
+        published: &VersionSpec,
         is_deployed_next: bool,
     ) -> Result<bool, Fault> {
         let Self { agent, baseline, room } = self;
@@ -65,7 +65,7 @@ pub(crate) fn add_version(
     cx: &mut Context,
     caller: &Caller,
     agent: &mut Agent,
-    published: &Publish,
+    published: &VersionSpec,
     is_deployed_next: bool,
 ) -> Result<bool, Fault> {
     let mut publisher = Publisher::of(agent.clone());

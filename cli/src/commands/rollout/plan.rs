@@ -70,6 +70,9 @@ pub struct Flags {
     /// How long a breach must last [default: 1m, or --guard-for if that is shorter]
     #[arg(long, value_name = "TIME", requires = "guard_for")]
     sustain: Option<Millis>,
+    /// Repeat on the primary a call that the canary fails before it answers; only for agents without side effects
+    #[arg(long)]
+    fallback: bool,
     /// Recorded with the first step
     #[arg(long)]
     reason: Option<String>,
@@ -103,7 +106,7 @@ impl Flags {
             sustain_ms: millis(self.sustain).unwrap_or(watch.sustain_ms.min(watch.duration_ms)),
             ..watch
         });
-        plan.reason = self.reason;
+        (plan.reason, plan.fallback) = (self.reason, self.fallback);
         plan
     }
 }

@@ -8,6 +8,8 @@ use pinion_schemas::{
 };
 use serde::{Deserialize, Serialize};
 
+use crate::pin::Usage;
+
 /// Whom a call is for. The address and credential are looked up for each attempt, so a correction to either reaches the
 /// next retry.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -58,6 +60,9 @@ pub struct Provenance {
     pub breach: Option<Breach>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cost_usd: Option<f64>,
+    /// From format 2 on.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub usage: Option<Usage>,
 }
 
 /// How an answer showed that an agent is not the version that was published.

@@ -14,7 +14,7 @@ use pinion_schemas::{
     eval::Setup,
     federation::{HostRun, Negotiation, Transport},
     json::JsonObject,
-    run::{Cause, DrainPolicy, ForkMode, Status},
+    run::{Cause, DrainPolicy, Failure, ForkMode, Status},
     trace::TraceContext,
     workflow::{Graph, InterruptKind},
 };
@@ -29,9 +29,10 @@ use self::{
 };
 use crate::{
     eval_suite,
-    pin::Source,
+    pin::{Source, Trouble},
     replica::Replica,
     rows::{digest, is_default},
+    session::Membership,
 };
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -163,6 +164,12 @@ pub struct Run {
     /// its forks, so that the same stimuli give the same events.
     #[serde(default, skip_serializing_if = "is_default")]
     pub is_metered: bool,
+    /// From format 2 on, as is the next.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub session: Option<Box<Membership>>,
+    /// It invokes the canary of a rollout with `fallback`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub may_fall_back: bool,
     pub progress: Progress,
 }
 
@@ -182,6 +189,8 @@ impl Run {
             origin: None,
             hops: 0,
             is_metered: false,
+            session: None,
+            may_fall_back: false,
             progress: Progress::default(),
         }
     }
@@ -201,6 +210,16 @@ impl Run {
             Plan::Eval(_) => format!("eval-{id}"),
             _ => self.principal.to_string(),
         }
+    }
+
+    /// Whether a canary has failed this invocation in a way that the primary may not.
+    pub fn is_due_to_fall_back(&self) -> bool {
+        let is_worth_it = |failure: &Failure| match failure.details.get("status").and_then(|status| status.as_u64()) {
+            Some(status) => Trouble::Status(status as u16).is_worth_falling_back(),
+            None => ["upstream_unavailable", "node_config_invalid", "egress_denied"].contains(&failure.code.as_str()),
+        };
+        let failure = self.progress.end.as_ref().and_then(|end| end.error.as_ref());
+        self.may_fall_back && self.source.is_none() && failure.is_some_and(is_worth_it)
     }
 
     pub fn is_replay(&self) -> bool {

@@ -17,6 +17,7 @@ use super::{
     is_default,
     step::Stimulus,
 };
+use crate::pin::Usage;
 
 /// All that the engine changes. A fork starts again from the default.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -60,6 +61,9 @@ pub struct Progress {
     /// The reported score, and how many milliseconds after the start it came.
     #[serde(skip_serializing_if = "is_default")]
     pub score: Option<(f64, u64)>,
+    /// The tokens of its calls to versions behind the proxy.
+    #[serde(skip_serializing_if = "is_default")]
+    pub usage: Option<Usage>,
     /// For an eval: by task.
     #[serde(skip_serializing_if = "is_default")]
     pub scores: BTreeMap<String, TaskScore>,

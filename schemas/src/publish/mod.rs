@@ -1,18 +1,15 @@
 //! What an author publishes as one version of an agent. The public path of these types is [`agent`](crate::agent).
 
+mod spec;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use crate::{
-    AgentId, AgentName, CredentialRef, Error, Version,
-    checks::{validate_name, validate_timeout, validate_url},
-    json::optional_object,
-    limits,
-    spelled::spelled,
-};
+pub use self::spec::{Allowed, EndpointSpec, Prices, VersionSpec};
+use crate::{AgentId, AgentName, CredentialRef, Error, Version, json::optional_object, spelled::spelled};
 
-/// One immutable version of an agent.
+/// One immutable version of an agent. [`VersionSpec`] also has the fields of later releases.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Publish {
@@ -51,27 +48,7 @@ impl Publish {
     }
 
     pub fn validate(&self, agent: &AgentName) -> Result<(), Error> {
-        if matches!(agent.as_str(), "roster" | "org-chart") {
-            return Err(Error::invalid("agentId", format!("OpenWOP reserves {agent:?}; choose another id")));
-        }
-        if self.delegates.len().max(self.grants.len()) > limits::POLICY_NAMES {
-            return Err(Error::invalid(
-                "delegates",
-                format!("name at most {} delegates, and as many grants", limits::POLICY_NAMES),
-            ));
-        }
-        if !self
-            .grants
-            .iter()
-            .all(|grant| ["tool:", "credential:", "delegate:"].iter().any(|kind| grant.starts_with(kind)))
-        {
-            return Err(Error::invalid("grants", "expected each as tool:NAME, credential:REF or delegate:AGENT"));
-        }
-        if self.migration_note.as_ref().is_some_and(|note| !(1..=4_000).contains(&note.trim().chars().count())) {
-            return Err(Error::invalid("migrationNote", "expected 1 to 4000 characters"));
-        }
-        self.manifest.as_ref().map_or(Ok(()), |manifest| manifest.validate(agent))?;
-        self.endpoint.as_ref().map_or(Ok(()), Endpoint::validate)
+        VersionSpec::from(self.clone()).validate(agent)
     }
 }
 
@@ -83,10 +60,12 @@ spelled! {
         Http = "http",
         Mcp = "mcp",
         A2a = "a2a",
+        /// The agent keeps its own API, and callers reach it through the proxy.
+        Proxy = "proxy",
     }
 }
 
-/// Where a version runs.
+/// Where a version runs. [`EndpointSpec`] also has the fields of later releases.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Endpoint {
@@ -115,19 +94,6 @@ impl Endpoint {
             credential_ref: None,
             timeout_ms: None,
         }
-    }
-
-    fn validate(&self) -> Result<(), Error> {
-        validate_url("endpoint.url", &self.url)?;
-        for (field, name, protocol) in
-            [("endpoint.tool", &self.tool, Protocol::Mcp), ("endpoint.skill", &self.skill, Protocol::A2a)]
-        {
-            if name.is_some() && self.protocol != protocol {
-                return Err(Error::invalid(field, format!("it needs the protocol \"{protocol}\"")));
-            }
-            validate_name(field, name.as_deref())?;
-        }
-        validate_timeout("endpoint.timeoutMs", self.timeout_ms)
     }
 }
 

@@ -1,0 +1,58 @@
+//! The oldest format that can log each wire value, with the fields that it uses.
+
+use pinion_schemas::{
+    agent::VersionSpec,
+    governance::Policy,
+    portability::{DesiredAgentSpec, DesiredSpec, Entry, Part},
+    rollout::Plan,
+};
+
+pub trait NeedsFormat {
+    fn format(&self) -> u32;
+}
+
+fn newest<'a, T: NeedsFormat + 'a>(all: impl IntoIterator<Item = &'a T>) -> u32 {
+    all.into_iter().map(T::format).max().unwrap_or(1)
+}
+
+impl NeedsFormat for VersionSpec {
+    /// The proxy's other fields are valid only with its protocol.
+    fn format(&self) -> u32 {
+        if self.is_proxied() { 2 } else { 1 }
+    }
+}
+
+impl NeedsFormat for Plan {
+    fn format(&self) -> u32 {
+        if self.fallback { 2 } else { 1 }
+    }
+}
+
+impl NeedsFormat for Policy {
+    fn format(&self) -> u32 {
+        if self.session_idle_ms.is_some() { 2 } else { newest(self.tiers.values()) }
+    }
+}
+
+impl NeedsFormat for DesiredAgentSpec {
+    fn format(&self) -> u32 {
+        let plans = self.channels.values().flat_map(|channel| &channel.rollout);
+        newest(&self.versions).max(newest(&self.policy)).max(newest(plans))
+    }
+}
+
+impl NeedsFormat for DesiredSpec {
+    fn format(&self) -> u32 {
+        newest(&self.agents).max(newest(&self.policy))
+    }
+}
+
+impl NeedsFormat for Entry {
+    fn format(&self) -> u32 {
+        let of_part = |part: &Part| match part {
+            Part::Versions(_, versions) => newest(versions.iter().map(|(version, _)| version)),
+            _ => 1,
+        };
+        self.parts.iter().map(of_part).max().unwrap_or(1)
+    }
+}

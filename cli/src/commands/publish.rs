@@ -1,0 +1,157 @@
+//! `pinion publish`: a version, from flags.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, anyhow, ensure};
+use clap::{ArgGroup, Args};
+use pinion_schemas::{
+    AgentId, CredentialRef, Version,
+    agent::{Allowed, EndpointSpec, Prices, Protocol, VersionSpec},
+    deployment::State,
+    json,
+};
+use serde_json::{Map, Value};
+
+use crate::{connection::Connection, files, units::Millis};
+
+#[derive(Args)]
+#[command(group = ArgGroup::new("address"))]
+#[command(after_help = "Examples:\n  pinion publish support 1.0.0 --endpoint http://127.0.0.1:9001/\n  \
+    pinion publish support 2.0.0 --proxy http://127.0.0.1:8000/v1 --set model=small-2")]
+pub struct Publish {
+    agent: AgentId,
+    version: Version,
+    /// The URL that Pinion posts each invocation to; leave it out if you only pin
+    #[arg(long, value_name = "URL", group = "address")]
+    endpoint: Option<String>,
+    /// Or the base URL of an agent with an API of its own, such as OpenAI's, which callers reach through the proxy
+    #[arg(long, value_name = "URL", group = "address", conflicts_with_all = ["protocol", "tool", "skill"])]
+    proxy: Option<String>,
+    /// http, mcp or a2a [default: mcp with --tool, a2a with --skill, else http]
+    #[arg(long, requires = "endpoint")]
+    protocol: Option<Protocol>,
+    /// The MCP tool [default: the agent's name]
+    #[arg(long, requires = "endpoint")]
+    tool: Option<String>,
+    /// The A2A skill
+    #[arg(long, requires = "endpoint")]
+    skill: Option<String>,
+    /// What to send with each call; see `pinion credential`
+    #[arg(long, value_name = "NAME", requires = "address")]
+    credential: Option<CredentialRef>,
+    /// How long one call may take [default: 60s], or through the proxy be silent [default: 10m]
+    #[arg(long, value_name = "TIME", requires = "address")]
+    timeout: Option<Millis>,
+    /// An OpenWOP agent manifest
+    #[arg(long, value_name = "FILE")]
+    manifest: Option<PathBuf>,
+    /// A JSON Schema of what it takes
+    #[arg(long, value_name = "FILE")]
+    input_schema: Option<PathBuf>,
+    /// A JSON Schema of what it answers
+    #[arg(long, value_name = "FILE")]
+    output_schema: Option<PathBuf>,
+    /// An agent that it hands work to; may be repeated
+    #[arg(long = "delegate", value_name = "AGENT")]
+    delegates: Vec<AgentId>,
+    /// How callers move to this version
+    #[arg(long, value_name = "TEXT")]
+    migration_note: Option<String>,
+    /// What it gains on purpose: tool:NAME, credential:REF or delegate:AGENT; may be repeated
+    #[arg(long = "grant", value_name = "WHAT")]
+    grants: Vec<String>,
+    #[command(flatten)]
+    behind_proxy: ProxyFlags,
+}
+
+impl Publish {
+    pub async fn run(self, connection: &Connection) -> Result<()> {
+        let mut published = VersionSpec::new(self.version);
+        let implied = self.tool.as_ref().map(|_| Protocol::Mcp).or(self.skill.as_ref().map(|_| Protocol::A2a));
+        let protocol = self.proxy.as_ref().map(|_| Protocol::Proxy).or(self.protocol).or(implied).unwrap_or_default();
+        if let Some(url) = self.endpoint.or(self.proxy) {
+            let endpoint = published.endpoint.insert(EndpointSpec::new(url, protocol));
+            (endpoint.tool, endpoint.skill, endpoint.credential_ref) = (self.tool, self.skill, self.credential);
+            endpoint.timeout_ms = self.timeout.map(|time| time.0);
+            self.behind_proxy.add_to(endpoint)?;
+        }
+        published.manifest = self.manifest.as_deref().map(files::read).transpose()?;
+        published.input_schema = self.input_schema.as_deref().map(files::read).transpose()?;
+        published.output_schema = self.output_schema.as_deref().map(files::read).transpose()?;
+        (published.delegates, published.migration_note, published.grants) =
+            (self.delegates, self.migration_note, self.grants);
+        connection.show(&connection.client()?.publish_spec(&self.agent, &published).await?, |record| {
+            match record.state {
+                State::Draft => format!("{} {} is published, as a draft.", record.agent_id, record.version),
+                state => format!("{} {} was already published, and is {state}.", record.agent_id, record.version),
+            }
+        });
+        Ok(())
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Behind the proxy")]
+struct ProxyFlags {
+    /// Changes each run's JSON body: KEY=VALUE as in model=small-2, a JSON merge patch, or @FILE; may be repeated
+    #[arg(long, value_name = "CHANGE", requires = "address")]
+    set: Vec<String>,
+    /// Takes the place of each request's own: the text, or @FILE
+    #[arg(long, value_name = "TEXT", requires = "address", allow_hyphen_values = true)]
+    system_prompt: Option<String>,
+    /// What a million tokens cost, as in 0.15,0.60; it gives each run a cost
+    #[arg(long, value_name = "INPUT,OUTPUT", requires = "address", value_parser = prices)]
+    prices: Option<Prices>,
+    /// Let only these calls through, as in 'POST /chat/completions'; may be repeated
+    #[arg(long, value_name = "CALL", requires = "address")]
+    allow: Vec<Allowed>,
+    /// Where `pinion invoke`, workflows and evals post their input, as in /chat/completions
+    #[arg(long, requires = "address")]
+    path: Option<String>,
+    /// Do not ask chat streams for their token counts, for a server that refuses that
+    #[arg(long, requires = "address")]
+    no_usage: bool,
+}
+
+fn prices(text: &str) -> Result<Prices, String> {
+    let price = |text: &str| text.trim().trim_start_matches('$').parse().ok();
+    let both = text.split_once(',').and_then(|(input, output)| Some(Prices::new(price(input)?, price(output)?)));
+    both.ok_or_else(|| "expected the prices of a million input and output tokens, as in 0.15,0.60".to_owned())
+}
+
+impl ProxyFlags {
+    fn add_to(self, endpoint: &mut EndpointSpec) -> Result<()> {
+        for change in &self.set {
+            for (key, value) in patch_of(change)? {
+                let set = endpoint.set.get_or_insert_default();
+                ensure!(!set.contains_key(&key), "--set: {key:?} is given twice; give it once");
+                set.insert(key, value);
+            }
+        }
+        endpoint.system_prompt = match self.system_prompt.as_ref().and_then(|prompt| prompt.strip_prefix('@')) {
+            Some(file) => Some(files::text(Path::new(file))?.replace("\r\n", "\n").trim_end().to_owned()),
+            None => self.system_prompt,
+        };
+        endpoint.allow = Some(self.allow).filter(|allow| !allow.is_empty());
+        (endpoint.prices, endpoint.path, endpoint.usage) = (self.prices, self.path, self.no_usage.then_some(false));
+        Ok(())
+    }
+}
+
+/// A value that is not JSON is text.
+fn patch_of(change: &str) -> Result<Map<String, Value>> {
+    let expected = || anyhow!("--set: expected KEY=VALUE, as in model=small-2, or a JSON object, or @FILE");
+    if change.trim_start().starts_with(['{', '@']) {
+        return files::json_argument(change)?.into_value().as_object().cloned().ok_or_else(expected);
+    }
+    let (key, text) = change.split_once('=').filter(|(key, _)| !key.trim().is_empty()).ok_or_else(expected)?;
+    ensure!(
+        !key.contains('.'),
+        "--set: write a nested field as JSON, as in '{{\"reasoning\": {{\"effort\": \"low\"}}}}'"
+    );
+    let value = match json::parse_value(text.as_bytes()) {
+        Err(error) if text.trim_start().starts_with(['{', '[', '"']) => return Err(anyhow!("--set {key}: {error}")),
+        value => value.unwrap_or_else(|_| text.into()),
+    };
+    Ok(Map::from_iter([(key.trim().to_owned(), value)]))
+}
