@@ -1,5 +1,6 @@
 //! `pinion serve`: wires a node together, and stops it in good order.
 
+mod allocator;
 mod secrets;
 mod settings;
 
@@ -79,6 +80,7 @@ async fn serve(settings: Settings) -> Result<()> {
     );
     let (secret, admin_key) = secrets_of(&settings, &directory)?;
 
+    tokio::spawn(allocator::tend());
     let metrics = Metrics::install()?;
     let url = settings.public_url.as_deref().unwrap_or(&local_url).trim_end_matches('/').to_owned();
     let host = Host {
