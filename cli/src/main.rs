@@ -44,6 +44,7 @@ struct Cli {
 }
 
 #[derive(Subcommand)]
+#[allow(clippy::large_enum_variant, reason = "a process has only one")]
 enum Command {
     /// Show a whole release, on a real server that is started for the purpose
     Demo(demo::Demo),

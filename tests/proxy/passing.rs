@@ -142,3 +142,27 @@ async fn all_that_is_new_waits_for_the_format() {
         api.send(method, &path, body).await.refused(409, "cluster_upgrade_pending", &["--hold-format"]);
     }
 }
+
+/// Another node stands in for a provider, since it serves HTTP/2 over TLS.
+#[tokio::test]
+async fn an_agent_on_https_is_reached_only_if_its_certificate_is_trusted() {
+    let (mut provider, mut trusting) = (Node::new(&[]), Node::new(&[]));
+    let issued = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
+    for (variable, pem) in
+        [("PINION_TLS_CERT", issued.cert.pem()), ("PINION_TLS_KEY", issued.signing_key.serialize_pem())]
+    {
+        let path = provider.folder.path().join(variable);
+        std::fs::write(&path, pem).unwrap();
+        provider.variables.push((variable, path.display().to_string()));
+    }
+    trusting.variables.push(("SSL_CERT_FILE", provider.folder.path().join("PINION_TLS_CERT").display().to_string()));
+    provider.spawn();
+    provider.logged("ready").await;
+    trusting.up().await;
+    for (node, status, said) in [(&trusting, 401, "send a key"), (&Node::start(&[]).await, 502, "certificate")] {
+        node.api.proxy_to(OLD, Some(100), &format!("https://localhost:{}/host/pinion", provider.port), json!({})).await;
+        let answer = node.api.post(&format!("{PROXY}/pins"), hello()).await;
+        assert_eq!((answer.status, answer.version()), (status, OLD), "{}", answer.text);
+        assert_contains(&answer.text, &[said]);
+    }
+}

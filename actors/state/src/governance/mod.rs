@@ -41,6 +41,7 @@ use crate::{
 
 /// What can be asked of one agent, beside a transition or a rollout.
 #[derive(Debug, Clone, Serialize, Deserialize)]
+#[allow(clippy::large_enum_variant, reason = "the action that holds it is boxed")]
 pub enum GovernanceRequest {
     Policy(#[serde(with = "As::<logged::Policy>")] Policy),
     Share(Option<Vec<Principal>>),

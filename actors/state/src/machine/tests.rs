@@ -1,13 +1,18 @@
 use std::{collections::BTreeMap, fmt::Write, path::Path};
 
 use data_encoding::HEXLOWER;
-use pinion_router::PinResult;
-use pinion_schemas::{Principal, RunId, Tenant, json::Fields, run::Fork};
+use pinion_router::{Batch, PinResult};
+use pinion_schemas::{
+    Principal, RunId, Tenant, json::Fields, limits::SESSION_IDLE_MS_DEFAULT as IDLE, pin::PinSpec, run::Fork,
+};
 use pinion_store::{Space, Transaction};
 use proptest::prelude::*;
 use serde_json::json;
 
-use super::harness::{Harness, LIFETIMES};
+use super::{
+    Command,
+    harness::{Harness, LIFETIMES},
+};
 use crate::{
     action::Action,
     context::View,
@@ -187,4 +192,33 @@ proptest! {
         leader.log[snapshot.0..].iter().for_each(|(at, command)| drop(follower.apply_bytes(*at, command)));
         prop_assert!(follower.export() == leader.export());
     }
+}
+
+#[test]
+fn a_session_lasts_while_it_is_used_and_then_leaves_no_row() {
+    let mut harness = Harness::founded();
+    harness.apply(&Command::RaiseFormat(2)).unwrap();
+    let turn = |harness: &mut Harness, run_key: &str| {
+        let spec = json!({"agent": "support", "runKey": run_key, "sessionKey": "s"});
+        let (order, mut batch) = (serde_json::from_value::<PinSpec>(spec).unwrap().into(), Batch::default());
+        batch.draw(&harness.replica.routes, &harness.caller, None, &[order]);
+        let PinResult::Placed(placed) = harness.pin(batch).remove(0) else { panic!("a placed pin") };
+        let named = crate::proxy::ProxyNote::Named { run: placed.pinned.run_id, ids: vec![7], taken_over: None };
+        harness.apply(&Command::Proxied(Tenant::DEFAULT, vec![named])).unwrap();
+    };
+    let rows_after = |harness: &mut Harness, ms: u64| {
+        harness.pass(ms);
+        let (replica, cursors) = (&harness.replica, Default::default());
+        let (expire, _) = super::find_expired(replica, &replica.meta(), Tenant::DEFAULT, cursors, 100).unwrap();
+        // Twice, as after a failover.
+        expire.iter().chain(&expire).for_each(|expire| drop(harness.apply(expire).unwrap()));
+        let is_of_sessions = |key: &[u8]| matches!(crate::rows::tables::letter_of(key), Some(b'x' | b'y'));
+        harness.rows().iter().filter(|(space, key, _)| *space != Space::Catalog && is_of_sessions(key)).count()
+    };
+    // The session and its second name, each with an entry by age, and one count.
+    turn(&mut harness, "first");
+    assert_eq!(rows_after(&mut harness, IDLE / 2), 5);
+    turn(&mut harness, "second");
+    assert_eq!(rows_after(&mut harness, IDLE * 3 / 4), 3);
+    assert_eq!(rows_after(&mut harness, IDLE / 2), 0);
 }
