@@ -106,13 +106,15 @@ class Bystander:
         deploy(server, "support", "1.0.0", 100, key=self.key)
 
     def pin_until(self, stop: threading.Event) -> str:
-        times, failed = [], 0
+        times, failures = [], []
         while not stop.wait(0.005):
             body, started = {"pins": [{"agent": "support", "runKey": str(time.time_ns())}]}, time.monotonic()
             status, answer = ask(self.server, "POST /host/pinion/pins", body, self.key)
-            failed += status != 200 or "version" not in answer["pins"][0]
             times.append(time.monotonic() - started)
-        return f"{failed} of {len(times):,} pins failed, median {median(times):.3f} s, slowest {max(times):.2f} s"
+            if status != 200 or "version" not in answer["pins"][0]:
+                failures.append(f"\n    after {times[-1]:.2f} s: {status} {answer}")
+        speed = f"median {median(times):.3f} s, slowest {max(times):.2f} s"
+        return f"{len(failures)} of {len(times):,} pins failed, {speed}{''.join(failures[:3])}"
 
     def roll_back_until(self, stop: threading.Event) -> str:
         times, failed = [], 0
