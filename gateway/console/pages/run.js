@@ -8,7 +8,7 @@ const MOST_PARENTS = 17;
 
 /** @type {Page} */
 export async function run([id], query) {
-  /** @type {[Api["Snapshot"], Api["Explanation"], Api["EventPage"], Child[]]} */
+  /** @type {[Api["Snapshot"], Api["ExplanationDetail"], Api["EventPage"], Child[]]} */
   const [run, why, log, family] = await Promise.all([
     ask(path`/v1/runs/${id}`),
     ask(path`/host/pinion/runs/${id}/explain`),
