@@ -15,7 +15,9 @@ pub struct Committed {
 pub enum Unavailable {
     #[error("no leader with a quorum can be reached, and nothing was changed")]
     NoLeader,
-    #[error("the leader was lost before it confirmed the request, which may or may not have taken effect")]
+    #[error(
+        "the request was not confirmed in time, since the leader is busy or was lost; it may or may not have taken effect"
+    )]
     Unconfirmed,
     #[error("this node is still catching up with the leader")]
     Behind,

@@ -103,7 +103,9 @@ struct Compaction {
 
 impl CompactionFilter for Compaction {
     fn filter_item(&mut self, item: ItemAccessor<'_>, _: &Context) -> lsm_tree::Result<Verdict> {
-        self.meter.count_row(item.key().len() + item.value()?.len(), || self.budget.next_pause());
+        // A compaction does not read a row that is in a blob file.
+        let bytes = if item.is_indirection() { 0 } else { item.value()?.len() };
+        self.meter.count_row(item.key().len() + bytes, || self.budget.next_pause());
         Ok(Verdict::Keep)
     }
 }

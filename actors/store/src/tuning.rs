@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use fjall::{
-    CompressionType, KeyspaceCreateOptions,
+    CompressionType, KeyspaceCreateOptions, KvSeparationOptions,
     compaction::Leveled,
     config::{
         BloomConstructionPolicy, CompressionPolicy, FilterPolicy, FilterPolicyEntry, PartitioningPolicy, PinningPolicy,
@@ -20,6 +20,9 @@ const MEMTABLE_BYTES: u64 = 8 << 20;
 /// table. And once old rows are being deleted, each flush spans the whole key range, so compacting it rewrites the
 /// whole next level, which holds four tables.
 const RUNS_TABLE_BYTES: u64 = pacing::STEP_BYTES;
+/// A row this large goes to a blob file, and its table holds only its place there. In a table, each read of a row beside
+/// it would decompress it, and each compaction rewrite it. fjall fixes this when it creates a keyspace.
+const LARGE_ROW_BYTES: u32 = 64 << 10;
 /// fjall's first worker spins on compaction requests while all the others are busy, so have spare ones.
 pub(crate) const WORKERS: usize = 4;
 
@@ -30,6 +33,7 @@ pub(crate) fn bloom_policy() -> FilterPolicy {
 pub(crate) fn options(space: Space) -> KeyspaceCreateOptions {
     let options = KeyspaceCreateOptions::default()
         .max_memtable_size(MEMTABLE_BYTES)
+        .with_kv_separation(Some(KvSeparationOptions::default().separation_threshold(LARGE_ROW_BYTES)))
         .data_block_compression_policy(CompressionPolicy::all(CompressionType::Lz4))
         // Nothing that grows with the data stays in memory; it all goes through the bounded cache.
         .index_block_pinning_policy(PinningPolicy::new([true, false]))

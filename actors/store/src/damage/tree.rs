@@ -1,6 +1,6 @@
 //! Checks the files of LSM trees.
 //!
-//! A tree's file `current` names its manifest, which lists its tables. Each holds the checksums of the files that it
+//! A tree's file `current` names its manifest, which lists its tables and blob files. Each holds the checksums of the files that it
 //! names, and lsm-tree checks none of them.
 
 use std::{
@@ -23,11 +23,12 @@ const READ_WHOLE_BYTES: u64 = if cfg!(test) { 64 << 10 } else { 256 << 20 };
 const SEARCH_LIMIT: Duration = Duration::from_secs(20);
 const WRONG_CHECKSUM: &str = "its checksum does not match";
 
-/// A table as its manifest lists it.
+/// A table or a blob file, as its manifest lists it.
 struct Listed {
     path: PathBuf,
     checksum: u128,
-    global_seqno: SeqNo,
+    /// Only a table has one.
+    global_seqno: Option<SeqNo>,
 }
 
 /// Checks closed trees, and returns for each the highest sequence number in its tables.
@@ -48,7 +49,7 @@ pub(crate) fn check_trees(folders: &[PathBuf]) -> Result<Vec<Option<SeqNo>>, Unu
         } else {
             check_contents_list(&table.path)?;
         }
-        highest[tree] = highest[tree].max(Some(highest_seqno(&table)?));
+        highest[tree] = highest[tree].max(highest_seqno(&table)?);
     }
     Ok(highest)
 }
@@ -80,7 +81,7 @@ fn listed_tables(folder: &Path) -> Result<Vec<Listed>, Unusable> {
     if xxh3_128(&bytes) != checksum {
         return Err(disagree(WRONG_CHECKSUM));
     }
-    parse_manifest(&bytes, &folder.join("tables")).map_err(|_| Unusable::damaged(&manifest, "it is garbled"))
+    parse_manifest(&bytes, folder).map_err(|_| Unusable::damaged(&manifest, "it is garbled"))
 }
 
 /// The manifest's number and its checksum. The last byte says what kind of checksum that is.
@@ -89,20 +90,33 @@ fn parse_current(mut bytes: &[u8]) -> Option<(u64, u128)> {
     (bytes == [0]).then_some(named)
 }
 
-/// The section `tables` counts the levels, each level its runs, and each run its tables.
-fn parse_manifest(bytes: &[u8], tables_folder: &Path) -> io::Result<Vec<Listed>> {
+/// The section `tables` counts the levels, each level its runs, and each run its tables. `blob_files` is a flat list.
+fn parse_manifest(bytes: &[u8], folder: &Path) -> io::Result<Vec<Listed>> {
     let archive = sfa::Reader::from_reader(&mut io::Cursor::new(bytes)).map_err(io::Error::other)?;
-    let section = archive.toc().section(b"tables").and_then(|section| bytes.get(section.pos() as usize..));
-    let (input, mut tables) = (&mut section.ok_or(io::ErrorKind::InvalidData)?, Vec::new());
+    let section = |name: &[u8]| {
+        archive
+            .toc()
+            .section(name)
+            .and_then(|found| bytes.get(found.pos() as usize..))
+            .ok_or(io::ErrorKind::InvalidData)
+    };
+    let file = |input: &mut &[u8], kind: &str| {
+        let path = folder.join(kind).join(u64::from_le_bytes(take(input)?).to_string());
+        let [_checksum_kind] = take(input)?;
+        io::Result::Ok(Listed { path, checksum: u128::from_le_bytes(take(input)?), global_seqno: None })
+    };
+    let (input, mut tables) = (&mut section(b"tables")?, Vec::new());
     for _level in 0..u8::from_le_bytes(take(input)?) {
         for _run in 0..u8::from_le_bytes(take(input)?) {
             for _table in 0..u32::from_le_bytes(take(input)?) {
-                let path = tables_folder.join(u64::from_le_bytes(take(input)?).to_string());
-                let [_checksum_kind] = take(input)?;
-                let checksum = u128::from_le_bytes(take(input)?);
-                tables.push(Listed { path, checksum, global_seqno: u64::from_le_bytes(take(input)?) });
+                let table = file(input, "tables")?;
+                tables.push(Listed { global_seqno: Some(u64::from_le_bytes(take(input)?)), ..table });
             }
         }
+    }
+    let input = &mut section(b"blob_files")?;
+    for _file in 0..u32::from_le_bytes(take(input)?) {
+        tables.push(file(input, "blobs")?);
     }
     Ok(tables)
 }
@@ -152,10 +166,11 @@ fn checksum_of(input: impl Read) -> io::Result<u128> {
 }
 
 /// Opens the table as its tree will, which also checks the blocks that describe it.
-fn highest_seqno(Listed { path, checksum, global_seqno }: &Listed) -> Result<SeqNo, Unusable> {
+fn highest_seqno(Listed { path, checksum, global_seqno }: &Listed) -> Result<Option<SeqNo>, Unusable> {
+    let Some(global_seqno) = global_seqno else { return Ok(None) };
     let (checksum, cache) = (Checksum::from_raw(*checksum), Arc::new(Cache::with_capacity_bytes(0)));
     match Table::recover(path.clone(), checksum, *global_seqno, 0, cache, None, false, false) {
-        Ok(table) => Ok(table.get_highest_seqno()),
+        Ok(table) => Ok(Some(table.get_highest_seqno())),
         Err(lsm_tree::Error::Io(error)) => Err(Unusable::reading(path, error)),
         Err(_) => Err(Unusable::damaged(path, WRONG_CHECKSUM)),
     }

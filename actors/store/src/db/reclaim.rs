@@ -118,18 +118,23 @@ impl Db {
         self.flush(space)?;
         for level in 0..LAST_LEVEL {
             self.delete_replaced_files();
-            self.empty_level(space, level)?;
+            self.replace_level(space, level, level + 1)?;
             self.merge_overlaps(space)?;
+            self.forget_old_versions()?;
+        }
+        // A blob file is deleted only by the merge after the one that drops its rows. A little can wait for fjall's next.
+        if 4 * space.tree.stale_blob_bytes() > space.disk_space() {
+            self.replace_level(space, LAST_LEVEL, LAST_LEVEL)?;
             self.forget_old_versions()?;
         }
         self.delete_replaced_files();
         Ok(())
     }
 
-    fn empty_level(&self, space: &Keyspace, level: u8) -> fjall::Result<()> {
+    fn replace_level(&self, space: &Keyspace, level: u8, into: u8) -> fjall::Result<()> {
         let tables = || space.tree.current_version().level(level.into()).map(|level| level.list_ids());
         let before = tables().unwrap_or_default();
-        self.merge_until(space, level, level + 1, || tables().is_none_or(|now| now.is_disjoint(&before)))
+        self.merge_until(space, level, into, || tables().is_none_or(|now| now.is_disjoint(&before)))
     }
 
     fn merge_overlaps(&self, space: &Keyspace) -> fjall::Result<()> {
@@ -233,6 +238,33 @@ mod tests {
         db.merge_overlapping_tables(db.space_with_overlapping_tables().unwrap()).unwrap();
         assert!(db.space_with_overlapping_tables().is_none());
         assert_eq!(values(&store), [2; 9]);
+    }
+
+    #[test]
+    fn large_rows_stay_out_of_the_tables_and_give_their_disk_back() {
+        let (folder, mut random) = (tempfile::tempdir().unwrap(), StdRng::seed_from_u64(7));
+        let (store, table) = (Store::open(folder.path()).unwrap(), || Key::everything_in(Space::Runs).name("rows"));
+        let (db, mut large) = (store.db(), vec![0; 1 << 20]);
+        random.fill_bytes(&mut large);
+        let runs = db.space(Space::Runs);
+        let write = |serial, row: Option<&[u8]>| {
+            let (mut rows, key) = (Transaction::new(store.db()), table().number(serial));
+            match row {
+                Some(row) => rows.put(key, row),
+                None => rows.delete(key),
+            }
+            rows.commit().and_then(|()| db.write_backlog()).unwrap();
+            runs.rotate_memtable_and_wait().unwrap();
+        };
+        (0..12).for_each(|serial| write(serial, Some(&large)));
+        assert!(runs.tree.current_version().iter_tables().all(|table| table.metadata.file_size < 64 << 10));
+        (1..12).for_each(|serial| write(serial, None));
+        db.reclaim(Space::Runs).unwrap();
+        assert!(bytes_under(runs.path()) < 2 << 20, "{}", bytes_under(runs.path()));
+
+        drop((db, store));
+        let rows = Store::open(folder.path()).unwrap().snapshot();
+        assert!(rows.under(&table()).map(|row| row.unwrap().1.to_vec()).eq([large]));
     }
 
     #[test]
