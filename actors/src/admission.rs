@@ -63,6 +63,7 @@ pub(crate) struct Admission {
     pub scans: Shares,
     pub conditions: Shares,
     pub sending: Shares,
+    pub asides: Shares,
     /// See [`crate::outbound::AnswerRoom`].
     pub answers: [Shares; 2],
 }
@@ -81,6 +82,7 @@ impl Default for Admission {
             scans: Shares::measured(limits::SCANS),
             conditions: Shares::measured(limits::CONDITIONS),
             sending: Shares::measured(limits::SENDING),
+            asides: Shares::measured(limits::ASIDES),
             answers: [limits::ANSWERS, limits::LATE_ANSWERS].map(Shares::measured),
         }
     }

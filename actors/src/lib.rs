@@ -20,6 +20,7 @@ mod machine;
 mod members;
 mod metrics;
 mod node;
+mod notes;
 mod outbound;
 mod run;
 mod secret;
@@ -33,10 +34,11 @@ pub use listeners::RunWatch;
 pub use members::{Introduction, Member};
 pub use node::{Answer, Node, NodeConfig, ProxyLink};
 pub use outbound::{
-    AgentCall, AnswerRoom, CalledAgent, Credential, Destination, EndedRun, Outbound, Report, RetryPolicy, WebhookCall,
+    AgentCall, AnswerRoom, CallRole, CalledAgent, Credential, Destination, EndedRun, Outbound, Report, RetryPolicy,
+    Transcript, WebhookCall,
 };
 pub use pinion_raft::{MembershipError, NodeId};
-pub use pinion_router::{PinOrder, Placed, Placing, Purpose, SessionId, session_channel};
+pub use pinion_router::{Asides, PinOrder, Placed, Placing, Purpose, SessionId, judge, session_channel};
 /// Its features have the reads that [`Node::read`] runs.
 pub use pinion_state as state;
 pub use pinion_state::{
@@ -48,8 +50,9 @@ pub use pinion_state::{
     federation::NewCredential,
     governance::GovernanceRequest,
     machine::Idempotency,
+    observed::{Amounts, Said, Tried, Usage},
     portability::Exported,
-    proxy::{Exchange, ProxyNote, Trouble, Usage},
+    proxy::{Exchange, ProxyNote, Trouble},
     replica::KeyDigest,
     rows::Lifetimes,
     run::{
@@ -61,5 +64,6 @@ pub use pinion_state::{
     webhook::NewWebhook,
 };
 pub use pinion_store::Cache;
+pub use run::Served;
 pub use secret::{ClusterSecret, new_key, random_secret};
 pub use shares::{Held, Holder, Shares};

@@ -39,10 +39,30 @@ pub trait Outbound: Send + Sync + 'static {
     /// Whether an endpoint is there, takes its credential, and names no other version. A failure says why not.
     fn probe(&self, to: Destination, version: Version) -> BoxFuture<'_, Result<(), String>>;
 
+    /// Whether an input for this version names state that the agent holds, which another version would not have.
+    fn names_state(&self, version: &VersionSpec, input: &Json) -> bool;
+
+    /// What a grader is to see of a call to this version. It may block.
+    fn transcript(&self, version: &VersionSpec, input: Json, output: Json) -> Transcript;
+
     fn exports_spans(&self) -> bool;
 
     /// Queues a run's spans for export, without blocking.
     fn export_run(&self, run: EndedRun);
+}
+
+/// A call as a grader sees it. It holds nothing that Pinion knows to tell of the version.
+pub struct Transcript {
+    pub input: Json,
+    pub output: Json,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum CallRole {
+    Run,
+    /// A copy of a run's call, whose answer nobody is given.
+    Shadow,
+    Grader,
 }
 
 pub struct WebhookCall {
@@ -154,6 +174,7 @@ pub struct Credential {
 pub struct AgentCall {
     pub tenant: Tenant,
     pub run_id: RunId,
+    pub role: CallRole,
     /// The same on every attempt, on every node.
     pub invocation_id: String,
     /// The event that the callee is to name as its cause.
@@ -185,6 +206,8 @@ pub struct CalledAgent {
     pub channel: Option<Channel>,
     /// What the agent is sent beside its input: `memoryKey`, and any `delegates` and `fixtures`.
     pub context: Map<String, Value>,
+    /// The policy lets a failure keep the start of the agent's message.
+    pub keeps_error_text: bool,
 }
 
 pub enum Report {

@@ -10,12 +10,12 @@ use crate::{
     Error,
     schemas::{
         self,
-        pin::{Item, Outcome, Outcomes, PinSpec, Pinned, Pins, Recorded},
+        pin::{Item, Outcomes, PinSpec, Pinned, Pins, Recorded},
     },
     transport::{Request, Transport},
 };
 
-/// Keeps a request under the server's limit on bodies, however long its keys.
+/// Keeps a request under the server's limit on bodies, however long its keys or however many its metrics.
 const ITEMS_PER_REQUEST: usize = 1_000;
 const REQUESTS_IN_FLIGHT: usize = 4;
 const WAITING_PINS: usize = 16 * ITEMS_PER_REQUEST;
@@ -26,7 +26,7 @@ pub(crate) async fn send_pins(transport: &Transport, requests: &[impl Serialize]
     send_all(transport, "/host/pinion/pins", requests, |pins| Pins { pins }, |answer: Pins<_>| answer.pins).await
 }
 
-pub(crate) async fn send_outcomes(transport: &Transport, outcomes: &[Outcome]) -> Results<Recorded> {
+pub(crate) async fn send_outcomes(transport: &Transport, outcomes: &[impl Serialize]) -> Results<Recorded> {
     let open = |answer: Outcomes<_>| answer.outcomes;
     send_all(transport, "/host/pinion/outcomes", outcomes, |outcomes| Outcomes { outcomes }, open).await
 }

@@ -14,7 +14,7 @@ use crate::{
             Sharing,
         },
         incident::{Incident, IncidentList, OpenIncident},
-        rollout::{Plan, Rollout, RolloutList, Steer, Verb},
+        rollout::{Plan, Rollout, RolloutDetail, RolloutList, Steer, Traffic, Verb},
         run::Created,
     },
 };
@@ -68,6 +68,16 @@ impl Client {
 
     pub async fn rollout(&self, agent: &AgentId, id: RunId) -> Result<Rollout, Error> {
         self.get(format!("/host/pinion/agents/{agent}/rollouts/{id}")).await
+    }
+
+    /// As [`Self::rollout`], with its amounts, its runs, and what it waits for.
+    pub async fn rollout_detail(&self, agent: &AgentId, id: RunId) -> Result<RolloutDetail, Error> {
+        self.get(format!("/host/pinion/agents/{agent}/rollouts/{id}")).await
+    }
+
+    /// The newest runs of the channel's primary, from which to tell how a rollout would go.
+    pub async fn traffic(&self, agent: &AgentId, channel: &Channel) -> Result<Traffic, Error> {
+        self.get(format!("/host/pinion/agents/{agent}/traffic?channel={channel}")).await
     }
 
     pub async fn rollouts(&self, agent: &AgentId) -> Result<RolloutList, Error> {

@@ -13,7 +13,7 @@ use crate::{
         RunId, ScheduleId, UserKey, WorkflowId,
         json::{Json, JsonObject},
         limits,
-        pin::{Outcome, PinRequest, PinSpec, Pinned, Recorded},
+        pin::{Outcome, OutcomeSpec, PinRequest, PinSpec, Pinned, Recorded},
         run::{
             Control, Controlled, CreateRun, Created, EventPage, Explanation, ExplanationDetail, Fork, Forked, Invoke,
             InvokeSpec, Invoked, OpenInterrupt, OpenInterrupts, Resolve, RunFilter, RunPage, RunSummary, Snapshot,
@@ -48,6 +48,18 @@ impl Client {
     /// Reports how any number of pinned runs ended, and gives a result for each, in order.
     pub async fn report(&self, outcomes: &[Outcome]) -> Results<Recorded> {
         send_outcomes(&self.transport, outcomes).await
+    }
+
+    /// As [`Self::report`], for outcomes with metrics or an error, and for later feedback.
+    pub async fn report_specs(&self, outcomes: &[OutcomeSpec]) -> Results<Recorded> {
+        let shortened = |outcome: &OutcomeSpec| {
+            let mut outcome = outcome.clone();
+            // One character more than the server keeps, so that it marks the cut.
+            let most = limits::ERROR_CHARS.1 + 1;
+            outcome.error.iter_mut().for_each(|error| error.message = error.message.chars().take(most).collect());
+            outcome
+        };
+        send_outcomes(&self.transport, &outcomes.iter().map(shortened).collect::<Vec<_>>()).await
     }
 }
 

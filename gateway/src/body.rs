@@ -107,6 +107,11 @@ impl AsRef<[u8]> for BufferedBody {
 }
 
 impl BufferedBody {
+    /// For bytes that are counted elsewhere.
+    pub fn of(bytes: Bytes) -> Self {
+        Self { bytes, ..Self::default() }
+    }
+
     /// Its bytes, which hold its share until the last of them is dropped.
     pub fn into_held_bytes(self) -> Bytes {
         if self.share.is_some() { Bytes::from_owner(self) } else { self.bytes }

@@ -9,7 +9,7 @@ import subprocess
 import sys
 
 from earlier import baseline, build, prepare
-from features import imports, rollout, tracing
+from features import amounts, imports, rollout, tracing
 from machine import watching_the_machine
 from neighbours import neighbours, tenfold
 from peers import calls, install, starts, three_nodes
@@ -18,7 +18,8 @@ from scale import agents, console, growth, waiting
 from stress import failover, overload, soak
 
 PEERS = (starts, calls, three_nodes)
-OTHERS = (growth, agents, console, waiting, tracing, rollout, imports, failover, overload, neighbours, tenfold, soak)
+FEATURES = (tracing, rollout, amounts, imports)
+OTHERS = (growth, agents, console, waiting, *FEATURES, failover, overload, neighbours, tenfold, soak)
 EARLIER = (build, baseline)
 INSIDE = "BENCH_IN_NAMESPACE"
 

@@ -26,16 +26,23 @@ def tracing() -> None:
             )
 
 
-def fleet(judged: bool, batch: int, *, blocked: bool = False, seconds: int = SECONDS) -> Load:
+AMOUNTS = {"cost": 0.02, "tokens": 900, "steps": 4}
+
+
+def fleet(judged: bool, batch: int, *, blocked: bool = False, amounts: bool = False, seconds: int = SECONDS) -> Load:
     """Pins, and the outcome of each, from `pinion load`. The rollout's hold time keeps it running."""
     with pinion(1) as [server]:
         canary(server.url)
         agent = f"{server.url}/host/pinion/agents/support"
+        reported = AMOUNTS if amounts else {}
         if judged:
-            call(f"{agent}/rollouts", {"version": "2.0.0", "steps": [{"percent": 10, "holdMs": 3_600_000}]})
+            plan = {"version": "2.0.0", "steps": [{"percent": 10, "holdMs": 3_600_000}]}
+            guarded = {"metrics": [{"name": name, "maxRatio": 1.2} for name in reported]} if amounts else {}
+            call(f"{agent}/rollouts", {**plan, **guarded})
         if blocked:
             call(f"{server.url}/host/pinion/pins", {"pins": [{"agent": "support", "runKey": "never-ends"}]})
         options = ["--duration", f"{seconds}s", "--batch", str(batch), "--fail", "0", "--json", "--key", KEY]
+        options += [f"--metric={name}={mean}" for name, mean in reported.items()]
         command = [str(PINION), "load", "support", "--url", server.url, *options]
         with subprocess.Popen(command, stdout=subprocess.PIPE) as load:
             memory = []
@@ -46,7 +53,8 @@ def fleet(judged: bool, batch: int, *, blocked: bool = False, seconds: int = SEC
         if judged and call(f"{agent}/rollouts/current")["status"] != "running":
             raise RuntimeError("the rollout stopped")
         if seconds > SECONDS:
-            print(f"judged {judged}, blocked {blocked}: {report['pins']:,} runs, MB by quarter {', '.join(memory)}")
+            case = f"judged {judged}, blocked {blocked}, amounts {amounts}"
+            print(f"{case}: {report['pins']:,} runs, MB by quarter {', '.join(memory)}")
         return Load(2 * report["pins"], report["failed"], report["seconds"], report["latencyMs"]["p99"])
 
 
@@ -61,6 +69,19 @@ def rollout() -> None:
         )
     for judged in (False, True):
         fleet(judged, BATCH, blocked=judged, seconds=10 * SECONDS)
+
+
+def amounts() -> None:
+    for batch in (1, BATCH):
+        compare(
+            {
+                f"pins and outcomes with three amounts, batches of {batch}": partial(fleet, False, batch, amounts=True),
+                "the same under a rollout that judges them": partial(fleet, True, batch, amounts=True),
+                "with no amounts and no rollout": partial(fleet, False, batch),
+            }
+        )
+    for judged in (False, True):
+        fleet(judged, BATCH, amounts=True, seconds=10 * SECONDS)
 
 
 def imports() -> None:

@@ -9,6 +9,7 @@
 mod actor;
 mod batch;
 mod draw;
+mod errands;
 pub mod judge;
 mod order;
 mod routes;
@@ -17,6 +18,7 @@ mod table;
 pub use actor::{Log, Router};
 pub use batch::{Batch, Drawn, Group, PinResult};
 pub use draw::{Draw, Salt};
+pub use errands::{Asides, Errands, Grading, Trial};
 pub use order::{PinOrder, Placed, Placing, Purpose, SessionId, session_channel};
 pub use routes::{CanarySide, Choice, Routes, Side, Split};
 pub use table::{RoutingTable, unknown_agent};

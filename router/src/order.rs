@@ -6,6 +6,8 @@ use pinion_schemas::{
 };
 use serde::{Deserialize, Serialize};
 
+use crate::Asides;
+
 #[derive(Debug, Clone)]
 pub struct PinOrder {
     pub agent: Reference,
@@ -75,10 +77,13 @@ pub struct Placed {
     pub moved_from: Option<Version>,
     /// It is on the canary of a rollout with `fallback`.
     pub may_fall_back: bool,
+    pub asides: Option<Box<Asides>>,
+    /// For a proxied run: the policy lets it keep the start of an error's message.
+    pub keeps_error_text: bool,
 }
 
 impl Placed {
     pub fn plain(pinned: Pinned, is_new: bool) -> Self {
-        Self { pinned, is_new, moved_from: None, may_fall_back: false }
+        Self { pinned, is_new, moved_from: None, may_fall_back: false, asides: None, keeps_error_text: false }
     }
 }

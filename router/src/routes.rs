@@ -11,7 +11,7 @@ use pinion_schemas::{
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use crate::{Draw, Salt, judge::is_scored};
+use crate::{Draw, Errands, Salt, Trial, judge::is_scored};
 
 /// All that is needed to resolve a reference to one agent. `repr(C)` keeps the fields that every pin reads together at
 /// the start, so that they take few CPU cache lines.
@@ -52,8 +52,7 @@ pub struct Split {
     pub rollout: Option<u64>,
     /// The share of its runs that are judged by score.
     pub scored: Option<Percent>,
-    /// Whether that rollout sends the canary's failed calls to the primary.
-    pub falls_back: bool,
+    pub errands: Option<Box<Errands>>,
 }
 
 #[derive(Debug)]
@@ -96,7 +95,8 @@ impl Routes {
 
     /// Whether the choice is the canary of a rollout with `fallback`.
     pub fn may_fall_back(&self, Choice { version, channel, .. }: &Choice) -> bool {
-        let split = channel.as_ref().and_then(|channel| self.split(channel)).filter(|split| split.falls_back);
+        let falls_back = |split: &&Split| split.errands.as_ref().is_some_and(|errands| errands.falls_back);
+        let split = channel.as_ref().and_then(|channel| self.split(channel)).filter(falls_back);
         split.and_then(|split| split.canary.as_ref()).is_some_and(|canary| canary.version == *version)
     }
 
@@ -132,10 +132,9 @@ impl Routes {
         self.is_open_to(&caller.principal) || caller.oversees()
     }
 
-    fn is_in_cohort(&self, key: &str) -> bool {
-        let Policy { cohorts, canary_cohorts, .. } = &self.policy;
-        let mut members =
-            canary_cohorts.iter().filter_map(|name| cohorts.get(name)).flatten().map(|member| member.as_str());
+    fn is_in_cohort<'a>(&self, names: impl IntoIterator<Item = &'a String>, key: &str) -> bool {
+        let cohorts = names.into_iter().filter_map(|name| self.policy.cohorts.get(name));
+        let mut members = cohorts.flatten().map(|member| member.as_str());
         members.any(|member| member.strip_suffix('*').map_or(member == key, |prefix| key.starts_with(prefix)))
     }
 
@@ -166,7 +165,11 @@ impl Routes {
         })?;
         let draw = split.canary.as_ref().zip(key).map(|(canary, key)| Draw {
             roll: canary.salt.roll(key),
-            share: if !self.has_cohorts || self.is_in_cohort(key) { canary.share } else { 0 },
+            share: match split.errands.as_ref().and_then(|errands| errands.trial.as_ref()) {
+                Some(Trial::Cohort(name, share)) if self.is_in_cohort([name], key) => share.basis_points(),
+                _ if self.has_cohorts && !self.is_in_cohort(&self.policy.canary_cohorts, key) => 0,
+                _ => canary.share,
+            },
         });
         let version = match (&split.canary, &split.primary) {
             (Some(canary), _) if draw.is_some_and(Draw::canary_wins) => &canary.version,

@@ -123,6 +123,22 @@ checked_text!(
 
 checked_text!(
     #[derive(PartialOrd, Ord)]
+    MetricName,
+    "a metric's name: 1 to 64 letters, digits, '.', '_' or '-'",
+    |text| is_word(text, 1, b"") && text.len() <= 64
+);
+
+impl MetricName {
+    pub const COST: Self = Self(SmolStr::new_static("cost"));
+    pub const GRADE: Self = Self(SmolStr::new_static("grade"));
+    pub const TOKENS: Self = Self(SmolStr::new_static("tokens"));
+    #[doc(hidden)]
+    pub const TOKEN_PARTS: [Self; 2] =
+        [Self(SmolStr::new_static("inputTokens")), Self(SmolStr::new_static("outputTokens"))];
+}
+
+checked_text!(
+    #[derive(PartialOrd, Ord)]
     WorkflowId,
     "a workflow id: up to 128 lower-case letters, digits, '_' or '-', starting with a letter",
     |text| is_slug(text, 128, b"_-")

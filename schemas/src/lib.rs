@@ -43,7 +43,8 @@ pub mod workflow;
 
 pub use error::{Code, Error, closest};
 pub use ids::{
-    AgentName, Channel, CredentialRef, KeyId, Principal, RemoteName, ScheduleId, Tenant, UserKey, Version, WorkflowId,
+    AgentName, Channel, CredentialRef, KeyId, MetricName, Principal, RemoteName, ScheduleId, Tenant, UserKey, Version,
+    WorkflowId,
 };
 pub use reference::{AgentId, AgentKey, Reference, Selector};
 pub use run_id::RunId;

@@ -79,6 +79,16 @@ pub const REMOTES: usize = 1_000;
 pub const CREDENTIAL_BYTES: usize = 8_192;
 /// Routing keys that one rollout remembers. At this many, it is frozen.
 pub const ROLLOUT_KEYS: u64 = 20_000_000;
+/// Metrics of one run, and of one rollout's plan.
+pub const METRICS: usize = 16;
+/// The largest value of a metric.
+pub const METRIC_VALUE: f64 = 1e15;
+/// Characters that are kept of an error's code, and of the message of one that a fleet reports.
+pub const ERROR_CHARS: (usize, usize) = (64, 512);
+/// Characters that are kept of an agent's own error message, where the policy allows any.
+pub const KEPT_ERROR_CHARS: usize = 200;
+/// Steps of a rollout.
+pub const ROLLOUT_STEPS: usize = 120;
 /// Runs that are looked at in each third of a watch's sustain time: the first ones.
 pub const WATCHED_RUNS_PER_WINDOW: usize = 500;
 /// Tasks in an eval suite.
@@ -172,6 +182,9 @@ mod internal {
     /// until all that it may still need is free in the second.
     pub const ANSWERS: Shared = shared("answers", "large answers arriving from agents", 24 * MIB, 40 * MIB);
     pub const LATE_ANSWERS: Shared = Shared { name: "late-answers", ..ANSWERS };
+    /// Bytes that shadow copies and graders' calls hold. Each counts as `ASIDE_BYTES` at least, and none waits for room.
+    pub const ASIDES: Shared = shared("asides", "shadow copies and gradings under way", 48 * MIB, 64 * MIB);
+    pub const ASIDE_BYTES: usize = 32 << 10;
     /// How long a request waits for its run to end. It is longer than all the default attempts of the slowest agent.
     pub const RUN_WAIT_TIME: Duration =
         Duration::from_millis((AGENT_RETRIES_DEFAULT as u64 + 2) * AGENT_TIMEOUT_MS_MAX);

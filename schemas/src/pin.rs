@@ -1,12 +1,14 @@
 //! Pins and their outcomes, for fleets that execute runs themselves.
 
+use std::collections::BTreeMap;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use crate::{
-    AgentId, Channel, Code, Error, Reference, RunId, Traceparent, UserKey, Version, json, limits, run::Status,
-    spelled::spelled,
+    AgentId, Channel, Code, Error, MetricName, Reference, RunId, Traceparent, UserKey, Version, json, limits,
+    run::Status, spelled::spelled,
 };
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -81,6 +83,78 @@ pub struct Outcome {
     pub score: Option<f64>,
 }
 
+/// An outcome, or later feedback, with every field that the server knows.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[schemars(rename = "Outcome")]
+#[non_exhaustive]
+pub struct OutcomeSpec {
+    pub run_id: RunId,
+    /// Absent for feedback, which ends no run.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub status: Option<OutcomeStatus>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub score: Option<f64>,
+    /// Numbers of 0 or more, such as `tokens` or `cost`. The first value of each stands.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub metrics: BTreeMap<MetricName, f64>,
+    /// Only with the status `failed`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub error: Option<ReportedError>,
+}
+
+/// Why a fleet's run failed. Of a long message, the first 512 characters are kept.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ReportedError {
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub code: Option<String>,
+    pub message: String,
+}
+
+impl OutcomeSpec {
+    /// It says nothing yet.
+    pub fn new(run_id: RunId) -> Self {
+        Self { run_id, status: None, score: None, metrics: BTreeMap::new(), error: None }
+    }
+
+    pub fn validate(&self) -> Result<(), Error> {
+        let code_chars = self.error.as_ref().and_then(|error| Some(error.code.as_ref()?.chars().count()));
+        if self.error.is_some() && self.status != Some(OutcomeStatus::Failed) {
+            return Err(Error::invalid("error", "it goes with the status \"failed\""));
+        } else if code_chars.is_some_and(|chars| !(1..=limits::ERROR_CHARS.0).contains(&chars)) {
+            return Err(Error::invalid("error.code", format!("expected 1 to {} characters", limits::ERROR_CHARS.0)));
+        } else if self.status.is_none() && self.score.is_none() && self.metrics.is_empty() {
+            return Err(Error::invalid("status", "give a status, a score or metrics"));
+        } else if self.metrics.len() > limits::METRICS {
+            return Err(too_many_metrics());
+        }
+        match self.metrics.iter().find(|(_, value)| !is_metric_value(**value)) {
+            Some((name, _)) => Err(Error::invalid(
+                &format!("metrics.{name}"),
+                format!("expected a number from 0 to {:e}", limits::METRIC_VALUE),
+            )),
+            None => Ok(()),
+        }
+    }
+}
+
+impl From<Outcome> for OutcomeSpec {
+    fn from(Outcome { run_id, status, score }: Outcome) -> Self {
+        Self { status: Some(status), score, ..Self::new(run_id) }
+    }
+}
+
+#[doc(hidden)]
+pub fn is_metric_value(value: f64) -> bool {
+    (0.0..=limits::METRIC_VALUE).contains(&value)
+}
+
+#[doc(hidden)]
+pub fn too_many_metrics() -> Error {
+    Error::invalid("metrics", format!("a run has at most {}", limits::METRICS)).with("limit", limits::METRICS)
+}
+
 /// What stands after an outcome was reported: the first status, and the first score.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -141,19 +215,33 @@ pub fn parse_pins_as<T: serde::de::DeserializeOwned>(body: &[u8]) -> Result<Vec<
 
 /// Reads a batch of outcomes, in which a bad item fails alone.
 pub fn parse_outcomes(body: &[u8]) -> Result<Vec<Result<Outcome, Error>>, Error> {
+    let narrowed = |spec: OutcomeSpec| match spec.status.filter(|_| spec.metrics.is_empty() && spec.error.is_none()) {
+        Some(status) => Ok(Outcome { run_id: spec.run_id, status, score: spec.score }),
+        None => Err(Error::invalid("status", "expected a status, and no metrics or error")),
+    };
+    Ok(parse_outcome_specs(body)?.into_iter().map(|spec| narrowed(spec?)).collect())
+}
+
+#[doc(hidden)]
+pub fn parse_outcome_specs(body: &[u8]) -> Result<Vec<Result<OutcomeSpec, Error>>, Error> {
     // Ids are opaque to callers, so a malformed one is unknown rather than invalid.
     #[derive(Deserialize)]
     #[serde(rename_all = "camelCase", deny_unknown_fields)]
     struct Reported {
         run_id: smol_str::SmolStr,
-        status: OutcomeStatus,
+        status: Option<OutcomeStatus>,
         score: Option<f64>,
+        metrics: Option<BTreeMap<MetricName, f64>>,
+        #[serde(default, deserialize_with = "json::optional_object")]
+        error: Option<ReportedError>,
     }
 
     let Outcomes { outcomes } = json::parse_flat(body)?;
     parse_items("outcomes", outcomes, |text| {
-        let Reported { run_id, status, score } = json::parse_flat(text.as_bytes())?;
-        Ok(Outcome { run_id: run_id.parse().map_err(Error::not_found)?, status, score })
+        let Reported { run_id, status, score, metrics, error } = json::parse_flat(text.as_bytes())?;
+        let (run_id, metrics) = (run_id.parse().map_err(Error::not_found)?, metrics.unwrap_or_default());
+        let outcome = OutcomeSpec { run_id, status, score, metrics, error };
+        outcome.validate().map(|()| outcome)
     })
 }
 

@@ -24,6 +24,7 @@ fn allowed(operation: &str) -> &'static str {
         | "listEvalSuites" | "getEvalSummary" | "verifyAudit" | "listAudit" | "exportAudit" => READERS,
         "getRunSummary" | "getOverview" | "getAgentHealth" | "getRolloutTrend" | "export" | "exportSample"
         | "exportBundle" | "getState" | "listHoldings" | "listRoster" | "getOrgChart" | "listSchedules" => READERS,
+        "getTraffic" => READERS,
         // Anyone may rehearse one. tests/portability checks who may carry it out.
         "import" | "importSample" | "importBundle" => READERS,
         "apply" | "deleteHolding" | "putSchedule" | "enableSchedule" | "disableSchedule" => "admin deployer author",

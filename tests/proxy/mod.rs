@@ -1,6 +1,8 @@
 mod failures;
 mod guards;
 mod passing;
+mod releases;
+mod reports;
 mod sessions;
 mod streams;
 mod upstream;

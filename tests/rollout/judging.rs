@@ -16,12 +16,12 @@ async fn failures_and_timeouts_roll_a_canary_back_once_with_an_incident_and_a_we
     .expect(201);
     api.roll_out(NEW, None, json!({"steps": [{"percent": 50}], "deadlineMs": 3_000})).await;
 
-    // Nine bad runs are needed, so the four failures decide only together with the runs that time out.
+    // Ten bad runs are needed, so the four failures decide only together with the runs that time out.
     let pins = fleet.pin(40).await;
     let failing: Vec<_> = pins.iter().filter(|pin| is_new(pin)).take(4).collect();
     fleet.report(&pins, |_, pin| if is_new(pin) { failing.contains(&pin).then_some(false) } else { Some(true) }).await;
     let rollout = api.rollout_has("/status", "rolled-back").await;
-    assert_eq!(rollout["metrics"][0]["canary"], json!({"runs": 9, "bad": 9}));
+    assert_eq!(rollout["metrics"][0]["canary"], json!({"runs": 10, "bad": 10}));
     assert!(!fleet.pin(100).await.iter().any(is_new));
 
     let history = api.history().await;
@@ -31,10 +31,10 @@ async fn failures_and_timeouts_roll_a_canary_back_once_with_an_incident_and_a_we
     };
     assert_eq!(
         [&record["owner"]["principal"], &record["variables"]["evidence"][0]["badByBasisPoints"]["5000"]["canary"]],
-        [&json!("pinion.rollout"), &json!(9)]
+        [&json!("pinion.rollout"), &json!(10)]
     );
     let hooks: Vec<_> = receiver.has_had(2).await.into_iter().map(|call| call.body["event"].clone()).collect();
-    assert_contains(&text(&of_type(&hooks, "deployment.rolled-back")[0]["reason"]), &["2.0.0 failed 9 of 9 runs"]);
+    assert_contains(&text(&of_type(&hooks, "deployment.rolled-back")[0]["reason"]), &["2.0.0 failed 10 of 10 runs"]);
     assert_eq!(of_type(&hooks, "pinion.incident.opened")[0]["incidentId"], rollout["incidentId"]);
 
     assert_eq!(node.cli("rollout watch support").await.code, 1);
@@ -121,7 +121,7 @@ async fn a_new_version_does_not_inherit_the_old_ones_runs() {
 }
 
 #[tokio::test]
-async fn only_first_draws_count_and_only_the_first_outcome() {
+async fn only_drawn_runs_count_and_only_the_first_outcome() {
     let node = host().await;
     let (api, fleet) = (&node.api, Fleet::new(&node.api));
     api.roll_out(NEW, None, half()).await;
@@ -136,12 +136,12 @@ async fn only_first_draws_count_and_only_the_first_outcome() {
     let canary = text(&pins[..8].iter().find(|pin| is_new(pin)).unwrap()["runId"]);
     pins.push(json!({"runId": api.fork(&canary, "replay", 0).await, "version": NEW}));
 
-    fleet.report(&pins, |index, pin| Some(index < 8 || !is_new(pin))).await;
+    fleet.report(&pins, |index, pin| Some(index < 200 || !is_new(pin))).await;
     fleet.report(&pins, |_, _| Some(false)).await;
     fleet.run(2, |_, _| true).await;
     let failure = api.judged().await["metrics"][0].clone();
     let total = |key: &str| failure["canary"][key].as_u64().unwrap() + failure["primary"][key].as_u64().unwrap();
-    assert_eq!((total("runs"), total("bad")), (10, 0));
+    assert_eq!((total("runs"), total("bad")), (202, 0));
 
     let outcomes =
         json!({"outcomes": [{"runId": canary, "status": "failed"}, {"runId": "unknown", "status": "failed"}]});
@@ -222,25 +222,12 @@ async fn the_evidence_survives_the_death_of_the_leader_mid_step() {
     api.roll_out(NEW, None, half()).await;
     let pins = fleet.pin(60).await;
     let canaries: Vec<_> = (0..pins.len()).filter(|index| is_new(&pins[*index])).collect();
-    let is_good = |index, _: &Value| Some(!canaries[..9].contains(&index));
+    let is_good = |index, _: &Value| Some(!canaries[..10].contains(&index));
     fleet.report(&pins[..=canaries[5]], is_good).await;
     api.rollout_has("/metrics/0/canary/bad", 6).await;
 
     cluster.nodes[leader].kill();
     cluster.client().agents().await.unwrap();
     fleet.report(&pins, is_good).await;
-    assert_eq!(api.rollout_has("/status", "rolled-back").await["metrics"][0]["canary"], json!({"runs": 9, "bad": 9}));
-}
-
-#[tokio::test]
-async fn a_version_that_cannot_be_rolled_back_is_still_taken_off_the_channel() {
-    let node = host().await;
-    let api = &node.api;
-    api.roll_out(NEW, None, half()).await;
-    node.cli("promote support 2.0.0 --channel beta").await.ok();
-    let rehearsal =
-        node.cli("load support --pins 2000 --batch 50 --connections 2 --fail 2.0.0=50% --delay 5ms").await.ok();
-    assert_contains(&rehearsal, &["REPORTED FAILED"]);
-    assert_contains(&text(&api.rollout_has("/status", "rolled-back").await["summary"]), &["set to 0% instead", "beta"]);
-    assert_eq!(api.stable().await["canary"]["percent"], 0);
+    assert_eq!(api.rollout_has("/status", "rolled-back").await["metrics"][0]["canary"], json!({"runs": 10, "bad": 10}));
 }

@@ -1,5 +1,9 @@
+mod amounts;
+mod asides;
+mod channels;
 mod drain;
 mod judging;
+mod keys;
 mod steering;
 mod workflows;
 
@@ -27,6 +31,11 @@ fn half() -> Value {
     json!({"steps": [{"percent": 50}]})
 }
 
+/// It stays at 50%.
+fn held_at_half() -> Value {
+    json!({"steps": [{"percent": 50, "holdMs": 3_600_000}]})
+}
+
 fn is_new(pin: &Value) -> bool {
     pin["version"] != "1.0.0"
 }
@@ -42,16 +51,29 @@ impl Fleet {
 
     /// `is_good` is given each pin's place among these, and the pin. With nothing from it, no outcome is sent.
     async fn report(&self, pins: &[Value], is_good: impl Fn(usize, &Value) -> Option<bool>) {
+        self.tell(pins, |index, pin| {
+            Some(json!({"status": if is_good(index, pin)? { "completed" } else { "failed" }}))
+        })
+        .await;
+    }
+
+    /// One run for each of the customers.
+    async fn pin_for(&self, customers: impl IntoIterator<Item = impl ToString>) -> Vec<Value> {
+        let batch = self.batches.fetch_add(1, Ordering::Relaxed);
+        let pin = |(n, key): (usize, String)| json!({"agent": "support", "runKey": format!("{batch}-{n}"), "routingKey": key});
+        let pins: Vec<_> = customers.into_iter().map(|key| key.to_string()).enumerate().map(pin).collect();
+        items(&self.api.post("/host/pinion/pins", json!({"pins": pins})).await.expect(200)["pins"])
+    }
+
+    /// Sends the outcome that `say` gives for each pin, if any, and returns the answers.
+    async fn tell(&self, pins: &[Value], say: impl Fn(usize, &Value) -> Option<Value>) -> Vec<Value> {
         let outcome = |(index, pin): (usize, &Value)| {
-            Some(json!({"runId": pin["runId"], "status": if is_good(index, pin)? { "completed" } else { "failed" }}))
+            let mut outcome = say(index, pin)?;
+            outcome["runId"] = pin["runId"].clone();
+            Some(outcome)
         };
-        self.api
-            .post(
-                "/host/pinion/outcomes",
-                json!({"outcomes": pins.iter().enumerate().filter_map(outcome).collect::<Vec<_>>()}),
-            )
-            .await
-            .expect(200);
+        let outcomes: Vec<_> = pins.iter().enumerate().filter_map(outcome).collect();
+        items(&self.api.post("/host/pinion/outcomes", json!({"outcomes": outcomes})).await.expect(200)["outcomes"])
     }
 
     async fn run(&self, count: usize, is_good: impl Fn(usize, &Value) -> bool) {
@@ -95,11 +117,11 @@ impl Api {
         .await
     }
 
-    /// Waits until every unit that has started is judged by the first metric, and returns how it stands.
+    /// Waits until every run that has started is judged by the first metric, and returns how it stands.
     async fn judged(&self) -> Value {
-        let started = self.rollout().await["started"].clone();
-        self.rollout_has("/metrics/0/canary/runs", started["canary"].clone()).await;
-        self.rollout_has("/metrics/0/primary/runs", started["primary"].clone()).await
+        let runs = self.rollout().await["runs"].clone();
+        self.rollout_has("/metrics/0/canary/runs", runs["canary"]["started"].clone()).await;
+        self.rollout_has("/metrics/0/primary/runs", runs["primary"]["started"].clone()).await
     }
 
     async fn history(&self) -> Vec<Value> {

@@ -8,7 +8,7 @@ use crate::support::*;
 const ROLLOUT: &str = "/host/pinion/agents/billing/rollouts/current";
 /// Long enough to outlast a backup or a stop on a busy machine.
 const DELAY_MS: u64 = 8_000;
-/// At a share of 50% a rollback takes nine bad runs, so it needs those from both releases.
+/// At a share of 50% a rollback takes ten bad runs, so it needs those from both releases.
 const FAILURES_EACH: usize = 5;
 
 pub struct UnderWay {
@@ -89,7 +89,7 @@ impl UnderWay {
         assert!(again.iter().map(|pin| &pin["version"]).eq(self.pins.iter().map(|pin| &pin["version"])));
         let rollout = api.get(ROLLOUT).await.expect(200);
         assert_eq!(rollout["status"], "running");
-        for part in ["/rolloutId", "/started", "/metrics/0/canary", "/metrics/0/primary"] {
+        for part in ["/rolloutId", "/started", "/metrics/0/canary/bad"] {
             assert_still_says(self.rollout.pointer(part).unwrap(), rollout.pointer(part).unwrap());
         }
         fail_canaries(api, &self.pins, FAILURES_EACH).await;

@@ -4,7 +4,6 @@ mod front;
 mod import;
 mod pin_log;
 mod proxy;
-mod proxy_notes;
 mod request;
 mod start;
 
@@ -21,7 +20,7 @@ use pinion_schemas::{
     governance::{Gate, GateResult},
     key::{Caller, Scope},
     limits,
-    pin::{Outcome, Recorded},
+    pin::{OutcomeSpec, Recorded},
     trace::PinTrace,
 };
 use pinion_state::{
@@ -235,7 +234,7 @@ impl Node {
     pub async fn report(
         &self,
         caller: Arc<Caller>,
-        outcomes: Vec<Outcome>,
+        outcomes: Vec<OutcomeSpec>,
     ) -> Result<Vec<Result<Recorded, Error>>, Error> {
         let command = Command::Outcomes { caller, outcomes: outcomes.into_iter().map(Into::into).collect() };
         match self.submit(RequestClass::Work, &command, true).await?.result? {

@@ -6,15 +6,22 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use pinion_schemas::{CredentialRef, Error, RunId, Tenant, run::Failure};
+use pinion_router::Asides;
+use pinion_schemas::{AgentKey, CredentialRef, Error, RunId, Tenant, run::Failure};
 use pinion_state::{
     context::View,
+    observed::{Amounts, Said},
     proxy::{self, Exchange, ProxyNote},
 };
 use tokio_util::sync::CancellationToken;
 
-use super::proxy_notes::NoteQueues;
-use crate::{core::Core, outbound::Credential, run::find_credential};
+use crate::{
+    core::Core,
+    notes::NoteQueues,
+    outbound::Credential,
+    run::{Served, conclude, find_credential, take_room},
+    shares::Held,
+};
 
 const PROBE_EVERY: Duration = Duration::from_millis(250);
 /// Longer than any election, so that a failover unpins nothing.
@@ -61,8 +68,19 @@ impl ProxyLink {
     }
 
     /// Has a run's outcome logged in the background.
-    pub fn report(&self, tenant: &Tenant, run: RunId, exchange: Exchange) {
-        self.notes.add(tenant, Some(ProxyNote::Ended(run, exchange)), None);
+    pub fn report(&self, tenant: &Tenant, run: RunId, exchange: Exchange, amounts: Amounts, said: Option<Box<Said>>) {
+        self.notes.add(tenant, Some(ProxyNote::Ended(run, exchange, amounts, said)), None);
+    }
+
+    /// Takes room for a run's asides, which hold so many bytes of it. The error says why they are left out.
+    pub fn room_for_asides(&self, agent: &AgentKey, bytes: usize) -> Result<Held, String> {
+        take_room(&self.core, agent, bytes)
+    }
+
+    /// Has the run and its copy graded if they are to be, and logs what came of its asides. An error says why that one
+    /// cannot be judged.
+    pub async fn conclude(&self, tenant: &Tenant, run: RunId, asides: &Asides, served: [Result<Served, String>; 2]) {
+        self.notes.add(tenant, Some(conclude(&self.core, run, asides, served).await), None);
     }
 
     /// Returns once the note is durable.

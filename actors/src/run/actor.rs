@@ -16,6 +16,7 @@ use super::calls::{self, CallBuilder, OutputSchemas, PreparedCall};
 use crate::{
     blocking::{at_low_priority, off_the_workers},
     core::Core,
+    notes::NoteQueues,
     shares::{Holder, Shares},
     supervision::crash_point,
 };
@@ -26,6 +27,7 @@ pub(super) struct Term {
     /// The calls under way to each agent.
     pub calls: Shares,
     pub schemas: OutputSchemas,
+    pub notes: NoteQueues,
     pub elected_at: u64,
     pub ended: CancellationToken,
 }
@@ -160,7 +162,7 @@ impl RunActor {
         });
         let Some((call, place, sending)) = admitted.await.transpose()?.flatten() else { return Ok(()) };
         let make = async {
-            let (command, _answer_room) = call.run(core, sending).await;
+            let (command, _answer_room) = call.run(core, &self.term.notes, sending).await;
             drop(place);
             crash_point("call");
             calls::record(core, command).await;

@@ -18,13 +18,17 @@ use pinion_state::{
     run::{Binding, CallFailure, Farewell, Invocation, NodeRun, Plan, Provenance, Run, Target, Task},
 };
 use pinion_store::{Cache, Rows, encode};
-use serde_json::{Map, Value, json};
+use serde_json::{Map, Value};
 
-use super::destination::{find_destination, holder_for};
+use super::{
+    asides::CallAsides,
+    destination::{called_agent, find_destination, holder_for},
+};
 use crate::{
     blocking::off_the_workers_if_large,
     core::Core,
-    outbound::{AgentCall, AnswerRoom, CalledAgent, Destination, Report},
+    notes::NoteQueues,
+    outbound::{AgentCall, AnswerRoom, CallRole, CalledAgent, Destination, Report},
     shares::{Held, Holder},
 };
 
@@ -43,7 +47,7 @@ pub(super) struct PreparedCall {
 }
 
 enum Work {
-    Call(Box<AgentCall>),
+    Call(Option<Box<CallAsides>>, Box<AgentCall>),
     Cancel(Box<(Destination, Task, Option<TraceContext>)>),
     /// The call fails without being sent, because its address, credential or prompt is missing.
     Refuse(CallFailure),
@@ -89,39 +93,35 @@ impl CallBuilder<'_> {
                 .zip(published)
                 .map(|(index, published)| self.called(&run.bindings[index], node, published))
                 .transpose()?;
-            Ok(Work::Call(Box::new(AgentCall {
-                tenant: tenant.clone(),
-                run_id: id,
-                invocation_id: call.key.as_ref().unwrap_or(&call.id).clone(),
-                event_id: Event::id_of(id, call.event),
-                hops: run.hops,
-                to,
-                agent,
-                // A peer that has a task has the input already.
-                input: if call.task.is_some() { Json::NULL } else { call.input.clone() },
-                sending: None,
-                trace: run.trace.as_ref().map(|trace| trace.under(span_id(id, node, state.visits.into()))),
-                since: self.core.replica.wall_time(call.since).0,
-                is_repeat: call.since < self.elected_at,
-                task: call.task.clone(),
-                reply: call.reply.clone(),
-            })))
+            let asides = agent.as_ref().and_then(|agent| self.asides(state, call, agent));
+            Ok(Work::Call(
+                asides,
+                Box::new(AgentCall {
+                    tenant: tenant.clone(),
+                    run_id: id,
+                    role: CallRole::Run,
+                    invocation_id: call.key.as_ref().unwrap_or(&call.id).clone(),
+                    event_id: Event::id_of(id, call.event),
+                    hops: run.hops,
+                    to,
+                    agent,
+                    // A peer that has a task has the input already.
+                    input: if call.task.is_some() { Json::NULL } else { call.input.clone() },
+                    sending: None,
+                    trace: run.trace.as_ref().map(|trace| trace.under(span_id(id, node, state.visits.into()))),
+                    since: self.core.replica.wall_time(call.since).0,
+                    is_repeat: call.since < self.elected_at,
+                    task: call.task.clone(),
+                    reply: call.reply.clone(),
+                }),
+            ))
         })
     }
 
-    fn called(&self, pin: &Binding, node: &str, mut published: VersionSpec) -> io::Result<CalledAgent> {
+    fn called(&self, pin: &Binding, node: &str, published: VersionSpec) -> io::Result<CalledAgent> {
         let (key, routes) = (pin.agent_key(self.tenant), &self.core.replica.routes);
-        let memory_key = format!("agent:{}:{}:u:{}", key.owner, key.name, self.run.user(self.id));
-        let mut context = Map::from_iter([("memoryKey".to_owned(), memory_key.into())]);
-        let resolved = published
-            .delegates
-            .iter()
-            .filter_map(|id| Some((id.to_string(), json!(routes.find(self.tenant, &key.owner, id)?.agent.id()))));
-        context.extend(
-            Some(resolved.collect::<Map<_, _>>())
-                .filter(|all| !all.is_empty())
-                .map(|all| ("delegates".to_owned(), all.into())),
-        );
+        let mut agent = called_agent(self.core, self.rows, key, published, &self.run.user(self.id))?;
+        let CalledAgent { key, published, context, .. } = &mut agent;
         let mut checks_output = matches!(self.run.plan, Plan::Eval(_));
         if checks_output {
             let graph = self.run.plan.graph(&self.core.replica, self.rows, self.tenant)?;
@@ -145,7 +145,20 @@ impl CallBuilder<'_> {
                 .get_or((key.clone(), published.version.clone()), || Ok::<_, ()>((Arc::new(schema), bytes)))
                 .ok()
         });
-        Ok(CalledAgent { key, channel: pin.choice.channel.clone(), context, published, output_schema })
+        Ok(CalledAgent { channel: pin.choice.channel.clone(), output_schema, ..agent })
+    }
+
+    /// A copy is paired with the run's first attempt at its first call, and any answer may be graded until one has been.
+    fn asides(&self, state: &NodeRun, call: &Invocation, agent: &CalledAgent) -> Option<Box<CallAsides>> {
+        let (progress, index) = (&self.run.progress, call.binding?);
+        let asides = progress.observed.get(&self.run.first_alike(index))?.asides.as_deref()?;
+        let is_first = !progress.served.contains_key(&index)
+            && (asides.copy_to.is_none() || (state.attempt == 0 && call.task.is_none()));
+        is_first.then(|| {
+            let published = VersionSpec::clone(&agent.published);
+            let (asides, input, channel) = (asides.clone(), call.input.clone(), agent.channel.clone());
+            Box::new(CallAsides { asides, run: self.id, agent: agent.key.clone(), channel, published, input })
+        })
     }
 
     /// Prepares the cancellation of a task that the run left open at a peer.
@@ -167,7 +180,7 @@ impl CallBuilder<'_> {
         };
         let bytes = match &work {
             // Each is held once as it is, and once in the request.
-            Work::Call(call) => {
+            Work::Call(_, call) => {
                 2 * (call.input.size()
                     + call.reply.as_ref().map_or(0, |(_, reply)| reply.size())
                     + call.agent.as_ref().map(size_of_context).transpose()?.unwrap_or(0))
@@ -187,16 +200,26 @@ impl PreparedCall {
     /// Whether this call may create a task at the peer. Such a call must finish even if the run no longer wants it:
     /// otherwise nobody would learn the task's id, and it could not be cancelled.
     pub fn opens_task(&self) -> bool {
-        matches!(&self.work, Work::Call(call)
+        matches!(&self.work, Work::Call(_, call)
             if call.task.is_none() && matches!(call.to.service, Some(Service::Skill(_) | Service::Workflow(_))))
     }
 
     /// Makes the call, and returns the command that records its result, with the room that its answer takes.
-    pub async fn run(self, core: &Core, sending: Option<Held>) -> (Command, Option<AnswerRoom>) {
+    pub async fn run(
+        self,
+        core: &Arc<Core>,
+        notes: &NoteQueues,
+        sending: Option<Held>,
+    ) -> (Command, Option<AnswerRoom>) {
         let Self { tenant, run, token, target, work, .. } = self;
-        let room = if let Work::Call(call) = &work { Some(call.to.room.clone()) } else { None };
+        let room = if let Work::Call(_, call) = &work { Some(call.to.room.clone()) } else { None };
         let report = match work {
-            Work::Call(call) => core.outbound.call(AgentCall { sending, ..*call }).await,
+            Work::Call(asides, call) => {
+                let beside = asides.map(|asides| asides.begin(core, notes));
+                let report = core.outbound.call(AgentCall { sending, ..*call }).await;
+                beside.into_iter().for_each(|beside| beside.tell(&report));
+                report
+            }
             Work::Refuse(failure) => Report::Ended(Err(failure), Provenance::default()),
             Work::Cancel(what) => {
                 let (to, task, trace) = *what;
@@ -220,10 +243,12 @@ impl PreparedCall {
 /// Proposes `command` until it is committed. The caller drops this when the leader's term ends, and the next leader
 /// then makes the call again.
 pub(super) async fn record(core: &Arc<Core>, mut command: Command) {
-    if let Command::Answered { result: Ok(answer), .. } = &mut command
+    if let Command::Answered { result, provenance, .. } = &mut command
         && core.replica.meta().format() < 2
     {
-        off_the_workers_if_large(answer.text_bytes(), || answer.parse_in_place());
+        result.iter_mut().for_each(|answer| off_the_workers_if_large(answer.text_bytes(), || answer.parse_in_place()));
+        provenance.iter_mut().for_each(|told| told.amounts = Default::default());
+        provenance.take_if(|told| **told == Provenance::default());
     }
     while core.propose(&command).await.is_err() {
         tokio::time::sleep(RETRY_AFTER).await;

@@ -1,7 +1,7 @@
 //! Looks up where a call goes, and with which credential.
 
 use pinion_schemas::{
-    CredentialRef, Tenant,
+    AgentKey, CredentialRef, Tenant,
     agent::{Protocol, VersionSpec},
     federation::Remote,
     limits,
@@ -16,10 +16,11 @@ use pinion_state::{
     run::Target,
 };
 use pinion_store::Rows;
+use serde_json::{Map, json};
 
 use crate::{
     core::Core,
-    outbound::{AnswerRoom, Credential, Destination},
+    outbound::{AnswerRoom, CalledAgent, Credential, Destination},
     shares::Holder,
 };
 
@@ -71,6 +72,28 @@ pub(crate) fn find_destination(
     let timeout_ms = remote.timeout_ms.unwrap_or(limits::AGENT_TIMEOUT_MS_DEFAULT);
     let room = AnswerRoom::new(&core.admission.answers, holder_for(target, tenant)?);
     Ok(Ok((Destination { url: remote.url, service, timeout_ms, credential, room }, published)))
+}
+
+/// What every call to a version is sent beside its input. `user` is whose memory it is to use.
+pub(super) fn called_agent(
+    core: &Core,
+    rows: &Rows,
+    key: AgentKey,
+    published: VersionSpec,
+    user: &str,
+) -> std::io::Result<CalledAgent> {
+    let find = |id| core.replica.routes.find(&key.tenant, &key.owner, id);
+    let mut context =
+        Map::from_iter([("memoryKey".to_owned(), format!("agent:{}:{}:u:{user}", key.owner, key.name).into())]);
+    let resolved = published.delegates.iter().filter_map(|id| Some((id.to_string(), json!(find(id)?.agent.id()))));
+    let delegates: Map<_, _> = resolved.collect();
+    if !delegates.is_empty() {
+        context.insert("delegates".to_owned(), delegates.into());
+    }
+    let id = key.id();
+    let keeps_error_text =
+        find(&id).map(|routes| deployment::keeps_error_text(rows, &routes)).transpose()? == Some(true);
+    Ok(CalledAgent { key, published, output_schema: None, channel: None, context, keeps_error_text })
 }
 
 pub(crate) fn find_credential(

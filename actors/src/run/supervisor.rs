@@ -19,7 +19,7 @@ use super::{
     actor::{Reconcile, RunActor, Term},
     queues::{Overflowed, Queues},
 };
-use crate::{core::Core, shares::Shares};
+use crate::{core::Core, notes::NoteQueues, shares::Shares};
 
 const SCHEMA_BYTES: usize = 32 << 20;
 const RUNS_PER_PAGE: usize = 2_048;
@@ -45,6 +45,7 @@ impl RunActors {
         let per_agent =
             limits::Shared { name: "calls", what: "calls", alone: limits::CALLS_PER_AGENT, total: u32::MAX as usize };
         let term = Arc::new(Term {
+            notes: NoteQueues::new(Arc::clone(&core)),
             core,
             calls: Shares::new(per_agent),
             schemas: Cache::new(SCHEMA_BYTES),

@@ -12,8 +12,10 @@
 #![deny(clippy::iter_over_hash_type)]
 
 // What all features are built from.
-pub mod logged;
+pub mod observed;
 pub mod rows;
+
+pub mod logged;
 
 pub mod replica;
 

@@ -4,26 +4,29 @@
 use std::io;
 
 use pinion_router::{SessionId, session_channel, unknown_agent};
-use pinion_schemas::{AgentKey, Reference, RunId, Tenant, run::Status};
+use pinion_schemas::{AgentKey, Reference, RunId, Tenant, UserKey, run::Status};
 use serde::{Deserialize, Serialize};
 
 use crate::{
     context::{Context, Fault, View},
-    deployment, pin,
-    pin::RunCounts,
+    deployment,
+    observed::{Amounts, AsideResult, Said},
+    pin,
+    pin::{Ending, RunCounts},
     rows::Meta,
+    run,
     run::Stored,
-    session::{Bind, Sessions},
+    session::{Bind, Sessions, key_hash, rollout_on},
 };
 pub use crate::{
-    pin::{Exchange, Trouble, Usage, not_proxied},
+    pin::{Exchange, Trouble, not_proxied},
     session::{Seat, keyed_digest},
 };
 
 /// What a node has to say of one of its proxied calls. It is logged by position, and does no harm if it is logged twice.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum ProxyNote {
-    Ended(RunId, Exchange),
+    Ended(RunId, Exchange, Amounts, Option<Box<Said>>),
     /// The answer to a run holds ids, given as keyed digests, that later calls may name.
     Named {
         run: RunId,
@@ -32,6 +35,12 @@ pub enum ProxyNote {
         taken_over: Option<SessionId>,
     },
     Opened(Box<Opened>),
+    /// What came of the asides that this rollout asked of a run, proxied or not.
+    Aside {
+        run: RunId,
+        rollout: RunId,
+        result: Box<AsideResult>,
+    },
 }
 
 /// A call that was no run has opened a session, or given it more names.
@@ -39,6 +48,7 @@ pub enum ProxyNote {
 pub struct Opened {
     pub agent: AgentKey,
     pub seat: Seat,
+    pub routing_key: Option<UserKey>,
     pub session: Option<SessionId>,
     pub ids: Vec<u128>,
     pub is_fallback: bool,
@@ -56,21 +66,36 @@ pub(crate) fn take_notes(
     };
     for note in notes {
         match note {
-            ProxyNote::Ended(id, exchange) => {
+            ProxyNote::Ended(id, exchange, measured, said) => {
                 let Some(mut pin) = pin_of(cx, id)? else { continue };
-                pin.placement.get_or_insert_default().exchange = Some(exchange);
-                let status = exchange.trouble.map_or(Status::Completed, Trouble::status);
-                pin::end_pin(cx, counts, tenant, id, pin, Some(status), None)?;
+                let details = pin.details.get_or_insert_default();
+                (details.exchange, details.observed.measured) = (Some(exchange), measured);
+                let status = Some(exchange.trouble.map_or(Status::Completed, Trouble::status));
+                let _ = Fault::caught(pin::end_pin(
+                    cx,
+                    counts,
+                    tenant,
+                    id,
+                    pin,
+                    Ending { status, said, ..Ending::default() },
+                ))?;
             }
+            ProxyNote::Aside { run, rollout, result } => run::record_aside(cx, counts, tenant, run, rollout, &result)?,
             ProxyNote::Named { run, ids, taken_over } => {
                 let Some(pin) = pin_of(cx, run)? else { continue };
-                let seat = Seat { choice: pin.choice.clone(), revision: pin.revision, rollout: None };
+                let (agent, key) = (pin.agent_key(tenant), pin.details.as_ref().and_then(|details| details.key));
+                let routes =
+                    cx.replica.routes.find(tenant, &agent.owner, &agent.id()).filter(|_| pin.is_drawn_afresh());
+                let rollout =
+                    routes.and_then(|routes| rollout_on(&routes, &pin.choice)).filter(|it| *it < run.serial());
+                let seat = Seat { choice: pin.choice.clone(), revision: pin.revision, rollout, key };
                 let (session, takes_over) =
                     (taken_over.as_ref().or(pin.session().map(|own| &own.id)), taken_over.is_some());
-                bind(cx, &pin.agent_key(tenant), Bind { session, ids: &ids, seat, has_run: true, takes_over })?;
+                bind(cx, &agent, Bind { session, ids: &ids, seat, has_run: true, takes_over })?;
             }
             ProxyNote::Opened(opened) => {
-                let Opened { agent, seat, session, ids, is_fallback } = *opened;
+                let Opened { agent, mut seat, routing_key, session, ids, is_fallback } = *opened;
+                seat.key = seat.key.or(routing_key.map(|key| key_hash(&cx.meta, &key)));
                 let (session, has_run, takes_over) = (session.as_ref(), is_fallback, is_fallback);
                 bind(cx, &agent, Bind { session, ids: &ids, seat, has_run, takes_over })?;
             }

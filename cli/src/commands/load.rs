@@ -1,11 +1,11 @@
 //! `pinion load`: turns flags into a plan for `pinion-loadtest`, and prints its report.
 
-use std::{process::ExitCode, str::FromStr, time::Duration};
+use std::{collections::BTreeMap, process::ExitCode, str::FromStr, time::Duration};
 
 use anyhow::{Result, ensure};
 use clap::{Args, value_parser};
 use pinion_loadtest::{Direct, Latency, MOST_PINS, Plan, Play, Report, Share};
-use pinion_schemas::{Reference, Version};
+use pinion_schemas::{MetricName, Reference, Version};
 
 use super::exit_code;
 use crate::{
@@ -45,6 +45,17 @@ pub struct Load {
     /// Play the agent: report each outcome this long after its pin; may be repeated
     #[arg(long, value_name = "[VERSION=]TIME", value_parser = by_version::<Millis>)]
     delay: Vec<(Option<Version>, Millis)>,
+    /// Play the agent: report this metric, scattered around its mean; may be repeated
+    #[arg(long, value_name = "NAME=[VERSION=]MEAN", value_parser = metric)]
+    metric: Vec<(MetricName, Option<Version>, f64)>,
+}
+
+fn metric(text: &str) -> Result<(MetricName, Option<Version>, f64), String> {
+    let (name, rest) = text.split_once('=').ok_or("expected NAME=MEAN, such as tokens=800 or tokens=2.0.0=1600")?;
+    let (version, mean) = rest.split_once('=').map_or((None, rest), |(version, mean)| (Some(version), mean));
+    let mean =
+        mean.trim().parse().ok().filter(|mean| (0.0..=1e12).contains(mean)).ok_or("expected a mean from 0 to 1e12")?;
+    Ok((name.trim().parse()?, version.map(str::parse).transpose()?, mean))
 }
 
 fn by_version<T: FromStr<Err = String>>(text: &str) -> Result<(Option<Version>, T), String> {
@@ -58,12 +69,16 @@ impl Load {
             self.duration.map(|time| time.0).or(self.pins.is_none().then_some(10_000)).map(Duration::from_millis);
         let client = connection.client()?;
         let status = client.agent(&self.agent.agent).await?;
-        for version in
-            self.fail.iter().flat_map(|(version, _)| version).chain(self.delay.iter().flat_map(|(version, _)| version))
-        {
+        let played = self.fail.iter().map(|(version, _)| version).chain(self.delay.iter().map(|(version, _)| version));
+        for version in played.chain(self.metric.iter().map(|(_, version, _)| version)).flatten() {
             ensure!(status.record(version).is_some(), "{} has no version {version} to play", status.agent_id);
         }
-        let play = (!self.fail.is_empty() || !self.delay.is_empty()).then(|| Play {
+        let mut metrics = BTreeMap::<_, Vec<_>>::new();
+        self.metric
+            .into_iter()
+            .for_each(|(name, version, mean)| metrics.entry(name).or_default().push((version, mean)));
+        let play = (!self.fail.is_empty() || !self.delay.is_empty() || !metrics.is_empty()).then(|| Play {
+            metrics,
             failure_rates: self.fail.into_iter().map(|(version, share)| (version, share.0)).collect(),
             delays: self.delay.into_iter().map(|(version, time)| (version, Duration::from_millis(time.0))).collect(),
         });

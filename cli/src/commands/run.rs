@@ -9,8 +9,8 @@ use pinion_schemas::{
     AgentId, Code, RunId, UserKey, Version, WorkflowId,
     json::Json,
     run::{
-        Control, Controlled, CreateRun, DrainPolicy, Event, Fork, ForkMode, OpenInterrupt, RunFilter, RunPage,
-        Snapshot, Status,
+        Control, Controlled, CreateRun, DrainPolicy, Event, Failure, Fork, ForkMode, OpenInterrupt, RunFilter, RunPage,
+        ShadowCopy, Snapshot, Status,
     },
 };
 use serde_json::{Value, json};
@@ -118,14 +118,17 @@ impl Command {
             Self::Show { run } => {
                 let (mut text, open) = tokio::try_join!(client.run_text(run), client.interrupts(run))?;
                 // A server of the first release has no metrics.
-                let metrics = match client.run_summary(run).await {
-                    Err(pinion_client::Error::Refused(error)) if error.code == Code::NotFound => Metrics::new(),
-                    summary => summary?.metrics,
+                let (metrics, shadow) = match client.run_summary(run).await {
+                    Err(pinion_client::Error::Refused(error)) if error.code == Code::NotFound => Default::default(),
+                    summary => summary.map(|summary| (summary.metrics, summary.shadow))?,
                 };
                 let snapshot = serde_json::from_value(text.clone().into_value())?;
-                let described = describe(&snapshot, Spaced(text.field("variables")), &metrics);
+                let described = describe(&snapshot, Spaced(text.field("variables")), &metrics, shadow.as_ref());
                 if !metrics.is_empty() {
                     text.set("metrics", json!(metrics));
+                }
+                if let Some(copy) = shadow {
+                    text.set("shadow", json!(copy));
                 }
                 connection.show(&Spaced(text), |_| open.iter().fold(described, |text, each| text + &asked(each)));
             }
@@ -227,9 +230,12 @@ fn subject(run: &Snapshot) -> Option<String> {
 
 type Metrics = std::collections::BTreeMap<String, serde_json::Number>;
 
-fn describe(run: &Snapshot, variables: Spaced, metrics: &Metrics) -> String {
+fn describe(run: &Snapshot, variables: Spaced, metrics: &Metrics, shadow: Option<&ShadowCopy>) -> String {
     let mut lines = vec![format!("Run {} of {} is {}.", run.run_id, run.workflow_id, run.status)];
-    let numbers: Vec<_> = metrics.iter().map(|(name, value)| format!("{name} {value}")).collect();
+    let listed = |metrics: &Metrics| {
+        metrics.iter().map(|(name, value)| format!("{name} {value}")).collect::<Vec<_>>().join(", ")
+    };
+    let failure = |error: &Failure| format!("{} ({})", error.message.escape_debug(), error.code.escape_debug());
     let facts = [
         ("started", Some(format!("{} by {}", run.started_at, run.owner.principal))),
         ("ended", run.completed_at.map(|at| at.to_string())),
@@ -241,11 +247,15 @@ fn describe(run: &Snapshot, variables: Spaced, metrics: &Metrics) -> String {
             run.options.metadata.get("retryOf").and_then(Value::as_str).map(|id| id.escape_debug().to_string()),
         ),
         ("fork of", run.source_run_id.map(|source| source.to_string())),
+        ("error", run.error.as_ref().map(failure)),
+        ("metrics", (!metrics.is_empty()).then(|| listed(metrics))),
         (
-            "error",
-            run.error.as_ref().map(|error| format!("{} ({})", error.message.escape_debug(), error.code.escape_debug())),
+            "shadow",
+            shadow.map(|copy| match &copy.error {
+                Some(error) => format!("{} failed its copy: {}", copy.version, failure(error)),
+                None => format!("{} answered its copy: {}", copy.version, listed(&copy.metrics)),
+            }),
         ),
-        ("metrics", (!numbers.is_empty()).then(|| numbers.join(", "))),
         ("variables", (!run.variables.is_empty()).then(|| variables.on_one_line())),
     ];
     lines.extend(facts.into_iter().filter_map(|(name, fact)| Some(format!("  {name:<9}  {}", fact?))));

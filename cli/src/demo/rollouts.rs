@@ -54,7 +54,7 @@ impl Release {
             try_join_all((0..RUNS_AT_ONCE).map(|_| self.client.invoke(&invoke))).await?;
             now = self.client.rollout(agent, now.rollout_id).await?;
         }
-        indented(&rollout::describe(&now));
+        indented(&rollout::describe(&self.client.rollout_detail(agent, now.rollout_id).await?));
         ensure!((now.status == Status::Promoted) == fails_every.is_none(), "the verdict is wrong");
         self.show_channels().await
     }

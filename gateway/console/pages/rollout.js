@@ -36,17 +36,26 @@ export async function rollout([agent, id]) {
   return { title: `Rollout of ${title}`, body };
 }
 
+/** @param {Api["Step"]} step */
+const isTrial = ({ shadow, cohort }) => Boolean(shadow || cohort);
+/** @param {Api["Step"]} step */
+const stepName = ({ percent, shadow, cohort }) =>
+  shadow ? `shadow ${percent}%` : cohort ? `${percent}% of ${cohort}` : `${percent}%`;
+
+/** @param {Api["Rollout"]} now @returns {Api["Step"][]} */
+function allSteps({ plan: { steps = [] } }) {
+  const last = steps.at(-1);
+  return last?.percent === 100 && !isTrial(last) ? steps : [...steps, { percent: 100, holdMs: 0, manual: false }];
+}
+
 /** @param {Api["Rollout"]} now */
 function steps(now) {
-  const planned = now.plan.steps ?? [];
-  const all = (
-    planned.at(-1)?.percent === 100 ? planned : [...planned, { percent: 100, holdMs: 0, manual: false }]
-  ).map(({ percent, holdMs, manual }, index) => {
-    const plan = [holdMs && `hold ${duration(holdMs)}`, manual && "manual"].filter(Boolean).join(", ");
+  const all = allSteps(now).map((step, index) => {
+    const plan = [step.holdMs && `hold ${duration(step.holdMs)}`, step.manual && "manual"].filter(Boolean).join(", ");
     const current = hasEnded(now) ? ["bad", "stopped"] : ["canary", now.status];
     const isPassed = index < now.step || now.status === "promoted";
     const [tone, note] = isPassed ? ["good", "passed"] : index === now.step ? current : ["faint", plan];
-    return h(`li.${tone}`, { "aria-current": index === now.step && "step" }, h("b", {}, `${percent}%`), note);
+    return h(`li.${tone}`, { "aria-current": index === now.step && "step" }, h("b", {}, stepName(step)), note);
   });
   return h("ol.steps", { "aria-label": "Steps" }, all);
 }
@@ -92,13 +101,16 @@ function charts(now, { points }) {
 }
 
 /** @param {Api["Rollout"]} now */
-function actions({ agentId, rolloutId, version, primary, channel, status, percent, plan }) {
+function actions(now) {
+  const { agentId, rolloutId, version, primary, channel, status, percent } = now;
   const steer = (/** @type {string} */ verb) => ({
     subject: `the rollout of ${version}`,
     url: path`/host/pinion/agents/${agentId}/rollouts/${rolloutId}/${verb}`,
     body: (/** @type {object} */ fields) => fields,
   });
-  const next = plan.steps?.find((step) => step.percent > percent)?.percent ?? 100;
+  const [current, ...later] = allSteps(now).slice(now.step);
+  const at = current && isTrial(current) ? stepName(current) : `${percent}%`;
+  const next = later.find((step) => isTrial(current) || step.percent > percent);
   return [
     ["paused", "frozen"].includes(status)
       ? button({
@@ -111,13 +123,13 @@ function actions({ agentId, rolloutId, version, primary, channel, status, percen
           ...steer("pause"),
           label: "Pause",
           scope: "deploy:pause",
-          effect: `${version} stays at ${percent}%. Pinion can still withdraw it.`,
+          effect: `${version} stays at ${at}. Pinion can still withdraw it.`,
         }),
     button({
       ...steer("promote"),
       label: "Promote",
       scope: "deploy:promote",
-      effect: `${version} goes from ${percent}% to ${next}% of ${channel} now, whatever the evidence.`,
+      effect: `${version} goes from ${at} to ${next ? stepName(next) : "100%"} of ${channel} now, whatever the evidence.`,
     }),
     button({
       ...steer("abort"),

@@ -1,13 +1,14 @@
 //! One attempt to call an agent over HTTP.
 
 use hyper::{HeaderMap, Method};
-use pinion_actors::{AgentCall, Breach, CallFailure, CalledAgent, Held, Provenance, Report};
-use pinion_schemas::{AgentId, Channel, RunId, Version, agent::Manifest, json::Json, limits};
+use pinion_actors::{AgentCall, Amounts, Breach, CallFailure, CalledAgent, Held, Provenance, Report};
+use pinion_schemas::{AgentId, Channel, MetricName, RunId, Version, agent::Manifest, json::Json, limits};
 use reqwest::RequestBuilder;
 use serde::Serialize;
 use serde_json::{Map, Value};
 
 use super::attempt::{Attempt, final_failure, refused, with_held_json};
+use crate::headers::amounts_in;
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -92,9 +93,16 @@ async fn read_answer(
     response: reqwest::Response,
 ) -> Result<Report, CallFailure> {
     let breach = other_version(response.headers(), &agent.published.version).map(Breach::Version);
-    let cost = response.headers().get("pinion-cost-usd").and_then(|cost| cost.to_str().ok()?.trim().parse().ok());
-    let provenance =
-        Provenance { breach, cost_usd: cost.filter(|cost| (0.0..1e9).contains(cost)), ..Provenance::default() };
+    let amounts = amounts_in(response.headers());
+    let provenance = Provenance { breach, cost_usd: cost_of(&amounts), amounts, ..Provenance::default() };
     let (status, answer) = attempt.read(response, limits::AGENT_ANSWER_BYTES).await?;
-    Ok(Report::Ended(if status.is_success() { Ok(answer) } else { Err(refused(status)) }, provenance))
+    Ok(Report::Ended(
+        if status.is_success() { Ok(answer) } else { Err(attempt.refusal(status, answer, agent)) },
+        provenance,
+    ))
+}
+
+/// What an eval records as a task's cost.
+pub(super) fn cost_of(amounts: &Amounts) -> Option<f64> {
+    amounts.cost_usd.or_else(|| amounts.get(&MetricName::COST, false))
 }

@@ -1,6 +1,6 @@
 //! What outbound calls share in every protocol: headers, the credential, limits and failure messages.
 //!
-//! A failure message never quotes the URL or the body of an error response, since either may hold a secret.
+//! A failure message never quotes the URL, nor the text of an error unless the policy asks, since either may hold a secret.
 
 use std::{
     borrow::Cow,
@@ -14,7 +14,7 @@ use hyper::{
     HeaderMap, Method, StatusCode,
     header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, HeaderName, HeaderValue},
 };
-use pinion_actors::{AnswerRoom, CallFailure, Credential, Destination, Held, off_the_workers_if_large};
+use pinion_actors::{AnswerRoom, CallFailure, CalledAgent, Credential, Destination, Held, off_the_workers_if_large};
 use pinion_schemas::{
     federation::{HostRun, is_under},
     json::Json,
@@ -27,7 +27,7 @@ use serde_json::{Map, Value, json};
 use url::Url;
 
 use super::guarded::{Denied, GuardedClient, cause_of};
-use crate::headers;
+use crate::{headers, protocols::Complaint};
 
 /// How long to wait for a peer to listen again after it dropped a call, before using up the remaining retries.
 const RESTART_LIMIT: Duration = Duration::from_secs(15);
@@ -88,6 +88,7 @@ pub(super) struct Attempt<'a> {
     /// The idempotency key. This and `parent` are absent on cancellations and probes.
     pub key: Option<&'a str>,
     pub parent: Option<HostRun>,
+    pub is_shadow: bool,
 }
 
 impl<'a> Attempt<'a> {
@@ -97,7 +98,7 @@ impl<'a> Attempt<'a> {
             carrier.insert("traceparent".to_owned(), json!(trace.traceparent(span)));
             carrier.extend(trace.tracestate().map(|state| ("tracestate".to_owned(), state.into())));
         }
-        Self { client, to, carrier, key: None, parent: None }
+        Self { client, to, carrier, key: None, parent: None, is_shadow: false }
     }
 
     pub fn limit(&self) -> Duration {
@@ -138,6 +139,7 @@ impl<'a> Attempt<'a> {
             trace("tracestate"),
             (headers::IDEMPOTENCY_KEY, self.key),
             (headers::PARENT, parent.as_deref()),
+            (headers::SHADOW, self.is_shadow.then_some("true")),
         ];
         let mut headers: HeaderMap = ours
             .into_iter()
@@ -201,6 +203,19 @@ impl<'a> Attempt<'a> {
     pub fn quote(&self, text: &str) -> String {
         let hidden = self.to.credential.as_ref().map(|credential| text.replace(&credential.value, "[REDACTED]"));
         hidden.as_deref().unwrap_or(text).chars().take(QUOTED_CHARS).collect()
+    }
+
+    /// Adds to a failure what the agent said of it.
+    pub fn explained(&self, failed: CallFailure, complaint: &Complaint, agent: &CalledAgent) -> CallFailure {
+        let said =
+            complaint.said(agent.keeps_error_text, self.to.credential.as_ref().map(|credential| &*credential.value));
+        CallFailure { failure: said.beside(failed.failure), ..failed }
+    }
+
+    /// As [`refused`], with what the agent said.
+    pub fn refusal(&self, status: StatusCode, answer: Json, agent: &CalledAgent) -> CallFailure {
+        let complaint = off_the_workers_if_large(answer.text_bytes(), || Complaint::read(&answer.into_bytes()));
+        self.explained(refused(status), &complaint, agent)
     }
 
     /// After a peer dropped a call, waits for it to listen again, so that its restart uses up only one attempt.

@@ -18,9 +18,10 @@ use std::{io, time::Duration};
 
 use futures_util::{FutureExt, future::BoxFuture};
 use pinion_actors::{
-    AgentCall, Breach, CallFailure, Destination, EndedRun, Holder, Outbound, Provenance, Report, Task, WebhookCall,
+    AgentCall, Breach, CallFailure, CallRole, Destination, EndedRun, Holder, Outbound, Provenance, Report, Task,
+    Transcript, WebhookCall,
 };
-use pinion_schemas::{Code, Version, trace::TraceContext, workflow::Service};
+use pinion_schemas::{Code, Version, agent::VersionSpec, json::Json, trace::TraceContext, workflow::Service};
 
 pub use self::egress::Egress;
 pub(crate) use self::{
@@ -32,7 +33,7 @@ use self::{
     guarded::GuardedClient,
     span::CallSpan,
 };
-use crate::{host::Host, telemetry::Spans, validation::find_violation};
+use crate::{host::Host, protocols::names_state, telemetry::Spans, validation::find_violation};
 
 const PROBE_LIMIT_MS: u64 = 5_000;
 const CANCEL_ATTEMPTS: u32 = 6;
@@ -70,6 +71,7 @@ impl HttpOutbound {
         let span = CallSpan::begin(&self.spans, &call);
         let attempt = Attempt {
             key: Some(&call.invocation_id),
+            is_shadow: call.role == CallRole::Shadow,
             parent: Some(self.host.run_reference(&call.tenant, call.run_id, call.event_id.clone(), call.hops)),
             ..Attempt::new(&self.agents, &call.to, call.trace.as_ref(), span.id)
         };
@@ -79,7 +81,7 @@ impl HttpOutbound {
             (Some(Service::Skill(skill)), ..) => a2a::call(&attempt, &call, skill.as_deref(), &own_id).await,
             (Some(Service::Workflow(workflow)), ..) => openwop::call(&attempt, &call, workflow, &own_id).await,
             (None, Some(agent), Some(payload)) if agent.published.is_proxied() => {
-                proxied::call(&attempt, agent, payload).await
+                proxied::call(&attempt, agent, call.role, payload).await
             }
             (None, Some(agent), Some(payload)) => agent::call(&attempt, &call, agent, payload).await,
             _ => Err(final_failure("node_config_invalid", "the call names no agent")),
@@ -150,6 +152,17 @@ impl Outbound for HttpOutbound {
                 .map_err(|failed| failed.failure.message)
         }
         .boxed()
+    }
+
+    fn names_state(&self, version: &VersionSpec, input: &Json) -> bool {
+        version.is_proxied() && names_state(&input.clone().into_bytes())
+    }
+
+    fn transcript(&self, version: &VersionSpec, input: Json, output: Json) -> Transcript {
+        match version.endpoint.as_ref().filter(|_| version.is_proxied()) {
+            Some(endpoint) => proxied::transcript(endpoint, input, output),
+            None => Transcript { input, output },
+        }
     }
 
     fn exports_spans(&self) -> bool {

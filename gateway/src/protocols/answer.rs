@@ -1,14 +1,15 @@
-//! Reads an answer as it passes: whether it ended well, its tokens, and the ids in it.
+//! Reads an answer as it passes: whether it ended well, its tokens, the ids in it, and what it says of a failure.
 
 use std::io::Write;
 
 use bytes::Bytes;
 use flate2::write::{MultiGzDecoder, ZlibDecoder};
 use hyper::{HeaderMap, header};
-use pinion_actors::{Trouble, Usage};
+use pinion_actors::{Held, Trouble, Usage};
 use pinion_schemas::{agent::Prices, limits};
 
 use super::{
+    complaint::Complaint,
     json_scanner::{JsonScanner, Sink, Token},
     request::ApiCall,
     sse_scanner::SseScanner,
@@ -32,6 +33,7 @@ struct Frame {
     is_failure: bool,
     is_partial: bool,
     has_content: bool,
+    complaint: Complaint,
 }
 
 struct Facts {
@@ -45,10 +47,17 @@ struct Facts {
     trouble: Option<Trouble>,
     ids: Vec<String>,
     model: Option<String>,
+    /// Its status is an error's, so all that it can hold is a complaint.
+    is_refusal: bool,
+    complaint: Option<Complaint>,
 }
 
 impl Sink for Facts {
     fn value(&mut self, path: &str, token: Token<'_>) {
+        if self.is_refusal {
+            return self.complaint.get_or_insert_with(Complaint::of_refusal).value(path, token);
+        }
+        self.frame.complaint.value(path, token);
         self.has_frames |= path == "@data";
         let inner = path.strip_prefix("result.").filter(|_| self.protocol.errors == ErrorShape::JsonRpc);
         let is_here = |name: &str| name == path || (inner == Some(name) && !["error", "result"].contains(&name));
@@ -96,7 +105,11 @@ impl Facts {
 
     /// Returns whether the frame held only token counts.
     fn end_frame(&mut self, is_broken: bool) -> bool {
-        let Frame { tokens, is_end, is_failure, is_partial, has_content } = std::mem::take(&mut self.frame);
+        let Frame { tokens, is_end, is_failure, is_partial, has_content, complaint } = std::mem::take(&mut self.frame);
+        if is_failure {
+            self.complaint.get_or_insert(complaint);
+        }
+        let is_broken = is_broken && !self.is_refusal;
         for (total, count) in self.tokens.iter_mut().zip(tokens).filter(|(_, count)| count.is_some() && !is_partial) {
             let before = total.filter(|_| self.protocol.adds_tokens_up).unwrap_or(0);
             *total = count.map(|count| count.saturating_add(before));
@@ -137,16 +150,22 @@ pub(crate) struct Reading {
     held: Option<Vec<u8>>,
     /// The frame that is being read has begun to go out.
     is_passing: bool,
+    /// The answer so far, for a grader, with the room that it takes. It is given up if there is no more.
+    kept: Option<(Vec<u8>, Held)>,
 }
 
 impl Reading {
     /// `drops_usage` says that Pinion asked for the token counts, and the caller did not.
-    pub fn new(call: &ApiCall, is_success: bool, headers: &HeaderMap, drops_usage: bool) -> Self {
+    /// With `room`, the answer is kept.
+    pub fn new(call: &ApiCall, is_success: bool, headers: &HeaderMap, drops_usage: bool, room: Option<Held>) -> Self {
         let text_of =
             |name| headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default().to_ascii_lowercase();
         let (mut form, mut decoder) = (Form::Unread, None);
-        if is_success && call.reads_answer() {
+        let (is_refusal, mut room) = (!is_success && call.kind == CallKind::Run, room.filter(|_| is_success));
+        if (is_success && call.reads_answer()) || is_refusal || room.is_some() {
             form = match text_of(header::CONTENT_TYPE) {
+                _ if is_refusal => Form::Json(JsonScanner::default()),
+                _ if !call.reads_answer() => Form::Unread,
                 kind if kind.starts_with("text/event-stream") => Form::Events(SseScanner::default()),
                 kind if kind.contains("ndjson") || kind.contains("jsonl") => Form::Unread,
                 // SDKs read what they asked for as a stream, whatever it says that it is.
@@ -159,15 +178,27 @@ impl Reading {
                 "" | "identity" => {}
                 "gzip" | "x-gzip" => decoder = Some(Box::new(Decoder::Gzip(MultiGzDecoder::new(Vec::new())))),
                 "deflate" => decoder = Some(Box::new(Decoder::Zlib(ZlibDecoder::new(Vec::new())))),
-                _ => form = Form::Unread,
+                _ => (form, room) = (Form::Unread, None),
             }
         }
         let (protocol, opens) = (call.protocol, call.kind == CallKind::Opens);
-        let (frame, tokens, has_frames, has_own_frames, has_ended, trouble, ids, model) = Default::default();
+        let (frame, tokens, has_frames, has_own_frames, has_ended, trouble, ids, model, complaint) = Default::default();
         let held = (drops_usage && matches!(form, Form::Events(_))).then(Vec::new);
-        let facts =
-            Facts { protocol, opens, frame, tokens, has_frames, has_own_frames, has_ended, trouble, ids, model };
-        Self { facts, form, decoder, held, is_passing: false }
+        let facts = Facts {
+            protocol,
+            opens,
+            frame,
+            tokens,
+            has_frames,
+            has_own_frames,
+            has_ended,
+            trouble,
+            ids,
+            model,
+            is_refusal,
+            complaint,
+        };
+        Self { facts, form, decoder, held, is_passing: false, kept: room.map(|room| (Vec::new(), room)) }
     }
 
     pub fn is_stream(&self) -> bool {
@@ -187,8 +218,8 @@ impl Reading {
         let decoded = match decoder.decode(&piece) {
             Ok(decoded) => self.scan(decoded),
             // Some servers send deflate without its header. The caller's client may read that, and this does not.
-            Err(_) if may_be_raw && !self.changes_bytes() => {
-                (self.form, self.decoder) = (Form::Unread, None);
+            Err(_) if (may_be_raw && !self.changes_bytes()) || matches!(self.form, Form::Unread) => {
+                (self.form, self.decoder, self.kept) = (Form::Unread, None, None);
                 Bytes::new()
             }
             Err(_) => {
@@ -200,6 +231,13 @@ impl Reading {
     }
 
     fn scan(&mut self, bytes: Bytes) -> Bytes {
+        let has_room = |(kept, room): &mut (Vec<u8>, Held)| {
+            kept.extend_from_slice(&bytes);
+            kept.len() <= limits::AGENT_ANSWER_BYTES && room.try_grow(room.amount() + bytes.len()).is_ok()
+        };
+        if !self.kept.as_mut().is_none_or(has_room) {
+            self.kept = None;
+        }
         let scanner = match &mut self.form {
             Form::Events(scanner) => scanner,
             Form::Json(scanner) => {
@@ -256,6 +294,14 @@ impl Reading {
 
     pub fn trouble(&self) -> Option<Trouble> {
         self.facts.trouble
+    }
+
+    pub fn complaint(&self) -> Option<&Complaint> {
+        self.facts.complaint.as_ref()
+    }
+
+    pub fn take_kept(&mut self) -> Option<(Vec<u8>, Held)> {
+        self.kept.take()
     }
 
     /// The list only grows.

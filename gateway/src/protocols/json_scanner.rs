@@ -17,7 +17,9 @@ pub(super) enum Token<'a> {
     Quoted(&'a [u8]),
     /// A number, `true`, `false` or `null`.
     Bare(&'a [u8]),
-    /// An object, an array, or a string that is too long to keep.
+    /// The start of a string that is too long to keep.
+    Cut(&'a [u8]),
+    /// An object or an array.
     Large,
 }
 
@@ -27,7 +29,19 @@ impl<'a> Token<'a> {
             Self::Quoted(raw) if raw.contains(&b'\\') => serde_json::from_slice(raw).ok().map(Cow::Owned),
             Self::Quoted(raw) => str::from_utf8(raw.get(1..raw.len() - 1)?).ok().map(Cow::Borrowed),
             Self::Bare(raw) => str::from_utf8(raw).ok().map(Cow::Borrowed),
-            Self::Large => None,
+            Self::Cut(_) | Self::Large => None,
+        }
+    }
+
+    /// A string, or as much of its start as was kept.
+    pub fn start(self) -> Option<Cow<'a, str>> {
+        // The cut may be inside a character or an escape, the longest of which takes 12 bytes.
+        let closed =
+            |raw: &[u8], less| serde_json::from_slice::<String>(&[&raw[..raw.len() - less], b"\""].concat()).ok();
+        match self {
+            Self::Quoted(_) => self.text().filter(|text| !text.is_empty()),
+            Self::Cut(raw) => (0..12).find_map(|less| closed(raw, less)).map(Cow::Owned),
+            _ => None,
         }
     }
 
@@ -121,7 +135,11 @@ impl JsonScanner {
     fn read_string(&mut self, bytes: &[u8], is_key: bool, sink: &mut impl Sink) -> usize {
         let Some(stop) = memchr::memchr2(b'"', b'\\', bytes) else { return self.keep(bytes) };
         self.keep(&bytes[..=stop]);
-        let token = if self.token.len() > limits::IDS_PER_ANSWER.1 { Token::Large } else { Token::Quoted(&self.token) };
+        let token = if self.token.len() > limits::IDS_PER_ANSWER.1 {
+            Token::Cut(&self.token)
+        } else {
+            Token::Quoted(&self.token)
+        };
         self.state = match (bytes[stop], self.open.last()) {
             (b'\\', _) => State::InString { is_key, is_escaped: true },
             (_, Some((_, own))) if is_key && self.open.len() <= REPORTED_DEPTH => {

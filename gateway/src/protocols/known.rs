@@ -1,6 +1,6 @@
 //! The protocols that the proxy knows. `docs/proxy.md` has them in words.
 
-use super::table::{CallKind::*, ErrorShape, PromptPlace, Protocol, Sign::*};
+use super::table::{CallKind::*, ErrorShape, PromptPlace, Protocol, Sign::*, Text::*};
 
 /// The first that matches a request counts.
 pub(super) static KNOWN: [&Protocol; 8] = [&CHAT, &RESPONSES, &MESSAGES, &LANGGRAPH, &ADK, &MCP, &A2A, &AG_UI];
@@ -24,6 +24,17 @@ static CHAT: Protocol = Protocol {
     needs_end: true,
     prompt: Some(PromptPlace { field: None, messages: Some("messages") }),
     hides_usage: true,
+    input_fields: &["messages"],
+    texts: &[Joined(&[
+        "choices.[].message.content",
+        "choices.[].message.refusal",
+        "choices.[].message.tool_calls.[].function.name",
+        "choices.[].message.tool_calls.[].function.arguments",
+        "choices.[].delta.content",
+        "choices.[].delta.refusal",
+        "choices.[].delta.tool_calls.[].function.name",
+        "choices.[].delta.tool_calls.[].function.arguments",
+    ])],
     ..Protocol::UNKNOWN
 };
 
@@ -67,6 +78,12 @@ static RESPONSES: Protocol = Protocol {
     ],
     needs_end: true,
     prompt: Some(PromptPlace { field: Some("instructions"), messages: Some("input") }),
+    input_fields: &["input"],
+    texts: &[
+        Joined(&["output.[].content.[].text", "output.[].content.[].refusal", "output.[].name", "output.[].arguments"]),
+        Joined(&["response.output.[].content.[].text", "response.output.[].name", "response.output.[].arguments"]),
+        Joined(&["delta"]),
+    ],
     ..Protocol::UNKNOWN
 };
 
@@ -98,6 +115,15 @@ static MESSAGES: Protocol = Protocol {
     ],
     needs_end: true,
     prompt: Some(PromptPlace { field: Some("system"), messages: None }),
+    input_fields: &["messages"],
+    texts: &[Joined(&[
+        "content.[].text",
+        "content.[].name",
+        "content.[].input",
+        "content_block.name",
+        "delta.text",
+        "delta.partial_json",
+    ])],
     ..Protocol::UNKNOWN
 };
 
@@ -130,6 +156,8 @@ static LANGGRAPH: Protocol = Protocol {
     ],
     session_fields: &["thread_id"],
     signs: &[("@event", FailureAt(&["error"])), ("__error__", Failure), ("thread_id", OpenedId)],
+    input_fields: &["input"],
+    texts: &[Last(&["messages.[].content", "*.messages.[].content"]), Joined(&["[].content"])],
     ..Protocol::UNKNOWN
 };
 
@@ -157,6 +185,8 @@ static ADK: Protocol = Protocol {
         ("usageMetadata.thoughtsTokenCount", Output(1)),
     ],
     adds_tokens_up: true,
+    input_fields: &["newMessage", "new_message"],
+    texts: &[Last(&["content.parts.[].text", "[].content.parts.[].text"])],
     ..Protocol::UNKNOWN
 };
 
@@ -179,6 +209,8 @@ static MCP: Protocol = Protocol {
     ],
     session_header: Some("mcp-session-id"),
     signs: &[("result", End), ("error", Failure), ("result.isError", Failure)],
+    input_fields: &["params.arguments"],
+    texts: &[Joined(&["result.content.[].text"]), Last(&["result.structuredContent"])],
     needs_end: true,
     ..Protocol::UNKNOWN
 };
@@ -252,6 +284,13 @@ static A2A: Protocol = Protocol {
         ("statusUpdate.contextId", Id),
         ("statusUpdate.taskId", Id),
     ],
+    input_fields: &["params.message.parts", "message.parts"],
+    texts: &[
+        Joined(&["artifact.parts.[].text", "artifactUpdate.artifact.parts.[].text"]),
+        Joined(&["artifacts.[].parts.[].text", "task.artifacts.[].parts.[].text"]),
+        Joined(&["parts.[].text", "message.parts.[].text"]),
+        Last(&["status.message.parts.[].text", "*.status.message.parts.[].text"]),
+    ],
     needs_end: true,
     ..Protocol::UNKNOWN
 };
@@ -265,6 +304,8 @@ static AG_UI: Protocol = Protocol {
         ("type", EndAt(&["RUN_FINISHED"])),
         ("type", FailureAt(&["RUN_ERROR"])),
     ],
+    input_fields: &["messages"],
+    texts: &[Joined(&["delta"])],
     needs_end: true,
     ..Protocol::UNKNOWN
 };

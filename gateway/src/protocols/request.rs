@@ -39,7 +39,7 @@ impl Sink for Fields {
         {
             let value = match token {
                 Token::Quoted(raw) | Token::Bare(raw) => serde_json::from_slice(raw).ok(),
-                Token::Large => None,
+                Token::Cut(_) | Token::Large => None,
             };
             self.0.push((WANTED[index], value));
         }
@@ -70,6 +70,7 @@ impl Fields {
 }
 
 /// A request, as its protocol understands it.
+#[derive(Clone)]
 pub(crate) struct ApiCall {
     pub protocol: &'static Protocol,
     pub kind: CallKind,

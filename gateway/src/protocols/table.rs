@@ -32,6 +32,10 @@ pub(crate) struct Protocol {
     pub prompt: Option<PromptPlace>,
     /// A stream has its token counts only if they are asked for.
     pub hides_usage: bool,
+    /// The request's fields that hold the caller's messages, the best first.
+    pub input_fields: &'static [&'static str],
+    /// Where the answer's text is. The first that finds any counts.
+    pub texts: &'static [Text],
 }
 
 impl Protocol {
@@ -52,6 +56,8 @@ impl Protocol {
         adds_tokens_up: false,
         prompt: None,
         hides_usage: false,
+        input_fields: &[],
+        texts: &[],
     };
 }
 
@@ -63,6 +69,14 @@ pub(crate) enum CallKind {
     InSession,
     /// It is about no one session, so a stored credential is not lent to it by default.
     Other,
+}
+
+/// Fields of an answer, or of the frames of a stream, that hold its text.
+#[derive(Clone, Copy)]
+pub(crate) enum Text {
+    Joined(&'static [&'static str]),
+    /// Each repeats or replaces the ones before.
+    Last(&'static [&'static str]),
 }
 
 /// The form of Pinion's own errors that the protocol's SDKs show well.

@@ -75,7 +75,7 @@ fn read(call: &ApiCall, text: &str, drops_usage: bool) -> (Read, String) {
             sent = encoder.finish().unwrap();
             headers.insert("content-encoding", "gzip".parse().unwrap());
         }
-        let (mut reading, mut out) = (Reading::new(call, true, &headers, drops_usage), Vec::new());
+        let (mut reading, mut out) = (Reading::new(call, true, &headers, drops_usage, None), Vec::new());
         for mut chunk in sent.chunks(size).map(Bytes::copy_from_slice) {
             while !chunk.is_empty() {
                 out.extend(reading.take(&mut chunk));
@@ -224,10 +224,66 @@ fn an_answer_that_is_no_stream_or_cannot_be_decoded_fails() {
     for (name, value, trouble) in
         [("content-type", "text/html", Trouble::Cut), ("content-encoding", "gzip", Trouble::BrokenFrame)]
     {
-        let mut reading =
-            Reading::new(&asked, true, &HeaderMap::from_iter([(name.parse().unwrap(), value.parse().unwrap())]), false);
+        let mut reading = Reading::new(
+            &asked,
+            true,
+            &HeaderMap::from_iter([(name.parse().unwrap(), value.parse().unwrap())]),
+            false,
+            None,
+        );
         reading.take(&mut Bytes::from_static(b"<html>Sign in to go on</html>"));
         reading.finish();
         assert_eq!(reading.trouble(), Some(trouble));
+    }
+}
+
+#[test]
+fn a_grader_sees_the_messages_and_the_text_and_nothing_of_the_version() {
+    let said = json!([{"role": "user", "content": "Hi"}]);
+    let part = |text: &str| json!({"parts": [{"text": text}]});
+    let delta = |text: &str| json!({"model": "m2", "choices": [{"delta": {"content": text}}]});
+    let rpc = |method: &str, params: Value| json!({"jsonrpc": "2.0", "id": 1, "method": method, "params": params});
+    let history = json!([{"role": "user", "content": "Hi", "id": "m2-1", "model": "m2"}]);
+    let cases = [
+        (
+            "POST /chat/completions",
+            json!({"messages": history}),
+            events(&[delta("Hel"), delta("lo")]) + "data: [DONE]\n\n",
+        ),
+        (
+            "POST /responses",
+            json!({"model": "m2", "input": said}),
+            json!({"model": "m2", "output": [{"id": "m2-1", "content": [{"text": "Hello"}]}]}).to_string(),
+        ),
+        (
+            "POST /v1/messages",
+            json!({"system": "m2", "messages": said}),
+            json!({"content": [{"text": "Hello"}]}).to_string(),
+        ),
+        (
+            "POST /threads/t/runs/wait",
+            json!({"input": said}),
+            json!({"messages": [{"content": "Hi"}, {"content": "Hello", "id": "m2-1"}]}).to_string(),
+        ),
+        (
+            "POST /mcp",
+            rpc("tools/call", json!({"arguments": said})),
+            json!({"result": {"content": [{"text": "Hello"}]}}).to_string(),
+        ),
+        (
+            "POST /",
+            rpc("SendMessage", json!({"message": {"parts": said}})),
+            json!({"result": {"task": {"id": "m2-1", "artifacts": [part("Hello")]}}}).to_string(),
+        ),
+        (
+            "POST /agent",
+            json!({"threadId": "t", "runId": "r", "messages": said}),
+            events(&[json!({"delta": "Hel"}), json!({"delta": "lo"})]).replace('\n', "\r\n"),
+        ),
+    ];
+    for (line, request, answer) in cases {
+        let (request, is_stream) = (request.to_string(), answer.starts_with("data:"));
+        let seen = super::transcript(call(line, &request).protocol, request.into(), answer.into(), is_stream);
+        assert_eq!((seen.input.into_value(), seen.output.into_value()), (said.clone(), json!("Hello")), "{line}");
     }
 }

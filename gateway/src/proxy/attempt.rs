@@ -88,7 +88,7 @@ fn unusable(why: impl Into<String>) -> Error {
     Error::new(Code::UpstreamUnavailable, why)
 }
 
-pub(super) async fn attempt(call: &Inbound<'_>, payload: &mut Payload, mut target: Target) -> Reply {
+pub(super) async fn attempt(call: &Inbound, payload: &mut Payload, mut target: Target) -> Reply {
     let answered = match send(call, payload, &mut target).await {
         Ok((answer, endpoint, added_usage)) => {
             Relay::begin(call, target, answer, endpoint, added_usage).await.map_err(Failed::from)
@@ -103,7 +103,7 @@ pub(super) async fn attempt(call: &Inbound<'_>, payload: &mut Payload, mut targe
 
 type Sent = (hyper::Response<Incoming>, Arc<(EndpointSpec, Url)>, bool);
 
-async fn send(call: &Inbound<'_>, payload: &mut Payload, target: &mut Target) -> Result<Sent, Failed> {
+async fn send(call: &Inbound, payload: &mut Payload, target: &mut Target) -> Result<Sent, Failed> {
     let found = endpoint_of(call, target).await?;
     let (endpoint, base) = &*found;
     target.run.iter_mut().for_each(|run| run.begin_span(&call.trace, &call.api, endpoint, base));
@@ -113,6 +113,7 @@ async fn send(call: &Inbound<'_>, payload: &mut Payload, target: &mut Target) ->
     if let Some(credential) = credential_of(call, endpoint).await? {
         let (name, value) = credential_header(&credential, &url).map_err(unusable)?;
         headers.insert(name, value);
+        target.run.iter_mut().for_each(|run| run.secret = Some(credential.value.clone()));
     }
     target.run.iter().for_each(|run| add_lineage(call, run, &mut headers));
 
@@ -120,7 +121,7 @@ async fn send(call: &Inbound<'_>, payload: &mut Payload, target: &mut Target) ->
     let (mut instead, mut added_usage) = (None, false);
     let must_read = is_run && (endpoint.set.is_some() || endpoint.system_prompt.is_some());
     if must_read || target.may_fall_back || matches!(payload, Payload::Whole(_)) {
-        let mut body = payload.hold(call.app, call.holder).await?.bytes.clone();
+        let mut body = payload.hold(&call.app, call.holder).await?.bytes.clone();
         if is_run {
             let rewritten = off_the_workers_if_large(body.len(), || rewrite(&call.api, endpoint, body))?;
             (body, added_usage) = (rewritten.body, rewritten.added_usage);
@@ -132,7 +133,7 @@ async fn send(call: &Inbound<'_>, payload: &mut Payload, target: &mut Target) ->
     }
     if added_usage {
         headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
-    } else if call.api.reads_answer() {
+    } else if call.api.reads_answer() || target.run.as_ref().is_some_and(Run::keeps_answer) {
         forwarding::limit_encodings(&mut headers);
     }
     let (body, upload) = match instead {
@@ -149,7 +150,7 @@ async fn send(call: &Inbound<'_>, payload: &mut Payload, target: &mut Target) ->
 
 /// An upload that is still moving is no silence.
 async fn exchange(
-    call: &Inbound<'_>,
+    call: &Inbound,
     base: &Url,
     request: Request<UpstreamBody>,
     upload: Option<Arc<Upload>>,
@@ -174,7 +175,7 @@ async fn exchange(
     }
 }
 
-fn add_lineage(call: &Inbound<'_>, run: &Run, headers: &mut HeaderMap) {
+fn add_lineage(call: &Inbound, run: &Run, headers: &mut HeaderMap) {
     let event = Event::id_of(run.id(), CALL_EVENT);
     let parent = call.app.config.host.run_reference(&call.caller.tenant, run.id(), event, call.hops);
     let ours = [
@@ -182,6 +183,11 @@ fn add_lineage(call: &Inbound<'_>, run: &Run, headers: &mut HeaderMap) {
         ("tracestate", call.trace.tracestate().map(str::to_owned)),
         (headers::PARENT, serde_json::to_string(&parent).ok()),
     ];
+    if run.is_copy() {
+        headers.insert(headers::SHADOW, HeaderValue::from_static("true"));
+        // A server that both versions share would answer it from the first call.
+        headers.remove(headers::IDEMPOTENCY_KEY);
+    }
     for (name, value) in ours {
         match value.and_then(|value| HeaderValue::try_from(value).ok()) {
             Some(value) => headers.insert(HeaderName::from_static(name), value),
@@ -191,7 +197,7 @@ fn add_lineage(call: &Inbound<'_>, run: &Run, headers: &mut HeaderMap) {
 }
 
 /// A follower may not yet have what the leader's pin rests on, so a miss is read again once it has caught up.
-async fn read_current<T>(call: &Inbound<'_>, read: impl Fn(&View) -> Result<T, Fault>) -> Result<T, Error> {
+async fn read_current<T>(call: &Inbound, read: impl Fn(&View) -> Result<T, Fault>) -> Result<T, Error> {
     let node = &call.app.node;
     match node.read(&call.caller, "proxy", &read).await {
         Err(error) if !error.is_transient() && !node.proxy().is_cut_off() => node.sync().await?,
@@ -201,7 +207,7 @@ async fn read_current<T>(call: &Inbound<'_>, read: impl Fn(&View) -> Result<T, F
 }
 
 async fn endpoint_of(
-    call: &Inbound<'_>,
+    call: &Inbound,
     Target { agent, version, .. }: &Target,
 ) -> Result<Arc<(EndpointSpec, Url)>, Error> {
     let name = (agent.clone(), version.clone());
@@ -221,7 +227,7 @@ async fn endpoint_of(
 }
 
 /// It is read for each call, so that one that was replaced or deleted is not used again.
-async fn credential_of(call: &Inbound<'_>, endpoint: &EndpointSpec) -> Result<Option<Credential>, Error> {
+async fn credential_of(call: &Inbound, endpoint: &EndpointSpec) -> Result<Option<Credential>, Error> {
     let Some(name) = &endpoint.credential_ref else { return Ok(None) };
     let read =
         |view: &View| Ok(call.app.node.proxy().credential(view, name)?.map_err(|missing| unusable(missing.message))?);

@@ -33,7 +33,7 @@ const NOT_FORWARDED: [&str; 5] = ["host", "expect", "x-http-method", "x-http-met
 const DISTINCT_KEY_BYTES: usize = 16;
 
 /// Refuses a call that the version does not let through.
-pub(super) fn check_allowed(call: &Inbound<'_>, endpoint: &EndpointSpec) -> Result<(), Error> {
+pub(super) fn check_allowed(call: &Inbound, endpoint: &EndpointSpec) -> Result<(), Error> {
     let (api, head, query) = (&call.api, &call.head, call.head.uri.query().unwrap_or_default());
     let target = head.uri.path_and_query().map_or("", |target| target.as_str());
     if holds_key(call, &Cow::from(percent_decode_str(target))) {
@@ -62,7 +62,7 @@ pub(super) fn check_allowed(call: &Inbound<'_>, endpoint: &EndpointSpec) -> Resu
     if is_allowed { Ok(()) } else { Err(Error::new(Code::Forbidden, message)) }
 }
 
-fn holds_key(call: &Inbound<'_>, text: &[u8]) -> bool {
+fn holds_key(call: &Inbound, text: &[u8]) -> bool {
     key_in(&call.head.headers).is_some_and(|key| match key.len() {
         ..DISTINCT_KEY_BYTES => bearer_in(text).unwrap_or(text) == key,
         length => text.len() >= length && memmem::find(text, key).is_some(),
@@ -81,7 +81,7 @@ fn end_to_end(headers: &HeaderMap) -> impl Iterator<Item = (&HeaderName, &Header
     })
 }
 
-pub(super) fn request_headers(call: &Inbound<'_>, has_credential: bool) -> HeaderMap {
+pub(super) fn request_headers(call: &Inbound, has_credential: bool) -> HeaderMap {
     let given = &call.head.headers;
     let passes_own_key = given.contains_key(KEY_HEADER) && !has_credential;
     let is_a_key = |value: &[u8]| call.app.node.holder(&KeyDigest::of(bearer_in(value).unwrap_or(value))).is_some();
@@ -112,7 +112,7 @@ pub(super) fn limit_encodings(headers: &mut HeaderMap) {
     }
 }
 
-pub(super) fn answer_headers(call: &Inbound<'_>, base: &Url, status: StatusCode, given: &HeaderMap) -> HeaderMap {
+pub(super) fn answer_headers(call: &Inbound, base: &Url, status: StatusCode, given: &HeaderMap) -> HeaderMap {
     let mut headers = HeaderMap::with_capacity(given.len() + 4);
     for (name, value) in end_to_end(given) {
         let is_location = name == header::LOCATION || name == header::CONTENT_LOCATION;
@@ -128,13 +128,13 @@ pub(super) fn answer_headers(call: &Inbound<'_>, base: &Url, status: StatusCode,
 }
 
 /// The scheme does not count, since a server behind a TLS terminator often names the wrong one.
-fn place_in_agent(call: &Inbound<'_>, base: &Url, location: &str) -> Option<Url> {
+fn place_in_agent(call: &Inbound, base: &Url, location: &str) -> Option<Url> {
     let place = Url::parse(&url_path::join(base.as_str(), split_path(&call.head).1, None)).ok()?.join(location).ok()?;
     (place.host() == base.host() && place.port() == base.port()).then_some(place)
 }
 
 /// Always a whole URL, since some SDKs add a bare path to their base URL and others to its host.
-fn through_proxy(call: &Inbound<'_>, base: &Url, place: &Url) -> Option<HeaderValue> {
+fn through_proxy(call: &Inbound, base: &Url, place: &Url) -> Option<HeaderValue> {
     let rest = place.path().strip_prefix(base.path().trim_end_matches('/'));
     let rest = rest.filter(|rest| rest.is_empty() || rest.starts_with('/'))?;
     let (own, reference) = (call.app.config.host.url_for(&call.head), split_path(&call.head).0);

@@ -35,8 +35,9 @@ pub(super) const API_KEY_HEADER: &str = "x-api-key";
 /// A body of a known length up to this is held whatever its type, since clients often do not say that it is JSON.
 const HELD_ANYWAY_BYTES: u64 = 64 << 10;
 
-pub(super) struct Inbound<'a> {
-    pub app: &'a Arc<App>,
+#[derive(Clone)]
+pub(super) struct Inbound {
+    pub app: Arc<App>,
     pub head: Parts,
     pub caller: Arc<Caller>,
     pub holder: Holder,
@@ -69,9 +70,9 @@ fn user_key(headers: &HeaderMap, name: &str, shown: &str) -> Result<Option<UserK
     key.transpose().map_err(|why| Error::invalid(shown, why))
 }
 
-impl<'a> Inbound<'a> {
+impl Inbound {
     pub async fn read(
-        app: &'a Arc<App>,
+        app: &Arc<App>,
         head: Parts,
         payload: &mut Payload,
         refusing: &mut Refusing,
@@ -134,7 +135,7 @@ impl<'a> Inbound<'a> {
             routing_key: routing_key.or_else(|| digest_of(api.user.as_ref()?)),
             run_key: user_key(headers, headers::IDEMPOTENCY_KEY, "Idempotency-Key")?,
             trace: app.config.spans.sample(trace_in(headers).unwrap_or_else(|| TraceContext::begin(rand::random()))),
-            app,
+            app: Arc::clone(app),
             caller,
             holder,
             place,

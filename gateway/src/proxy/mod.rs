@@ -1,8 +1,9 @@
 //! The proxy: passes a call in an agent's own API to one of its versions, and streams the answer back.
 //!
 //! `inbound` reads the request, `target` finds the version and pins a run, `attempt` sends the call, and `relay` passes
-//! the answer on. What a protocol's calls and answers mean is in `crate::protocols`.
+//! the answer on. `asides` copies and grades a run for its rollout. What a protocol's calls and answers mean is in `crate::protocols`.
 
+mod asides;
 mod attempt;
 mod forwarding;
 mod inbound;
@@ -56,6 +57,7 @@ async fn serve(app: &Arc<App>, head: Parts, payload: &mut Payload, refusing: &mu
         let response = reply.into_response(|error| refusing.response(app, error));
         marks.into_iter().fold(response, |response, (name, value)| with_header(response, name, value))
     };
+    asides::begin(&call, payload, &mut target);
     let reply = attempt(&call, payload, target).await;
     if may_fall_back
         && reply.is_worth_falling_back()

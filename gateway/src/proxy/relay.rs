@@ -17,17 +17,20 @@ use url::Url;
 use super::{
     forwarding::answer_headers,
     inbound::Inbound,
-    run::Run,
+    run::{KeptAnswer, Run},
     target::{Binder, Target},
 };
 use crate::{
     app::App,
+    headers::amounts_in,
     protocols::{CallKind, Reading},
     response::{self, Response},
 };
 
 /// An answer of a known length up to this goes out together with its headers.
 const SHORT_BYTES: u64 = 16 << 10;
+/// How long a fallback waits for the canary to say what its error is.
+const COMPLAINT_LIMIT: Duration = Duration::from_millis(100);
 
 pub(super) struct Relay {
     status: StatusCode,
@@ -79,15 +82,19 @@ impl Ids {
 impl Relay {
     /// Fails if the answer broke off before anything of it had to go out.
     pub async fn begin(
-        call: &Inbound<'_>,
-        target: Target,
+        call: &Inbound,
+        mut target: Target,
         answer: hyper::Response<Incoming>,
         endpoint: Arc<(EndpointSpec, Url)>,
         added_usage: bool,
     ) -> Result<Box<Self>, Trouble> {
         let ((head, body), api) = (answer.into_parts(), &call.api);
         let is_success = head.status.is_success();
-        let reading = Reading::new(api, is_success, &head.headers, added_usage);
+        let room = target.run.as_mut().and_then(|run| {
+            run.amounts = amounts_in(&head.headers);
+            run.listener.as_mut()?.room.take()
+        });
+        let reading = Reading::new(api, is_success, &head.headers, added_usage, room);
         let mut headers = answer_headers(call, &endpoint.1, head.status, &head.headers);
         // With a length, a stream that lacks its end could not be broken off.
         if reading.is_stream() {
@@ -97,7 +104,7 @@ impl Relay {
             headers.remove(header::CONTENT_ENCODING);
         }
         let ids = target.binder.filter(|_| is_success && api.reads_answer()).map(|binder| {
-            let (app, tenant) = (Arc::clone(call.app), call.caller.tenant.clone());
+            let (app, tenant) = (Arc::clone(&call.app), call.caller.tenant.clone());
             Box::new(Ids { app, tenant, binder, prefix: api.id_prefix.clone(), known: api.session.clone(), bound: 0 })
         });
         let expected = body.size_hint().exact();
@@ -128,7 +135,10 @@ impl Relay {
             }
         }
         let falls_back_now = target.may_fall_back && relay.bad_status().is_some_and(Trouble::is_worth_falling_back);
-        if (is_short || target.may_fall_back) && !falls_back_now {
+        if falls_back_now {
+            let _ = tokio::time::timeout(COMPLAINT_LIMIT, relay.fill()).await;
+            return Ok(relay);
+        } else if is_short || target.may_fall_back {
             relay.fill().await;
         }
         match relay.ready.front() {
@@ -162,6 +172,14 @@ impl Relay {
         };
         (*response.status_mut(), *response.headers_mut()) = (status, headers);
         response
+    }
+
+    /// Reads the answer to its end, for nobody.
+    pub async fn drain(&mut self) {
+        while self.upstream.is_some() {
+            self.ready.clear();
+            self.fill().await;
+        }
     }
 
     /// Reads on until something is ready to go out, or the answer has ended.
@@ -221,7 +239,7 @@ impl Relay {
     fn record(&mut self, otherwise: Option<Trouble>) {
         let trouble = self.bad_status().or(self.reading.trouble()).or(otherwise);
         if let Some(run) = &mut self.run {
-            (run.seen.trouble, run.seen.usage) = (trouble, self.reading.usage(self.endpoint.0.prices));
+            (run.seen.trouble, run.usage) = (trouble, self.reading.usage(self.endpoint.0.prices));
         }
     }
 
@@ -243,6 +261,12 @@ impl Relay {
     fn close_run(&mut self) {
         if let Some(mut run) = self.run.take() {
             run.describe(|| Some(KeyValue::new("gen_ai.response.model", self.reading.model()?.to_owned())));
+            let said =
+                self.reading.complaint().map(|complaint| complaint.said(run.keeps_error_text, run.secret.as_deref()));
+            run.said = said.filter(|said| *said != Default::default()).map(Box::new);
+            if let Some((listener, (bytes, room))) = run.listener.as_mut().zip(self.reading.take_kept()) {
+                listener.answer = Some(KeptAnswer { bytes, is_stream: self.reading.is_stream(), room });
+            }
         }
     }
 }

@@ -8,12 +8,15 @@ use std::{
 
 use futures_util::{FutureExt, future::BoxFuture};
 use pinion_actors::{
-    PinOrder, Placing, ProxyNote, Purpose, SessionId, session_channel,
+    Asides, PinOrder, Placing, ProxyNote, Purpose, SessionId, session_channel,
     state::proxy::{self, Intent, Opened, Routed},
 };
 use pinion_schemas::{AgentKey, Code, Error, Principal, RunId, UserKey, Version, key::Scope};
 
-use super::{inbound::Inbound, run::Run};
+use super::{
+    inbound::Inbound,
+    run::{Run, RunKind},
+};
 use crate::{headers, protocols::CallKind};
 
 pub(super) struct Target {
@@ -23,6 +26,7 @@ pub(super) struct Target {
     pub may_fall_back: bool,
     /// Absent if the ids in the answer are not to be bound.
     pub binder: Option<Binder>,
+    pub asides: Option<Box<Asides>>,
     moved_from: Option<Version>,
     is_unpinned: bool,
 }
@@ -49,7 +53,7 @@ fn random_key() -> Result<UserKey, Error> {
 }
 
 impl Target {
-    pub async fn find(call: &Inbound<'_>) -> Result<Self, Error> {
+    pub async fn find(call: &Inbound) -> Result<Self, Error> {
         let (link, is_run) = (call.app.node.proxy(), call.api.kind == CallKind::Run);
         if is_run {
             call.app.rates.take(&call.caller.tenant, 1)?;
@@ -72,7 +76,7 @@ impl Target {
     }
 
     /// The primary, for a call that the canary has failed.
-    pub async fn fallback(call: &Inbound<'_>) -> Result<Self, Error> {
+    pub async fn fallback(call: &Inbound) -> Result<Self, Error> {
         if call.api.kind == CallKind::Run {
             return Self::pin(call, Purpose::Fallback).await;
         }
@@ -81,7 +85,7 @@ impl Target {
         Ok(Self::unjudged(routed, binder))
     }
 
-    async fn route(call: &Inbound<'_>) -> Result<Self, Error> {
+    async fn route(call: &Inbound) -> Result<Self, Error> {
         call.app.node.sync().await?;
         call.app.node.check(&call.caller, Scope::CreateRuns)?;
         let key = call.draw_key.clone().map_or_else(random_key, Ok)?;
@@ -93,10 +97,34 @@ impl Target {
 
     fn unjudged(Routed { agent, seat, .. }: Routed, binder: Option<Binder>) -> Self {
         let version = seat.choice.version;
-        Self { agent, version, run: None, may_fall_back: false, binder, moved_from: None, is_unpinned: false }
+        Self {
+            agent,
+            version,
+            run: None,
+            may_fall_back: false,
+            binder,
+            asides: None,
+            moved_from: None,
+            is_unpinned: false,
+        }
     }
 
-    async fn pin(call: &Inbound<'_>, purpose: Purpose) -> Result<Self, Error> {
+    /// Another version, for a shadow copy of this run. It joins no session.
+    pub fn copy_to(&self, version: Version) -> Self {
+        let (agent, run) = (self.agent.clone(), self.run.as_ref().map(Run::copy));
+        Self {
+            agent,
+            version,
+            run,
+            may_fall_back: false,
+            binder: None,
+            asides: None,
+            moved_from: None,
+            is_unpinned: false,
+        }
+    }
+
+    async fn pin(call: &Inbound, purpose: Purpose) -> Result<Self, Error> {
         let (channel, is_fallback) = (session_channel(&call.reference), purpose == Purpose::Fallback);
         let (binds, session) = (channel.is_some() && call.api.is_remembered, call.session.clone());
         let (session, taken_over) = if is_fallback { (None, session) } else { (channel.zip(session), None) };
@@ -106,12 +134,13 @@ impl Target {
             routing_key: call.routing_key.clone(),
             placing: Some(Box::new(Placing { purpose, session, draw_key: call.draw_key.clone() })),
         };
-        let (app, caller, trace) = (Arc::clone(call.app), Arc::clone(&call.caller), call.trace.of_pins());
+        let (app, caller, trace) = (Arc::clone(&call.app), Arc::clone(&call.caller), call.trace.of_pins());
         let pinning = async move {
             let tenant = caller.tenant.clone();
             let placed = app.node.pin(caller, Some(trace), vec![order]).await?.pop();
             let placed = placed.ok_or_else(|| Error::new(Code::InternalError, "the pin has no result"))??;
             let (run, id) = (placed.pinned.run_id, placed.pinned.agent_id.clone());
+            let kind = if placed.is_new { RunKind::New } else { RunKind::Repeat };
             Ok(Self {
                 agent: AgentKey { tenant: tenant.clone(), owner: id.owner.unwrap_or(Principal::SYSTEM), name: id.name },
                 version: placed.pinned.version.clone(),
@@ -119,7 +148,8 @@ impl Target {
                 binder: binds.then_some(Binder::Run { run, taken_over }),
                 moved_from: placed.moved_from,
                 is_unpinned: false,
-                run: Some(Run::new(app, tenant, placed.pinned, placed.is_new)),
+                asides: placed.asides,
+                run: Some(Run::new(app, tenant, placed.pinned, kind, placed.keeps_error_text)),
             })
         };
         Unabandoned(Some(pinning.boxed())).await
@@ -137,14 +167,15 @@ impl Target {
     }
 }
 
-async fn read_route(call: &Inbound<'_>, session: Option<&SessionId>, intent: Intent<'_>) -> Result<Routed, Error> {
+async fn read_route(call: &Inbound, session: Option<&SessionId>, intent: Intent<'_>) -> Result<Routed, Error> {
     call.app.node.read(&call.caller, "proxy", |view| proxy::route(view, &call.reference, session, intent)).await
 }
 
-fn opening(call: &Inbound<'_>, Routed { agent, seat, .. }: &Routed, is_fallback: bool) -> Option<Binder> {
+fn opening(call: &Inbound, Routed { agent, seat, .. }: &Routed, is_fallback: bool) -> Option<Binder> {
     (call.api.kind == CallKind::Opens && session_channel(&call.reference).is_some()).then(|| {
         let (agent, seat, session) = (agent.clone(), seat.clone(), call.session.clone());
-        Binder::Opening(Box::new(Opened { agent, seat, session, ids: Vec::new(), is_fallback }))
+        let routing_key = call.routing_key.clone();
+        Binder::Opening(Box::new(Opened { agent, seat, routing_key, session, ids: Vec::new(), is_fallback }))
     })
 }
 

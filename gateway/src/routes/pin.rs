@@ -10,7 +10,7 @@ use pinion_schemas::{
     Error, RunId,
     json::Json,
     key::Scope,
-    pin::{Item, Outcome, Outcomes, PinSpec, Pinned, Pins, Recorded, parse_outcomes, parse_pins_as},
+    pin::{Item, OutcomeSpec, Outcomes, PinSpec, Pinned, Pins, Recorded, parse_outcome_specs, parse_pins_as},
     run::{ExplanationDetail, InvokeSpec, Invoked, RunSummary},
     trace::TraceContext,
 };
@@ -34,8 +34,8 @@ pub(super) fn routes() -> Vec<Route> {
             .takes::<Pins<PinSpec>>()
             .gives::<Pins<Item<Pinned>>>(200),
         Route::new("POST /host/pinion/outcomes", "report", Write(Scope::CreateRuns), report)
-            .about("Report how pinned runs ended; the first status stands")
-            .takes::<Outcomes<Outcome>>()
+            .about("Report how pinned runs ended, or feedback on any run; the first status stands")
+            .takes::<Outcomes<OutcomeSpec>>()
             .gives::<Outcomes<Item<Recorded>>>(200),
         Route::new("POST /host/pinion/invoke", "invoke", Write(Scope::CreateRuns), invoke)
             .about("Call an agent in a run of its own, and wait for the end")
@@ -88,7 +88,7 @@ async fn pin(call: Call) -> Result<Response, Error> {
 
 async fn report(call: Call) -> Result<Response, Error> {
     let (good, bad) =
-        off_the_workers_if_large(call.body.bytes.len(), || parse_outcomes(&call.body.bytes).map(split_parsed))?;
+        off_the_workers_if_large(call.body.bytes.len(), || parse_outcome_specs(&call.body.bytes).map(split_parsed))?;
     Ok(ok(&Outcomes {
         outcomes: merge(call.app.node.report(Arc::clone(call.caller()?), good).await?.into_iter(), bad),
     }))

@@ -6,7 +6,7 @@ use pinion_schemas::{
     Channel, Error, RunId,
     key::Scope,
     overview::Trend,
-    rollout::{Plan, Rollout, RolloutList, Steer, Verb},
+    rollout::{Plan, RolloutDetail, RolloutList, Steer, Traffic, Verb},
 };
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -21,20 +21,27 @@ use crate::{
 
 pub(super) fn routes() -> Vec<Route> {
     let steering = |line, operation, verb: Verb, about| {
-        Route::new(line, operation, Write(verb.scope()), steer).about(about).takes::<Steer>().gives::<Rollout>(200)
+        Route::new(line, operation, Write(verb.scope()), steer)
+            .about(about)
+            .takes::<Steer>()
+            .gives::<RolloutDetail>(200)
     };
     vec![
         Route::new("POST /host/pinion/agents/{agentId}/rollouts", "startRollout", Write(Scope::Promote), start)
             .about("Start a canary that Pinion judges from its runs")
             .takes::<Plan>()
-            .gives::<Rollout>(201),
+            .gives::<RolloutDetail>(201),
         Route::new("GET /host/pinion/agents/{agentId}/rollouts", "listRollouts", Read(Scope::Read), list)
             .about("An agent's rollouts, newest first")
             .gives::<RolloutList>(200),
+        Route::new("GET /host/pinion/agents/{agentId}/traffic", "getTraffic", Read(Scope::Read), traffic)
+            .about("The newest runs of a channel's primary, from which to tell how a rollout would go")
+            .takes_query::<ChannelQuery>()
+            .gives::<Traffic>(200),
         Route::new("GET /host/pinion/agents/{agentId}/rollouts/{rolloutId}", "getRollout", Read(Scope::Read), get)
             .about("A rollout and its evidence; the id \"current\" means the latest")
             .takes_query::<ChannelQuery>()
-            .gives::<Rollout>(200),
+            .gives::<RolloutDetail>(200),
         Route::new(
             "GET /host/pinion/agents/{agentId}/rollouts/{rolloutId}/trend",
             "getRolloutTrend",
@@ -92,7 +99,7 @@ async fn change(mut call: Call, action: Action, status: StatusCode) -> Result<Re
         Reply::Rollout(id) => {
             call.app.node.sync().await?;
             let rollout = call.read(|view| state::rollout::read_rollout(view, &call.agent()?, Some(id), None)).await?;
-            Ok(rollout.approval_run_id.iter().fold(call.answer(status, &rollout), |response, run| {
+            Ok(rollout.rollout.approval_run_id.iter().fold(call.answer(status, &rollout), |response, run| {
                 with_header(response, headers::TRANSITION_RUN, run.to_string())
             }))
         }
@@ -123,6 +130,11 @@ async fn get(call: Call) -> Result<Response, Error> {
 async fn trend(call: Call) -> Result<Response, Error> {
     let (agent, id) = (call.agent()?, rollout_id(&call)?);
     Ok(ok(&call.scan(move |view| state::rollout::trend(view, &agent, id)).await?))
+}
+
+async fn traffic(call: Call) -> Result<Response, Error> {
+    let (agent, ChannelQuery { channel }) = (call.agent()?, call.query()?);
+    Ok(ok(&call.scan(move |view| state::rollout::traffic(view, &agent, &channel.unwrap_or(Channel::STABLE))).await?))
 }
 
 async fn list(call: Call) -> Result<Response, Error> {

@@ -3,14 +3,15 @@
 use pinion_schemas::{
     RunId,
     deployment::Percent,
-    rollout::{Metric, Plan},
+    rollout::{Metric, Plan, Sides},
     trace::span_id,
 };
+use smallvec::SmallVec;
 
 use crate::Draw;
 
 /// A run whose version was drawn at random, as it stands at some moment.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone)]
 pub struct Unit {
     pub run: RunId,
     pub draw: Draw,
@@ -20,6 +21,37 @@ pub struct Unit {
     pub age_ms: u64,
     /// The run's score, and how many milliseconds after the run's start it was reported.
     pub score: Option<(f64, u64)>,
+    pub standing: Standing,
+    /// A hash of the key that was drawn, if other runs may have the same.
+    pub key: Option<u128>,
+    /// One for each amount of the rollout.
+    pub amounts: SmallVec<[Reading; 4]>,
+    /// A grader has been asked, and has yet to answer.
+    pub awaits_grade: bool,
+    pub pairing: Pairing,
+    /// Its caller gave up, or sent what the agent refused.
+    pub is_callers_fault: bool,
+}
+
+/// A number that a run reported, and how long after its start. That is 0 for one that came with its outcome.
+pub type Reading = Option<(f64, u64)>;
+
+/// How far a run counts. Runs of one key all land on the same side, so they are not independent.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Standing {
+    /// It is its key's first, or has none.
+    First,
+    Later,
+    /// Its side was not left to chance, so only the floor and the totals see it.
+    Bystander,
+}
+
+/// In a shadow step, what came of sending the run's input to both versions.
+#[derive(Debug, Clone)]
+pub enum Pairing {
+    None,
+    Awaited,
+    Made(Box<Sides<Unit>>),
 }
 
 /// The state of the work by which a run is judged: its calls to the agent, or the whole run.
@@ -50,6 +82,31 @@ pub fn is_scored(run: RunId, sample: Percent) -> bool {
 }
 
 impl Unit {
+    /// A run with no key, which took no time and reported nothing.
+    pub fn new(run: RunId, draw: Draw, work: Work) -> Self {
+        let (took_ms, age_ms, score, key, amounts, awaits_grade, is_callers_fault) = Default::default();
+        let (standing, pairing) = (Standing::First, Pairing::None);
+        Self {
+            run,
+            draw,
+            work,
+            took_ms,
+            age_ms,
+            score,
+            standing,
+            key,
+            amounts,
+            awaits_grade,
+            pairing,
+            is_callers_fault,
+        }
+    }
+
+    /// Whether its pair may still come. A copy has the plan's deadline, and its result needs time to be logged.
+    pub(super) fn awaits_pair(&self, plan: &Plan) -> bool {
+        matches!(self.pairing, Pairing::Awaited) && self.work != Work::Unused && self.age_ms <= 2 * plan.deadline_ms
+    }
+
     /// Good if it succeeded within `limit_ms`.
     pub fn within(&self, limit_ms: u64) -> Mark {
         match self.work {

@@ -1,6 +1,6 @@
 //! After promotion there is nothing to compare with, so the version is held to fixed objectives.
 
-use pinion_schemas::rollout::{Metric, Watch};
+use pinion_schemas::rollout::{Metric, Watch, Watched};
 use serde::{Deserialize, Serialize};
 
 use super::{Mark, Unit, Work};
@@ -15,6 +15,8 @@ pub struct Window {
     runs: u64,
     failed: u64,
     slow: u64,
+    /// With no other side to compare with, callers' own mistakes would count against the version, so they are left out.
+    callers_faults: u64,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -27,10 +29,21 @@ pub struct Breach {
 
 impl Window {
     pub fn take(&mut self, watch: &Watch, deadline_ms: u64, unit: &Unit) {
-        if !matches!(unit.work, Work::Unused | Work::Awaited) {
+        if unit.is_callers_fault {
+            self.callers_faults += 1;
+        } else if !matches!(unit.work, Work::Unused | Work::Awaited) {
             self.runs += 1;
             self.failed += u64::from(unit.within(deadline_ms) == Mark::Bad);
             self.slow += u64::from(watch.latency_ms.is_some_and(|limit| unit.took_ms > limit));
+        }
+    }
+
+    pub fn total(windows: &[Self]) -> Watched {
+        let sum = |count: fn(&Self) -> u64| windows.iter().map(count).sum();
+        Watched {
+            runs: sum(|each| each.runs),
+            failed: sum(|each| each.failed),
+            callers_faults: sum(|each| each.callers_faults),
         }
     }
 }

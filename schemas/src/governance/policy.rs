@@ -112,6 +112,8 @@ policy! {
     canary_cohorts: BTreeSet<String>,
     /// A session ends after this long without a run. 24 hours when absent.
     session_idle_ms: Option<u64>,
+    /// A failed call keeps the first 200 characters of the agent's error message, which may quote the prompt.
+    keep_error_text: bool,
 }
 
 impl Policy {
@@ -182,6 +184,7 @@ impl Policy {
             cohorts: by.cohorts.clone(),
             canary_cohorts: by.canary_cohorts.clone(),
             session_idle_ms: by.session_idle_ms.or(self.session_idle_ms),
+            keep_error_text: self.keep_error_text || by.keep_error_text,
         }
     }
 }

@@ -1,14 +1,43 @@
 //! Guarded rollouts: a canary that Pinion judges from its runs.
 
+mod detail;
+mod metrics;
 mod plan;
+mod step;
+mod watch;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub use self::plan::{JudgeBy, LatencyMetric, Plan, ScoreMetric, Step, Watch};
+pub use self::{
+    detail::{AmountSide, AmountStatus, CommonError, RolloutDetail, RunTotals, Shadowed, Traffic, Wait, Watched},
+    metrics::{AmountMetric, Grader, LatencyMetric, ScoreMetric},
+    plan::{JudgeBy, Mode, Plan},
+    step::{Step, StepSpec},
+    watch::Watch,
+};
 use crate::{
     AgentId, Channel, Principal, RunId, Timestamp, Version, deployment::Percent, key::Scope, spelled::spelled,
 };
+
+const MINUTE_MS: u64 = 60_000;
+
+fn default<const VALUE: u64>() -> u64 {
+    VALUE
+}
+
+fn thousandths<const COUNT: u32>() -> f64 {
+    f64::from(COUNT) / 1_000.0
+}
+
+fn check_range(field: &str, value: Option<u64>, most: u64) -> Result<(), crate::Error> {
+    match value {
+        Some(value) if !(1..=most).contains(&value) => {
+            Err(crate::Error::invalid(field, format!("expected 1 to {most}")))
+        }
+        _ => Ok(()),
+    }
+}
 
 spelled! {
     #[schemars(rename = "RolloutStatus")]
@@ -53,7 +82,7 @@ pub struct Rollout {
     pub primary: Version,
     pub channel: Channel,
     pub status: Status,
-    /// The canary's share, now or when the rollout ended.
+    /// The canary's share, now or when the rollout ended. It is 0 in a shadow or cohort step.
     pub percent: Percent,
     /// An index into the plan's steps.
     pub step: usize,
@@ -62,7 +91,7 @@ pub struct Rollout {
     /// About how many more runs the step needs, of both versions, if they go on as so far.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub more_runs: Option<u64>,
-    /// Runs that count, whether or not they have been judged yet.
+    /// Runs that were their key's first, or had none, whether or not they have been judged yet.
     pub started: Sides<u64>,
     pub metrics: Vec<MetricStatus>,
     pub plan: Plan,

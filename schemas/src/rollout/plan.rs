@@ -3,87 +3,113 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::{
+    AmountMetric, Grader, LatencyMetric, MINUTE_MS, ScoreMetric, Step, StepSpec, Watch, check_range, default,
+    thousandths,
+};
 use crate::{
     Channel, Error, Version, checks::validate_reason, deployment::Percent, json::optional_object, limits,
     spelled::spelled,
 };
 
-const MINUTE_MS: u64 = 60_000;
+/// Defines [`Plan`], whose `steps` keep their released type, and the form in which it is written, whose steps have every
+/// field.
+macro_rules! plan {
+    ($($(#[doc = $doc:literal])* #[serde $serde:tt] $name:ident: $kind:ty,)*) => {
+        #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+        #[serde(from = "Written", into = "Written")]
+        #[schemars(with = "Written")]
+        #[non_exhaustive]
+        pub struct Plan {
+            /// It is staged, or active and not the channel's primary.
+            pub version: Version,
+            pub channel: Channel,
+            /// Rising. After the last comes 100, if it is not 100 itself. [`Self::step_specs`] has their later fields.
+            pub steps: Vec<Step>,
+            /// Those later fields, for the step at the same index. Empty if no step uses any.
+            specs: Vec<StepSpec>,
+            $($(#[doc = $doc])* pub $name: $kind,)*
+        }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-#[schemars(rename = "RolloutPlan")]
-#[non_exhaustive]
-pub struct Plan {
-    /// It is staged, or active and not the channel's primary.
-    pub version: Version,
-    #[serde(default = "stable")]
-    pub channel: Channel,
-    /// Rising. After the last comes 100, if it is not 100 itself.
-    #[serde(default = "default_steps")]
-    pub steps: Vec<Step>,
+        #[derive(Serialize, Deserialize, JsonSchema)]
+        #[serde(rename = "Plan", rename_all = "camelCase", deny_unknown_fields)]
+        #[schemars(rename = "RolloutPlan")]
+        struct Written {
+            /// It is staged, or active and not the channel's primary.
+            version: Version,
+            #[serde(default = "stable")]
+            channel: Channel,
+            /// Any shadow and cohort steps, and then rising shares. After the last comes 100, if it is not 100 itself.
+            #[serde(default = "default_steps")]
+            steps: Vec<StepSpec>,
+            $($(#[doc = $doc])* #[serde $serde] $name: $kind,)*
+        }
+
+        impl From<Written> for Plan {
+            fn from(Written { version, channel, steps, $($name),* }: Written) -> Self {
+                let mut plan = Self { version, channel, steps: Vec::new(), specs: Vec::new(), $($name),* };
+                plan.set_step_specs(steps);
+                plan
+            }
+        }
+
+        impl From<Plan> for Written {
+            fn from(plan: Plan) -> Self {
+                Self { steps: plan.step_specs(), version: plan.version, channel: plan.channel, $($name: plan.$name),* }
+            }
+        }
+    };
+}
+
+plan! {
     /// A run that has not succeeded by then counts as failed.
     #[serde(default = "default::<900_000>")]
-    pub deadline_ms: u64,
+    deadline_ms: u64,
     #[serde(default)]
-    pub judge_by: JudgeBy,
+    judge_by: JudgeBy,
     /// The most chance of rolling back a canary that is no worse.
     #[serde(default = "thousandths::<10>")]
-    pub alpha: f64,
+    alpha: f64,
     /// The most chance that a canary which is worse by `margin` passes a step.
     #[serde(default = "thousandths::<50>")]
-    pub beta: f64,
+    beta: f64,
     /// The most chance of freezing over a split that is as configured.
     #[serde(default = "thousandths::<1>")]
-    pub gamma: f64,
+    gamma: f64,
     /// A difference of rates: 0.02 is two points.
     #[serde(default = "thousandths::<20>")]
-    pub margin: f64,
+    margin: f64,
     /// The fewest canary runs with which a step can pass.
     #[serde(default = "default::<100>")]
-    pub min_canary: u64,
+    min_canary: u64,
     #[serde(default, deserialize_with = "optional_object", skip_serializing_if = "Option::is_none")]
-    pub latency: Option<LatencyMetric>,
+    latency: Option<LatencyMetric>,
     #[serde(default, deserialize_with = "optional_object", skip_serializing_if = "Option::is_none")]
-    pub score: Option<ScoreMetric>,
+    score: Option<ScoreMetric>,
     #[serde(default, deserialize_with = "optional_object", skip_serializing_if = "Option::is_none")]
-    pub watch: Option<Watch>,
+    watch: Option<Watch>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub reason: Option<String>,
+    reason: Option<String>,
     /// A call to the proxy or `/invoke` that the canary fails before it answers is sent to the primary.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub fallback: bool,
+    fallback: bool,
+    /// When absent, `cost` or else `tokens` may be 1.5 times the primary's, if the primary reports either.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    metrics: Option<Vec<AmountMetric>>,
+    #[serde(default, deserialize_with = "optional_object", skip_serializing_if = "Option::is_none")]
+    grader: Option<Grader>,
+    #[serde(default, skip_serializing_if = "Mode::is_default")]
+    mode: Mode,
 }
 
 fn stable() -> Channel {
     Channel::STABLE
 }
 
-fn default<const VALUE: u64>() -> u64 {
-    VALUE
-}
-
-fn thousandths<const COUNT: u32>() -> f64 {
-    f64::from(COUNT) / 1_000.0
-}
-
-fn default_steps() -> Vec<Step> {
-    let step = |(percent, minutes)| {
-        Some(Step { percent: Percent::new(percent)?, hold_ms: minutes * MINUTE_MS, manual: false })
-    };
+fn default_steps() -> Vec<StepSpec> {
+    let step =
+        |(percent, minutes)| Some(StepSpec { hold_ms: minutes * MINUTE_MS, ..StepSpec::new(Percent::new(percent)?) });
     [(5, 2), (25, 5), (50, 5), (100, 0)].into_iter().filter_map(step).collect()
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub struct Step {
-    pub percent: Percent,
-    /// The least time on this step. Time alone never passes it.
-    #[serde(default)]
-    pub hold_ms: u64,
-    /// Once it has passed, wait for a person.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub manual: bool,
 }
 
 spelled! {
@@ -97,101 +123,27 @@ spelled! {
     }
 }
 
-/// A run is bad unless it succeeds within the threshold.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub struct LatencyMetric {
-    pub threshold_ms: u64,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub margin: Option<f64>,
-}
-
-/// A run is bad unless it succeeds, and gets a score of at least the threshold in time.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub struct ScoreMetric {
-    pub threshold: f64,
-    /// From the run's start. The plan's own when absent.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub deadline_ms: Option<u64>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub margin: Option<f64>,
-    /// Only this share of the runs is judged by score, and their pins say `wantsScore`. All when absent.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub sample_percent: Option<Percent>,
-}
-
-/// For some time after promotion, a sustained breach of an objective demotes the version.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub struct Watch {
-    pub duration_ms: u64,
-    /// From 0 to 1.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub max_error_rate: Option<f64>,
-    /// At most `maxSlowRate` of the runs may take longer.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub latency_ms: Option<u64>,
-    #[serde(default = "thousandths::<50>")]
-    pub max_slow_rate: f64,
-    /// The breach must hold in each third of this time.
-    #[serde(default = "default::<MINUTE_MS>")]
-    pub sustain_ms: u64,
-    /// The fewest runs in that time.
-    #[serde(default = "default::<30>")]
-    pub min_runs: u64,
-}
-
-impl Watch {
-    /// A watch with no objective yet. Set `max_error_rate` or `latency_ms` to make it valid.
-    pub fn new(duration_ms: u64) -> Self {
-        Self {
-            duration_ms,
-            max_error_rate: None,
-            latency_ms: None,
-            max_slow_rate: 0.05,
-            sustain_ms: MINUTE_MS,
-            min_runs: 30,
-        }
-    }
-
-    fn validate(&self) -> Result<(), Error> {
-        if self.max_error_rate.is_none() && self.latency_ms.is_none() {
-            return Err(Error::invalid("watch", "give an objective: maxErrorRate, latencyMs or both"));
-        }
-        if self.sustain_ms > self.duration_ms {
-            return Err(Error::invalid(
-                "watch.sustainMs",
-                format!("{} is longer than the watch itself", self.sustain_ms),
-            ));
-        }
-        for (field, rate) in
-            [("watch.maxErrorRate", self.max_error_rate), ("watch.maxSlowRate", Some(self.max_slow_rate))]
-        {
-            if rate.is_some_and(|rate| !(0.0..1.0).contains(&rate)) {
-                return Err(Error::invalid(field, "expected a share from 0 to below 1, such as 0.05"));
-            }
-        }
-        check_range("watch.minRuns", Some(self.min_runs), limits::WATCHED_RUNS_PER_WINDOW as u64)?;
-        let times = [
-            ("watch.durationMs", Some(self.duration_ms)),
-            ("watch.sustainMs", Some(self.sustain_ms)),
-            ("watch.latencyMs", self.latency_ms),
-        ];
-        times.into_iter().try_for_each(|(field, ms)| check_range(field, ms, limits::WAIT_MS))
+spelled! {
+    /// Who acts on the judge's verdicts.
+    #[derive(Default)]
+    #[schemars(rename = "RolloutMode")]
+    pub enum Mode {
+        #[default]
+        Act = "act",
+        /// They are logged and sent, and a person acts on them.
+        Advise = "advise",
     }
 }
 
-fn check_range(field: &str, value: Option<u64>, most: u64) -> Result<(), Error> {
-    match value {
-        Some(value) if !(1..=most).contains(&value) => Err(Error::invalid(field, format!("expected 1 to {most}"))),
-        _ => Ok(()),
+impl Mode {
+    fn is_default(&self) -> bool {
+        *self == Self::Act
     }
 }
 
 impl Plan {
     pub fn new(version: Version) -> Self {
-        Self {
+        Self::from(Written {
             version,
             channel: stable(),
             steps: default_steps(),
@@ -207,7 +159,37 @@ impl Plan {
             watch: None,
             reason: None,
             fallback: false,
-        }
+            metrics: None,
+            grader: None,
+            mode: Mode::Act,
+        })
+    }
+
+    /// The steps, with every field that the server knows.
+    pub fn step_specs(&self) -> Vec<StepSpec> {
+        (0..self.steps.len()).map(|index| self.step_spec(index)).collect()
+    }
+
+    /// Past the last step, it is the step to 100% that ends every rollout.
+    pub fn step_spec(&self, index: usize) -> StepSpec {
+        let Some(&Step { percent, hold_ms, manual }) = self.steps.get(index) else {
+            return StepSpec::new(Percent::ALL);
+        };
+        StepSpec { percent, hold_ms, manual, ..self.specs.get(index).cloned().unwrap_or(StepSpec::new(percent)) }
+    }
+
+    pub fn set_step_specs(&mut self, specs: Vec<StepSpec>) {
+        self.steps = specs.iter().map(StepSpec::plain).collect();
+        self.specs = if specs.iter().all(|spec| *spec == spec.plain().into()) { Vec::new() } else { specs };
+    }
+
+    /// How many shadow and cohort steps it begins with.
+    pub fn trials(&self) -> usize {
+        self.specs.iter().take(self.steps.len()).take_while(|step| step.is_trial()).count()
+    }
+
+    pub fn has_shadow(&self) -> bool {
+        self.specs.iter().take(self.steps.len()).any(|step| step.shadow)
     }
 
     pub fn validate(&self) -> Result<(), Error> {
@@ -216,18 +198,13 @@ impl Plan {
         }
         if self.steps.is_empty() {
             return Err(Error::invalid("steps", "give at least one, or leave the field out"));
+        } else if self.steps.len() > limits::ROLLOUT_STEPS {
+            return Err(Error::invalid("steps", format!("give at most {}", limits::ROLLOUT_STEPS)));
         }
         let mut before = Percent::NONE;
-        for (index, step) in self.steps.iter().enumerate() {
-            let refuse = |field, problem: String| Err(Error::invalid(&format!("steps[{index}].{field}"), problem));
-            if step.percent <= before {
-                return refuse("percent", format!("steps must rise, and {} is not above {before}", step.percent));
-            } else if step.hold_ms > limits::WAIT_MS {
-                return refuse("holdMs", format!("expected at most {}", limits::WAIT_MS));
-            } else if step.manual && step.percent == Percent::ALL {
-                return refuse("manual", "100% ends the rollout; wait on the step before it".to_owned());
-            }
-            before = step.percent;
+        for (index, step) in self.step_specs().iter().enumerate() {
+            step.validate(before).map_err(|error| error.within(&format!("steps[{index}]")))?;
+            before = if step.is_trial() { before } else { step.percent };
         }
         let chances = [("alpha", self.alpha), ("beta", self.beta), ("gamma", self.gamma), ("margin", self.margin)];
         let margins = [
@@ -249,16 +226,39 @@ impl Plan {
             100,
         )?;
         self.watch.as_ref().map_or(Ok(()), Watch::validate)?;
+        self.validate_amounts()?;
         validate_reason(self.reason.as_deref())
+    }
+
+    fn validate_amounts(&self) -> Result<(), Error> {
+        let (metrics, mut names) = (self.metrics.as_deref().unwrap_or_default(), Vec::new());
+        if metrics.len() > limits::METRICS {
+            return Err(Error::invalid("metrics", format!("name at most {}", limits::METRICS)));
+        }
+        if let Some(grader) = &self.grader {
+            grader.validate().map_err(|error| error.within("grader"))?;
+            names.push(grader.metric().name);
+        }
+        for (index, metric) in metrics.iter().enumerate() {
+            metric.validate().map_err(|error| error.within(&format!("metrics[{index}]")))?;
+            if names.contains(&metric.name) {
+                return Err(Error::invalid(
+                    &format!("metrics[{index}].name"),
+                    format!("{} is judged twice", metric.name),
+                ));
+            }
+            names.push(metric.name.clone());
+        }
+        Ok(())
     }
 
     /// The step whose rules hold at a share, which a person may have set between two steps.
     pub fn step_at(&self, percent: Percent) -> usize {
-        self.steps.iter().rposition(|step| step.percent <= percent).unwrap_or(0)
+        self.trials() + self.steps[self.trials()..].iter().rposition(|step| step.percent <= percent).unwrap_or(0)
     }
 
     pub fn share_after(&self, percent: Percent) -> Percent {
-        self.steps.iter().map(|step| step.percent).find(|next| *next > percent).unwrap_or(Percent::ALL)
+        self.steps[self.trials()..].iter().map(|step| step.percent).find(|next| *next > percent).unwrap_or(Percent::ALL)
     }
 }
 

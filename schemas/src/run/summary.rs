@@ -25,11 +25,23 @@ pub struct RunSummary {
     pub started_at: Timestamp,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub completed_at: Option<Timestamp>,
-    /// Those that are known of `durationMs`, `firstByteMs`, `inputTokens`, `outputTokens`, `tokens` and `cost`.
+    /// Those that are known of `durationMs`, `firstByteMs`, `inputTokens`, `outputTokens`, `tokens` and `cost`, and
+    /// any that were reported or graded.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub metrics: BTreeMap<String, Number>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub score: Option<f64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub error: Option<Failure>,
+    /// How the canary did with the same input, in a shadow step.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub shadow: Option<ShadowCopy>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct ShadowCopy {
+    pub version: Version,
+    pub metrics: BTreeMap<String, Number>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub error: Option<Failure>,
 }
@@ -38,8 +50,8 @@ impl RunSummary {
     #[doc(hidden)]
     pub fn of(Snapshot { run_id, agent, status, started_at, completed_at, error, .. }: Snapshot) -> Self {
         let (agent_id, version) = agent.map(|agent| (agent.agent_id, agent.version)).unzip();
-        let (channel, metrics, score) = Default::default();
-        Self { run_id, agent_id, version, channel, status, started_at, completed_at, metrics, score, error }
+        let (channel, metrics, score, shadow) = Default::default();
+        Self { run_id, agent_id, version, channel, status, started_at, completed_at, metrics, score, error, shadow }
     }
 }
 

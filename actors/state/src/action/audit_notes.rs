@@ -106,7 +106,7 @@ fn note_of(cx: &Context, caller: &Caller, action: &Action) -> Option<Note> {
         Action::RemoveWebhook(id) => Note::new("webhook.remove", format!("webhook:{id}")),
         Action::StartRollout { agent, plan } => Note::new("rollout.start", version(agent, &plan.version))
             .with("channel", &plan.channel)
-            .listing("steps", plan.steps.iter().map(|step| step.percent)),
+            .listing("steps", plan.step_specs()),
         Action::SteerRollout { agent: id, verb, steer, .. } => {
             Note::new(format!("rollout.{verb}"), agent(id)).maybe("reason", steer.reason.as_ref())
         }

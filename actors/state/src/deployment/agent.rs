@@ -1,11 +1,8 @@
 //! One agent's replicated state, and the ways to read it.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    io,
-};
+use std::{collections::BTreeMap, io};
 
-use pinion_router::{CanarySide, Routes, Salt, Side, Split};
+use pinion_router::{CanarySide, Errands, Routes, Salt, Side, Split};
 use pinion_schemas::{
     AgentKey, Channel, Error, Principal, RunId, Tenant, Timestamp, Version,
     agent::{AgentStatus, Canary, ChannelStatus, VersionStatus},
@@ -40,9 +37,9 @@ pub struct Agent {
     /// For each channel whose latest rollout judges by score, the share of runs that need one.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub scored: BTreeMap<Channel, Percent>,
-    /// The channels whose latest rollout has `fallback`.
+    /// What the channels' rollouts ask of their runs, for those that ask anything.
     #[serde(default, skip_serializing_if = "is_default")]
-    pub falls_back: BTreeSet<Channel>,
+    pub errands: BTreeMap<Channel, Errands>,
     #[serde(default, with = "As::<logged::Policy>")]
     pub policy: Policy,
     /// Who may see the agent besides its owner and callers who oversee the tenant. `None` means everyone in the tenant.
@@ -169,7 +166,7 @@ impl Agent {
             channels: BTreeMap::new(),
             rollouts: BTreeMap::new(),
             scored: BTreeMap::new(),
-            falls_back: BTreeSet::new(),
+            errands: BTreeMap::new(),
             policy: Policy::default(),
             shared_with: None,
             forked_from: None,
@@ -271,7 +268,7 @@ impl Agent {
         let split = |channel, slots: &ChannelSlots| Split {
             rollout: self.rollout_on(channel),
             scored: self.rollout_on(channel).and(self.scored.get(channel).copied()),
-            falls_back: self.rollout_on(channel).is_some() && self.falls_back.contains(channel),
+            errands: self.rollout_on(channel).and(self.errands.get(channel)).cloned().map(Box::new),
             primary: slots.primary.clone().map(|version| Side { paused: !self.is_active(&version), version }),
             canary: slots.canary.as_ref().filter(|canary| self.is_active(&canary.version)).map(|canary| CanarySide {
                 version: canary.version.clone(),

@@ -14,7 +14,7 @@ mod view;
 pub use self::{
     agent::Agent,
     apply::publish_target,
-    policy::effective_policy,
+    policy::{effective_policy, keeps_error_text},
     view::{inventory, inventory_entry, published, read_agent, read_published},
 };
 pub(crate) use self::{

@@ -4,7 +4,7 @@ use pinion_schemas::{
     agent::VersionSpec,
     governance::Policy,
     portability::{DesiredAgentSpec, DesiredSpec, Entry, Part},
-    rollout::Plan,
+    rollout::{Mode, Plan},
 };
 
 pub trait NeedsFormat {
@@ -24,13 +24,15 @@ impl NeedsFormat for VersionSpec {
 
 impl NeedsFormat for Plan {
     fn format(&self) -> u32 {
-        if self.fallback { 2 } else { 1 }
+        let has_later_step = self.step_specs().iter().any(|step| step.is_trial() || step.advance_after_ms.is_some());
+        let has_amounts = self.metrics.is_some() || self.grader.is_some();
+        if self.fallback || has_later_step || has_amounts || self.mode != Mode::Act { 2 } else { 1 }
     }
 }
 
 impl NeedsFormat for Policy {
     fn format(&self) -> u32 {
-        if self.session_idle_ms.is_some() { 2 } else { newest(self.tiers.values()) }
+        if self.session_idle_ms.is_some() || self.keep_error_text { 2 } else { newest(self.tiers.values()) }
     }
 }
 

@@ -56,9 +56,11 @@ pub(crate) struct Policy {
     cohorts: BTreeMap<String, BTreeSet<UserKey>>,
     #[serde(skip_serializing_if = "is_default")]
     canary_cohorts: BTreeSet<String>,
-    /// From format 2 on.
+    /// From format 2 on, as is the next.
     #[serde(skip_serializing_if = "is_default")]
     session_idle_ms: Option<u64>,
+    #[serde(skip_serializing_if = "is_default")]
+    keep_error_text: bool,
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
@@ -91,6 +93,7 @@ impl LogType for Policy {
             cohorts: wire.cohorts.clone(),
             canary_cohorts: wire.canary_cohorts.clone(),
             session_idle_ms: wire.session_idle_ms,
+            keep_error_text: wire.keep_error_text,
         }
     }
 
@@ -117,6 +120,7 @@ impl LogType for Policy {
         wire.cohorts = self.cohorts;
         wire.canary_cohorts = self.canary_cohorts;
         wire.session_idle_ms = self.session_idle_ms;
+        wire.keep_error_text = self.keep_error_text;
         wire
     }
 }

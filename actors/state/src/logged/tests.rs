@@ -41,7 +41,7 @@ fn log_types_have_the_bytes_of_format_1() {
 fn an_outcome_has_the_bytes_of_format_1() {
     for name in ["full outcome", "least outcome"] {
         let (value, bytes) = released(name);
-        let outcome = Outcome::from(from_value::<pin::Outcome>(value).unwrap());
+        let outcome = Outcome::from(from_value::<pin::OutcomeSpec>(value).unwrap());
         assert_eq!(encode_compact(&[], &outcome, 0).unwrap(), bytes, "{name}");
         assert_eq!(decode::<Outcome>(&bytes).unwrap(), outcome, "{name}");
     }
@@ -68,8 +68,19 @@ fn assert_carries_every_field<T: LogType<Wire: DeserializeOwned + JsonSchema + P
 /// These wire types are `#[non_exhaustive]`, so the compiler cannot tell that a conversion misses a field.
 #[test]
 fn log_types_carry_every_field_of_their_wire_types() {
-    assert_carries_every_field::<Policy>("policy", &[("sessionIdleMs", json!(5))]);
-    assert_carries_every_field::<Plan>("plan", &[("fallback", json!(true))]);
+    assert_carries_every_field::<Policy>("policy", &[("sessionIdleMs", json!(5)), ("keepErrorText", json!(true))]);
+    let later = [
+        ("fallback", json!(true)),
+        ("steps", json!([{"percent": 5, "shadow": true, "advanceAfterMs": 9}, {"percent": 5, "cohort": "staff"}])),
+        ("metrics", json!([{"name": "cost", "maxRatio": 2.0}, {"name": "score", "maxDrop": 0.5, "deadlineMs": 9}])),
+        ("grader", json!({"agent": "critic@beta", "samplePercent": 5, "maxDrop": 0.5})),
+        ("mode", json!("advise")),
+    ];
+    assert_carries_every_field::<Plan>("plan", &later);
+    for (field, value) in later {
+        let plan: <Plan as LogType>::Wire = from_value(json!({"version": "1.0.0", field: value})).unwrap();
+        assert_eq!(plan.format(), 2, "{field}");
+    }
     assert_carries_every_field::<Desired>("desired", &[]);
 }
 

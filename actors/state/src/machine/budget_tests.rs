@@ -140,7 +140,8 @@ fn a_batch_that_names_large_runs_is_cut_short() {
     let mut harness = in_format_2();
     harness.put("gate", json!({"nodes": [{"id": "gate", "typeId": "core.approvalGate"}]}));
     let run_id = harness.start("gate", json!({"text": "a".repeat(2 << 20)}));
-    let outcomes = vec![Outcome { run_id, status: OutcomeStatus::Completed, score: Some(1.0) }; 1_000];
+    let outcomes =
+        vec![Outcome { run_id, status: Some(OutcomeStatus::Completed), score: Some(1.0), more: None }; 1_000];
     let reply = harness.apply(&Command::Outcomes { caller: harness.caller.clone(), outcomes });
     let Ok(Reply::Outcomes(results)) = reply else { panic!("{reply:?}") };
     assert_eq!(results.iter().take_while(|result| result.is_ok()).count(), 8);

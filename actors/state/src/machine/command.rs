@@ -144,7 +144,9 @@ impl Command {
             Self::Pins(batch) => Self::format_of_pins(batch),
             Self::WallOffset(_) | Self::Evaluated { .. } | Self::ImportPart(_) | Self::Proxied(..) => 2,
             Self::Expire { sessions, .. } if !sessions.is_empty() => 2,
-            Self::Answered { provenance: Some(told), .. } if told.usage.is_some() => 2,
+            Self::Answered { provenance: Some(told), .. } if !told.amounts.is_empty() => 2,
+            Self::Outcomes { outcomes, .. } => outcomes.iter().map(NeedsFormat::format).max().unwrap_or(1),
+            Self::Judged(finding) => finding.format(),
             Self::Found { agents: Some(agents), .. } => agents.format(),
             Self::Answered { result: Ok(answer), .. } if answer.is_text() => 2,
             Self::Fire(tick) if tick.follows.is_some() => 2,
@@ -152,14 +154,12 @@ impl Command {
             Self::RaiseFormat(_) => 1,
             Self::Found { .. }
             | Self::Tick(_)
-            | Self::Outcomes { .. }
             | Self::Answered { .. }
             | Self::Progressed { .. }
             | Self::Wake { .. }
             | Self::Expire { .. }
             | Self::Restored
             | Self::Delivered(_)
-            | Self::Judged(_)
             | Self::Recheck(_)
             | Self::Fire(_)
             | Self::Audit(..)

@@ -171,7 +171,7 @@ impl Harness {
     }
 
     pub fn complete(&mut self, run_id: RunId, score: Option<f64>) {
-        let outcomes = vec![Outcome { run_id, status: OutcomeStatus::Completed, score }];
+        let outcomes = vec![Outcome { run_id, status: Some(OutcomeStatus::Completed), score, more: None }];
         self.apply(&Command::Outcomes { caller: Arc::clone(&self.caller), outcomes }).unwrap();
     }
 

@@ -4,23 +4,27 @@ use std::{io, ops::Range, sync::Arc};
 
 use pinion_router::{Batch, Drawn, PinResult, Placed, Purpose, Routes};
 use pinion_schemas::{
-    AgentId, RunId, Tenant,
+    AgentId, MetricName, RunId, Tenant,
     key::{Caller, Scope},
     pin::{Pinned, Recorded},
-    run::Status,
+    run::{Failure, Status},
     trace::PinTrace,
 };
 use pinion_store::decode;
 
 use super::{
-    counts::{RunCounts, count_in_rollout, count_proxied},
+    counts::RunCounts,
     placed::{Place, place},
-    record::Pin,
+    record::{Details, Pin},
     run_keys::{RunKeys, run_key_hash},
+    units::{Entrant, count_end, count_in_rollout, count_proxied},
 };
 use crate::{
-    context::{Context, Effect},
+    context::{Context, Effect, Fault},
+    deployment,
+    observed::Said,
     rows::{block, tables},
+    session::{Visit, key_hash},
 };
 
 /// Whether a draw was made against the agent's current routes. If so, those are here if the pin needs them.
@@ -82,28 +86,35 @@ fn apply_pin(
         && let Some(pin) = Pin::find(&cx.rows, tenant, id.serial())?
         && !pin.is_expired(id, cx.meta.watermark)
     {
-        return Ok(if is_placed { placed(cx, tenant, &pin, id, false) } else { PinResult::Existing(pin.pinned(id)) });
+        return Ok(if is_placed { placed(cx, tenant, &pin, id, false)? } else { PinResult::Existing(pin.pinned(id)) });
     }
     let Freshness::Current(routes) = freshness else { return Ok(PinResult::Stale) };
     let Some((owner, revision)) = drawn.basis else { return Ok(PinResult::Unresolved) };
-    let (choice, revision, placement, may_be_unit) = match (drawn.placing.zip(routes), drawn.choice) {
-        (Some((placing, routes)), choice) => match place(cx, routes, *placing, choice)? {
-            Ok(Place { seat, placement, may_be_unit }) => {
-                if placement.purpose == Purpose::Proxy {
-                    let has_key = placement.session.is_some() || drawn.routing_key.is_some();
-                    count_proxied(cx, counts, routes, &seat.choice, has_key)?;
+    let is_keyed = is_placed || routes.is_some_and(|routes| routes.has_rollout);
+    let key = drawn.routing_key.as_ref().filter(|_| is_keyed).map(|key| key_hash(&cx.meta, key));
+    let (choice, revision, mut details, visit) = match (drawn.placing.zip(routes), drawn.choice) {
+        (Some((placing, routes)), choice) => match place(cx, routes, *placing, choice, key)? {
+            Ok(Place { seat, details, visit }) => {
+                if details.purpose == Purpose::Proxy {
+                    count_proxied(cx, counts, routes, &seat.choice, details.key.is_some())?;
                 }
-                (seat.choice, seat.revision, Some(Box::new(placement)), may_be_unit)
+                (seat.choice, seat.revision, Some(Box::new(details)), visit)
             }
             Err(refusal) => return Ok(refusal.map_or(PinResult::Unresolved, |why| PinResult::Denied(Box::new(why)))),
         },
-        (None, Some(choice)) => (choice, revision, None, true),
+        (None, Some(choice)) => (choice, revision, None, Visit::New),
         (None, None) => return Ok(PinResult::Unresolved),
     };
-    let is_unit = match routes.filter(|_| may_be_unit) {
-        Some(routes) => count_in_rollout(cx, counts, routes, &choice, drawn.routing_key.as_ref())?,
-        None => false,
-    };
+    let (key, own_key) = (details.as_ref().map_or(key, |details| details.key), u128::from_le_bytes(run_key));
+    let is_proxied = details.as_ref().is_some_and(|details| details.purpose == Purpose::Proxy);
+    let entrant = Entrant { choice: &choice, key, visit, dice: is_proxied.then_some(own_key as u64) };
+    let counted = routes.map(|routes| count_in_rollout(cx, counts, routes, entrant)).transpose()?.unwrap_or_default();
+    if details.is_some() || counted.is_later {
+        let Details { is_later, key: stored, is_earlier, observed, .. } = &mut **details.get_or_insert_default();
+        // An id in a proxied answer may yet make this run the first of a session.
+        *stored = key.or(is_proxied.then_some(own_key)).filter(|_| is_placed && choice.draw.is_some());
+        (*is_later, *is_earlier, observed.asides) = (counted.is_later, visit == Visit::Earlier, counted.asides);
+    }
     let pin = Pin {
         agent: drawn.agent,
         owner,
@@ -117,24 +128,29 @@ fn apply_pin(
         score: None,
         source: None,
         trace,
-        is_unit,
+        is_unit: counted.is_first,
         scored_after: 0,
-        placement,
+        details,
     };
     let id = add_pin(cx, counts, tenant, &pin)?;
     run_keys.add(run_key, id.serial(), cx.meta.lifetimes.pin_deadline_ms);
-    Ok(if is_placed { placed(cx, tenant, &pin, id, true) } else { PinResult::New(id) })
+    Ok(if is_placed { placed(cx, tenant, &pin, id, true)? } else { PinResult::New(id) })
 }
 
-fn placed(cx: &Context, tenant: &Tenant, pin: &Pin, id: RunId, is_new: bool) -> PinResult {
+fn placed(cx: &Context, tenant: &Tenant, pin: &Pin, id: RunId, is_new: bool) -> io::Result<PinResult> {
     let pinned = pin.pinned(id);
     let routes = cx.replica.routes.find(tenant, &pin.owner, &pinned.agent_id);
-    PinResult::Placed(Box::new(Placed {
+    let proxied = routes.as_ref().filter(|_| pin.purpose() != Purpose::Fleet);
+    let keeps_error_text =
+        proxied.map(|routes| deployment::keeps_error_text(&cx.rows, routes)).transpose()? == Some(true);
+    Ok(PinResult::Placed(Box::new(Placed {
         pinned: Pinned { traceparent: pinned.traceparent.filter(|_| !is_new), ..pinned },
         is_new,
         moved_from: pin.session().and_then(|session| session.moved_from.clone()),
         may_fall_back: routes.is_some_and(|routes| routes.may_fall_back(&pin.choice)),
-    }))
+        asides: pin.observed().filter(|_| is_new).and_then(|observed| observed.asides.clone()),
+        keeps_error_text,
+    })))
 }
 
 pub(crate) fn add_pin(cx: &mut Context, counts: &mut RunCounts, tenant: &Tenant, pin: &Pin) -> io::Result<RunId> {
@@ -145,29 +161,55 @@ pub(crate) fn add_pin(cx: &mut Context, counts: &mut RunCounts, tenant: &Tenant,
     Ok(id)
 }
 
-/// Records an outcome. Only the first status and the first score count; later ones are ignored.
+/// An outcome, or feedback.
+#[derive(Default)]
+pub(crate) struct Ending {
+    pub status: Option<Status>,
+    pub said: Option<Box<Said>>,
+    pub score: Option<f64>,
+    pub metrics: Vec<(MetricName, f64)>,
+}
+
+/// Records an outcome. Only the first status, the first score and the first value of each metric count.
 pub(crate) fn end_pin(
     cx: &mut Context,
     counts: &mut RunCounts,
     tenant: &Tenant,
     id: RunId,
     mut pin: Pin,
-    status: Option<Status>,
-    score: Option<f64>,
-) -> io::Result<Recorded> {
-    let before = (pin.end, pin.score);
+    Ending { status, said, score, metrics }: Ending,
+) -> Result<Recorded, Fault> {
+    let (before, age_ms) = ((pin.end, pin.score), cx.meta.clock.saturating_sub(id.started_at().0));
+    let has_metrics = !metrics.is_empty();
+    if has_metrics {
+        pin.details.get_or_insert_default().observed.report(metrics, age_ms)?;
+    }
     if let Some(status) = status.filter(|_| pin.status(id, cx.meta.clock) == Status::Running) {
         counts.index.close_pin(pin.indexed(tenant, id));
-        pin.end = Some((status, cx.meta.clock.saturating_sub(id.started_at().0)));
+        pin.end = Some((status, age_ms));
+        if said.is_some() {
+            pin.details.get_or_insert_default().observed.said = said;
+        }
+        if pin.choice.draw.is_some() && pin.is_drawn_afresh() {
+            let trouble = || pin.exchange()?.trouble.map(|trouble| trouble.failure());
+            let cancelled = || trouble().unwrap_or_else(|| Failure::new("cancelled", "the run was cancelled"));
+            let failure = pin.failure(id, cx.meta.clock).or_else(|| (status == Status::Cancelled).then(cancelled));
+            let is_garbled = pin.observed().is_some_and(|observed| observed.measured.is_garbled);
+            count_end(cx, counts, (&pin.agent_key(tenant), &pin.choice), id, failure, is_garbled)?;
+        }
     }
     if pin.score.is_none() && score.is_some() {
-        (pin.score, pin.scored_after) = (score, cx.meta.clock.saturating_sub(id.started_at().0));
+        (pin.score, pin.scored_after) = (score, age_ms);
     }
-    if (pin.end, pin.score) != before {
-        block::replace_slot(&mut cx.rows, tables::runs(tenant), id.serial(), &pin.encode()?)?;
+    if (pin.end, pin.score) != before || has_metrics {
+        store_pin(cx, tenant, id, &pin)?;
         cx.effects.push(Effect::RunChanged(id));
     }
     Ok(Recorded { run_id: id, status: pin.status(id, cx.meta.clock), score: pin.score })
+}
+
+pub(crate) fn store_pin(cx: &mut Context, tenant: &Tenant, id: RunId, pin: &Pin) -> io::Result<()> {
+    block::replace_slot(&mut cx.rows, tables::runs(tenant), id.serial(), &pin.encode()?)
 }
 
 /// Deletes the pins in `serials`, stopping at the first that has not expired. The tenant must have no earlier pin.

@@ -8,26 +8,7 @@ pub struct Exchange {
     pub duration_ms: u64,
     /// Of the answer's body.
     pub first_byte_ms: Option<u64>,
-    pub usage: Option<Usage>,
     pub trouble: Option<Trouble>,
-}
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub struct Usage {
-    pub input_tokens: u64,
-    pub output_tokens: u64,
-    /// Present if the version has prices.
-    pub cost: Option<f64>,
-}
-
-impl Usage {
-    pub fn plus(self, more: Self) -> Self {
-        Self {
-            input_tokens: self.input_tokens.saturating_add(more.input_tokens),
-            output_tokens: self.output_tokens.saturating_add(more.output_tokens),
-            cost: self.cost.into_iter().chain(more.cost).reduce(|one, other| one + other),
-        }
-    }
 }
 
 /// Why a proxied run did not complete.

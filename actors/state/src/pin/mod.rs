@@ -1,6 +1,7 @@
 //! Bare pins: runs that a fleet executes itself, or that pass through the proxy. Each is one compact record.
 
 mod apply;
+mod census;
 mod counts;
 mod exchange;
 mod placed;
@@ -8,6 +9,7 @@ mod record;
 mod run_keys;
 #[cfg(test)]
 mod tests;
+mod units;
 
 use std::{collections::BTreeSet, io};
 
@@ -16,13 +18,15 @@ use pinion_schemas::Tenant;
 use pinion_store::{Snapshot, decode};
 
 pub(crate) use self::{
-    apply::{add_pin, apply_batch, end_pin, expire_pins},
-    counts::{RunCounts, Starts, count_in_rollout},
+    apply::{Ending, add_pin, apply_batch, end_pin, expire_pins, store_pin},
+    census::{Endings, Starts},
+    counts::RunCounts,
     record::{Pin, Source},
     run_keys::RunKeys,
+    units::{Entrant, count_aside, count_end, count_in_rollout},
 };
 pub use self::{
-    exchange::{Exchange, Trouble, Usage},
+    exchange::{Exchange, Trouble},
     placed::not_proxied,
 };
 use crate::rows::{block, tables};

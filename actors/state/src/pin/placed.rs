@@ -5,16 +5,16 @@ use std::io;
 use pinion_router::{Choice, Placing, Purpose, Routes};
 use pinion_schemas::{AgentId, Code, Error, Version};
 
-use super::record::Placement;
+use super::record::Details;
 use crate::{
     context::Context,
-    session::{Seat, Sessions},
+    session::{Seat, Sessions, Visit},
 };
 
 pub(super) struct Place {
     pub seat: Seat,
-    pub placement: Placement,
-    pub may_be_unit: bool,
+    pub details: Details,
+    pub visit: Visit,
 }
 
 /// Moves the pin's session on, unless the pin is refused. The error is `None` if the reference has no version.
@@ -23,6 +23,7 @@ pub(super) fn place(
     routes: &Routes,
     Placing { purpose, session, .. }: Placing,
     drawn: Option<Choice>,
+    key: Option<u128>,
 ) -> io::Result<Result<Place, Option<Error>>> {
     let refusal = |Seat { choice: Choice { version, .. }, .. }: &Seat| {
         (purpose != Purpose::Fleet && !routes.proxied.contains(version))
@@ -31,18 +32,18 @@ pub(super) fn place(
     let Some((channel, id)) = session else {
         let Some(seat) = drawn.map(|choice| Seat::new(routes, choice)) else { return Ok(Err(None)) };
         return Ok(match refusal(&seat) {
-            None => Ok(Place { seat, placement: Placement { purpose, ..Placement::default() }, may_be_unit: true }),
+            None => Ok(Place { seat, details: Details { purpose, key, ..Details::default() }, visit: Visit::New }),
             refusal => Err(refusal),
         });
     };
     let sessions = Sessions { routes, channel: &channel };
-    let Some(turn) = sessions.next_turn(cx, id, drawn)? else { return Ok(Err(None)) };
+    let Some(turn) = sessions.next_turn(cx, id, drawn, key)? else { return Ok(Err(None)) };
     if let Some(refusal) = refusal(&turn.seat) {
         return Ok(Err(Some(refusal)));
     }
     sessions.record(cx, &turn)?;
-    let placement = Placement { purpose, session: Some(turn.membership), exchange: None };
-    Ok(Ok(Place { seat: turn.seat, placement, may_be_unit: turn.may_be_unit }))
+    let details = Details { purpose, key: Some(turn.key()), session: Some(turn.membership), ..Details::default() };
+    Ok(Ok(Place { seat: turn.seat, details, visit: turn.visit }))
 }
 
 pub fn not_proxied(agent: &AgentId, version: &Version) -> Error {

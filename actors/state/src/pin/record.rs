@@ -16,6 +16,7 @@ use super::Exchange;
 use crate::{
     event,
     event::Logged,
+    observed::Observed,
     replica::{AgentVersion, IndexedPin},
     rows::{block, tables},
     session::Membership,
@@ -43,22 +44,29 @@ pub struct Pin {
     pub source: Option<Source>,
     #[serde(default)]
     pub trace: Option<PinTrace>,
-    /// Whether this pin counts as a sample (a "unit") in the rollout that its channel had when it was drawn.
+    /// Whether it is its key's first run in the rollout that its channel had when it was drawn, or has no key.
     #[serde(default)]
     pub is_unit: bool,
     /// How long after its start the score came.
     #[serde(default)]
     pub scored_after: u64,
-    /// From format 2 on, for a pin that is proxied or in a session.
+    /// From format 2 on, for a pin that has any.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub placement: Option<Box<Placement>>,
+    pub details: Option<Box<Details>>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Placement {
+pub struct Details {
     pub purpose: Purpose,
     pub session: Option<Membership>,
     pub exchange: Option<Exchange>,
+    /// It counts in a rollout as a later run of its key.
+    pub is_later: bool,
+    /// In a rollout, and if the pin is proxied or in a session: the hash of the key that was drawn.
+    pub key: Option<u128>,
+    /// Its session is from before the rollout, so it is none of that rollout's runs.
+    pub is_earlier: bool,
+    pub observed: Observed,
 }
 
 impl Pin {
@@ -83,15 +91,24 @@ impl Pin {
     }
 
     pub fn purpose(&self) -> Purpose {
-        self.placement.as_ref().map_or(Purpose::Fleet, |placement| placement.purpose)
+        self.details.as_ref().map_or(Purpose::Fleet, |details| details.purpose)
     }
 
     pub fn session(&self) -> Option<&Membership> {
-        self.placement.as_ref()?.session.as_ref()
+        self.details.as_ref()?.session.as_ref()
     }
 
     pub fn exchange(&self) -> Option<Exchange> {
-        self.placement.as_ref()?.exchange
+        self.details.as_ref()?.exchange
+    }
+
+    pub fn observed(&self) -> Option<&Observed> {
+        self.details.as_ref().map(|details| &details.observed)
+    }
+
+    /// Whether its channel's rollout, if there is one, has anything to do with it.
+    pub fn is_drawn_afresh(&self) -> bool {
+        self.source.is_none() && self.details.as_ref().is_none_or(|details| !details.is_earlier)
     }
 
     pub fn agent_key(&self, tenant: &Tenant) -> AgentKey {
@@ -132,9 +149,13 @@ impl Pin {
 
     pub fn failure(&self, id: RunId, clock: u64) -> Option<Failure> {
         (self.status(id, clock) == Status::Failed).then(|| {
+            let said = self.observed().and_then(|observed| observed.said.as_deref().cloned()).unwrap_or_default();
             match (self.end, self.exchange().and_then(|seen| seen.trouble)) {
-                (_, Some(trouble)) => trouble.failure(),
-                (Some(_), _) => Failure::new("reported_failure", "the fleet reported that this run failed"),
+                (_, Some(trouble)) => said.beside(trouble.failure()),
+                (Some(_), _) => Failure::new(
+                    said.code.as_deref().unwrap_or("reported_failure"),
+                    said.message.as_deref().unwrap_or("the fleet reported that this run failed"),
+                ),
                 (None, _) => Failure::new("run_timeout", "no outcome was reported before the pin's deadline"),
             }
         })

@@ -60,7 +60,12 @@ pub(crate) fn apply_desired(
             Action::PutSuite(Box::new(suite.clone()))
         })?;
     }
-    desired.agents.iter().try_for_each(|agent| applier.agent(agent))?;
+    // A rollout's grader must exist when it starts.
+    let needs_grader = |agent: &&DesiredAgentSpec| {
+        agent.channels.values().any(|channel| channel.rollout.as_ref().is_some_and(|plan| plan.grader.is_some()))
+    };
+    let (graded, others): (Vec<_>, Vec<_>) = desired.agents.iter().partition(needs_grader);
+    others.into_iter().chain(graded).try_for_each(|agent| applier.agent(agent))?;
     for definition in desired.workflows.into_iter().map(Value::Object) {
         let id: WorkflowId =
             definition["id"].as_str().unwrap_or_default().parse().map_err(|why| Error::invalid("id", why))?;

@@ -1,5 +1,6 @@
 //! Brings one channel to what a file says, without undoing what a person or a rollout has decided since.
 
+use itertools::Itertools;
 use pinion_schemas::{
     AgentId, Channel, Version,
     agent::Canary,
@@ -164,9 +165,10 @@ impl Applier<'_, '_> {
     }
 
     fn roll_out(&mut self, place: &ChannelName, agent: &Agent, plan: &Plan) -> Result<(), Fault> {
-        let (version, steps) =
-            (&plan.version, plan.steps.iter().map(|step| step.percent.to_string()).collect::<Vec<_>>().join(", "));
-        let detail = format!("rollout: {version} by {steps}");
+        let (version, steps) = (&plan.version, plan.step_specs().iter().join(", "));
+        let remark =
+            rollout::idle_hold(plan).filter(|_| self.cx.meta.format() >= 2).map(|remark| format!(". {remark}"));
+        let detail = format!("rollout: {version} by {steps}{}", remark.unwrap_or_default());
         if agent.state_of(version)? < State::Staged {
             let request = TransitionRequest {
                 to_state: Some(State::Staged),

@@ -1,8 +1,8 @@
 //! Starting and steering a rollout.
 
-use pinion_router::judge::Ledger;
+use pinion_router::{Grading, judge::Judge};
 use pinion_schemas::{
-    AgentId, Code, Error,
+    AgentId, Code, Error, Reference, closest,
     deployment::{Percent, State, Transition, TransitionRequest},
     key::{Caller, Scope},
     rollout::{Plan, Status, Steer, Verb},
@@ -10,8 +10,9 @@ use pinion_schemas::{
 
 use super::{
     overrule::settle_agent,
-    record::Rollout,
-    steps::{begin_step, move_to, rollout_transition, set_status, withdraw_version, write_rollout},
+    record::{Rollout, Stop},
+    steps::{begin_step, move_to, rollout_transition, set_status, share_request, write_rollout},
+    withdraw::withdraw_version,
 };
 use crate::{
     context::{Context, Effect, Fault, Reply},
@@ -49,16 +50,21 @@ pub(crate) fn start_rollout(cx: &mut Context, caller: &Caller, id: &AgentId, pla
             )));
         }
     };
-    let (id, first) = (cx.next_run_id(), plan.steps.first().map_or(Percent::ALL, |step| step.percent));
+    check_cohorts(&agent, &plan)?;
+    let grader = plan.grader.as_ref().map(|grader| find_grader(cx, caller, &grader.agent)).transpose()?;
+    let (id, first) = (cx.next_run_id(), Stop::first(&plan));
+    let mut judge = Judge::open(&plan, id.serial());
+    if cx.meta.format() >= 2 {
+        judge.guard_by_default(&plan, id.serial());
+    }
     agent.rollouts.insert(id.serial(), Some(channel.clone()));
     agent.scored.remove(channel);
     agent.scored.extend(plan.score.map(|score| (channel.clone(), score.sample_percent.unwrap_or(Percent::ALL))));
-    agent.falls_back.remove(channel);
-    agent.falls_back.extend(plan.fallback.then(|| channel.clone()));
     let mut rollout = Rollout {
         id,
         agent: agent.key.clone(),
-        ledgers: Ledger::open(&plan, id.serial()),
+        ledgers: judge.rates,
+        amounts: judge.amounts,
         primary,
         started_by: caller.principal.clone(),
         status: Status::Running,
@@ -71,11 +77,44 @@ pub(crate) fn start_rollout(cx: &mut Context, caller: &Caller, id: &AgentId, pla
         incident: None,
         approval: None,
         charted_at: 0,
+        trial: (first == Stop::Trial(0)).then_some(0),
+        grader,
+        floored_at: None,
+        advice: None,
+        unproven: Vec::new(),
+        watched: None,
         plan,
     };
     let reason = rollout.plan.reason.clone().unwrap_or_else(|| format!("{} started a rollout", caller.principal));
     move_to(cx, caller, &mut agent, &mut rollout, first, &reason, None)?;
     store_rollout(cx, caller, agent, rollout)
+}
+
+fn check_cohorts(agent: &Agent, plan: &Plan) -> Result<(), Error> {
+    let (known, id) = (&agent.policy.cohorts, agent.key.id());
+    for (index, step) in plan.step_specs().into_iter().enumerate() {
+        if let Some(name) = step.cohort.filter(|name| !known.contains_key(name)) {
+            let hint = closest(&name, known.keys()).map_or_else(
+                || format!("name its routing keys under \"cohorts\": pinion policy set FILE --agent {id}"),
+                |meant| format!("did you mean {meant}?"),
+            );
+            let problem = format!("the policy of {id} has no cohort {name:?}; {hint}");
+            return Err(Error::invalid(&format!("steps[{index}].cohort"), problem));
+        }
+    }
+    Ok(())
+}
+
+fn find_grader(cx: &Context, caller: &Caller, reference: &Reference) -> Result<Grading, Fault> {
+    let refuse = |problem| Error::invalid("grader.agent", format!("{} {problem}", reference.agent));
+    let grader = deployment::find_agent(&cx.rows, caller, &reference.agent)?;
+    let grader = grader.ok_or_else(|| refuse("is no agent of this tenant; publish and promote it first"))?;
+    let routes = grader.routes(cx.meta.constants.seed);
+    let choice = routes.primary(&reference.selector).map_err(|error| Error::invalid("grader.agent", error.message))?;
+    if !routes.callable.contains(&choice.version) {
+        return Err(refuse("has no endpoint, so it cannot be sent runs to grade").into());
+    }
+    Ok(Grading { agent: grader.key, reference: reference.clone() })
 }
 
 pub(crate) fn steer_rollout(
@@ -128,11 +167,12 @@ pub(crate) fn steer_rollout(
         }
         (Verb::Promote, _) => {
             prepare_to_continue(cx, caller, &mut agent, &mut rollout)?;
-            let share = if steer.full { Percent::ALL } else { rollout.plan.share_after(rollout.percent) };
-            move_to(cx, caller, &mut agent, &mut rollout, share, &said("advanced it by hand"), None)?;
+            let stop = if steer.full { Stop::Share(Percent::ALL) } else { rollout.next_stop() };
+            move_to(cx, caller, &mut agent, &mut rollout, stop, &said("advanced it by hand"), None)?;
         }
         (Verb::Restart, _) => {
             begin_step(cx, &mut rollout);
+            rollout.advice = None;
             let status = if status == Status::Waiting { Status::Running } else { status };
             set_status(cx, caller, &mut agent, &mut rollout, status, said("restarted the step's counts"))?;
         }
@@ -158,6 +198,14 @@ fn prepare_to_continue(
     if !agent.is_active(&rollout.plan.version) {
         let request = TransitionRequest::new(rollout.plan.version.clone(), Transition::Promote);
         rollout_transition(cx, caller, agent, rollout, request, "the rollout was resumed", None)?;
+        begin_step(cx, rollout);
+    }
+    if let Some(share) = rollout.floored_at.take() {
+        if share != rollout.percent {
+            let request = share_request(agent, rollout, share);
+            rollout_transition(cx, caller, agent, rollout, request, "the rollout was resumed", None)?;
+            rollout.percent = share;
+        }
         begin_step(cx, rollout);
     }
     if rollout.status == Status::Frozen {

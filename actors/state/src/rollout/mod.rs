@@ -1,16 +1,20 @@
 //! Guarded rollouts.
 //!
-//! Apply only marks which runs count. On the leader, the agent's deployment actor reads those runs in start order,
+//! Apply marks which runs count, and keeps their totals. On the leader, the agent's deployment actor reads those runs in start order,
 //! shows them to the judge, and logs the counts and any verdict. So the path of a pin writes no row for the judge.
 
 mod apply;
+mod outlook;
 mod overrule;
 mod record;
 mod steps;
+mod traffic;
 mod trend;
 mod units;
 mod verdict;
 mod view;
+mod withdraw;
+mod words;
 
 pub(crate) use self::{
     apply::{start_rollout, steer_rollout},
@@ -19,11 +23,15 @@ pub(crate) use self::{
     steps::release_step,
     verdict::take_finding,
     view::{latest_rollout, rollouts_of},
+    words::idle_hold,
 };
 pub use self::{
+    outlook::lasting,
     record::Rollout,
+    traffic::{default_amount, traffic},
     trend::trend,
     units::Reader,
     verdict::{Finding, Verdict},
-    view::{compared, read_rollout, rollouts},
+    view::{read_rollout, rollouts},
+    words::{Comparison, rounded},
 };

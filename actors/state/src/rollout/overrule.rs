@@ -58,10 +58,12 @@ fn overrule_rollouts(cx: &mut Context, caller: &Caller, agent: &mut Agent) -> Re
             Some(_) if lost_approval => (Status::Paused, "its next step was not approved".to_owned()),
             Some(_) => continue,
         };
+        if let Some(share) = slots.share_of(&version).filter(|share| *share != rollout.percent) {
+            (rollout.percent, rollout.trial, rollout.floored_at) = (share, None, None);
+        }
         if change.0 == Status::Paused {
             begin_step(cx, &mut rollout);
         }
-        rollout.percent = slots.share_of(&version).unwrap_or(rollout.percent);
         set_status(cx, caller, agent, &mut rollout, change.0, change.1)?;
         write_rollout(&mut cx.rows, &mut rollout)?;
     }

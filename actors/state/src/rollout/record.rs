@@ -2,11 +2,14 @@
 
 use std::io;
 
-use pinion_router::judge::Ledger;
+use pinion_router::{
+    Errands, Grading, Trial,
+    judge::{AmountLedger, Judge, Ledger},
+};
 use pinion_schemas::{
     AgentKey, Channel, Principal, RunId, Version,
     deployment::Percent,
-    rollout::{Plan, Status},
+    rollout::{Plan, Status, StepSpec, Watched},
 };
 use pinion_store::Rows;
 use serde::{Deserialize, Serialize};
@@ -18,7 +21,7 @@ use crate::{
     pin::Starts,
     policy::{Case, Grounds},
     replica::Replica,
-    rows::{Meta, tables},
+    rows::{Meta, is_default, tables},
 };
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -34,9 +37,10 @@ pub struct Rollout {
     pub status: Status,
     /// Why it has this status.
     pub note: String,
+    /// The canary's share of the channel.
     pub percent: Percent,
     pub step_started_at: u64,
-    /// The judge's counts, one ledger for each metric.
+    /// The judge's counts, one ledger for each rate.
     pub ledgers: Vec<Ledger>,
     /// A counter that every write raises. Apply drops a `Finding` that was computed from an earlier value.
     pub turn: u64,
@@ -50,6 +54,43 @@ pub struct Rollout {
     /// The time of the newest point of its trend.
     #[serde(default)]
     pub charted_at: u64,
+    /// From format 2 on, as are the rest.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub amounts: Vec<AmountLedger>,
+    /// The index of the present step, if that is a shadow or cohort step.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub trial: Option<usize>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub grader: Option<Grading>,
+    /// While the floor keeps the canary from its runs, the share that it had.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub floored_at: Option<Percent>,
+    /// In the mode `advise`, why the judge would withdraw the canary.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub advice: Option<String>,
+    /// The steps that passed by time alone.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub unproven: Vec<usize>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub watched: Option<Watched>,
+}
+
+/// Where a rollout can go.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum Stop {
+    /// The shadow or cohort step with this index.
+    Trial(usize),
+    Share(Percent),
+}
+
+impl Stop {
+    pub fn first(plan: &Plan) -> Self {
+        if plan.trials() > 0 { Self::Trial(0) } else { Self::Share(plan.share_after(Percent::NONE)) }
+    }
+
+    pub fn share(self) -> Percent {
+        if let Self::Share(share) = self { share } else { Percent::NONE }
+    }
 }
 
 impl Rollout {
@@ -63,9 +104,49 @@ impl Rollout {
         Ok(rows.read(&tables::starts(&self.agent.tenant, self.id.serial()))?.unwrap_or_default())
     }
 
+    pub fn judge(&self) -> Judge {
+        Judge { rates: self.ledgers.clone(), amounts: self.amounts.clone(), is_shadow: self.step().shadow }
+    }
+
+    pub(super) fn set_judge(&mut self, judge: Judge) {
+        (self.ledgers, self.amounts) = (judge.rates, judge.amounts);
+    }
+
+    pub fn step_index(&self) -> usize {
+        self.trial.unwrap_or_else(|| self.plan.step_at(self.floored_at.unwrap_or(self.percent)))
+    }
+
+    pub fn step(&self) -> StepSpec {
+        self.plan.step_spec(self.step_index())
+    }
+
+    /// The present step in words. A person may have set a share between two of the plan's.
+    pub fn step_name(&self) -> String {
+        self.trial.map_or_else(|| self.floored_at.unwrap_or(self.percent).to_string(), |_| self.step().to_string())
+    }
+
+    pub(super) fn next_stop(&self) -> Stop {
+        match self.trial.map(|index| index + 1).filter(|next| *next < self.plan.trials()) {
+            Some(next) => Stop::Trial(next),
+            None => Stop::Share(self.plan.share_after(self.percent)),
+        }
+    }
+
+    /// What it asks of its channel's runs now, if anything.
+    pub(super) fn errands(&self) -> Option<Errands> {
+        let step = self.trial.filter(|_| self.floored_at.is_none()).map(|_| self.step());
+        let trial = step.map(|StepSpec { cohort, percent, .. }| match cohort {
+            Some(name) => Trial::Cohort(name, percent),
+            None => Trial::Shadow(percent),
+        });
+        let grader = self.grader.clone().zip(self.plan.grader.as_ref().map(|grader| grader.sample()));
+        let is_any = !self.status.has_ended() && (self.plan.fallback || trial.is_some() || grader.is_some());
+        is_any.then_some(Errands { falls_back: self.plan.fallback, trial, grader, deadline_ms: self.plan.deadline_ms })
+    }
+
     /// When the current step's hold time is over.
     pub fn held_until(&self) -> u64 {
-        self.step_started_at + self.plan.steps[self.plan.step_at(self.percent)].hold_ms
+        self.step_started_at + self.step().hold_ms
     }
 
     /// Why the policy would block the next step, if it would.
@@ -78,7 +159,7 @@ impl Rollout {
         agent: &Agent,
     ) -> Result<Option<String>, Fault> {
         let version = &self.plan.version;
-        let Some(request) = agent.placing(version, &self.plan.channel, self.plan.share_after(self.percent)) else {
+        let Some(request) = agent.placing(version, &self.plan.channel, self.next_stop().share()) else {
             return Ok(None);
         };
         let mut after = agent.clone();
@@ -91,11 +172,6 @@ impl Rollout {
             .judge(&after, &request, &grounds)?
             .unmet;
         Ok((!unmet.is_empty()).then(|| unmet.iter().map(ToString::to_string).collect::<Vec<_>>().join("; ")))
-    }
-
-    /// Whether every metric has enough evidence for the canary to leave this step.
-    pub fn is_cleared(&self) -> bool {
-        self.ledgers.iter().all(|ledger| ledger.clears(&self.plan, self.percent.basis_points()))
     }
 }
 

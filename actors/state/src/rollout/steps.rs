@@ -1,6 +1,5 @@
 //! Moving a rollout to its next share or status, whoever asks for it.
 
-use pinion_router::judge::Ledger;
 use pinion_schemas::{
     RunId,
     deployment::{Percent, Transition, TransitionRequest},
@@ -11,12 +10,11 @@ use pinion_schemas::{
 use pinion_store::Transaction;
 use serde_json::json;
 
-use super::record::Rollout;
+use super::record::{Rollout, Stop};
 use crate::{
     audit,
     audit::Note,
     context::{Context, Effect, Fault},
-    deployment,
     deployment::Agent,
     policy,
     policy::Grounds,
@@ -25,22 +23,26 @@ use crate::{
     transition::Stride,
 };
 
-/// Gives the canary this share, or makes the rollout wait if that needs approval. At 100% the rollout ends.
+/// Takes the canary to this stop, or makes the rollout wait if that needs approval. At 100% the rollout ends.
 pub(super) fn move_to(
     cx: &mut Context,
     caller: &Caller,
     agent: &mut Agent,
     rollout: &mut Rollout,
-    share: Percent,
+    stop: Stop,
     why: &str,
     released_by: Option<&Caller>,
 ) -> Result<(), Fault> {
+    let share = stop.share();
     let request = share_request(agent, rollout, share);
     rollout.approval = rollout_transition(cx, caller, agent, rollout, request, why, released_by)?;
     if rollout.approval.is_some() {
-        return set_status(cx, caller, agent, rollout, Status::Waiting, format!("its step to {share} needs approval"));
+        let step =
+            if let Stop::Trial(index) = stop { rollout.plan.step_spec(index).to_string() } else { share.to_string() };
+        return set_status(cx, caller, agent, rollout, Status::Waiting, format!("its step to {step} needs approval"));
     }
-    rollout.percent = share;
+    (rollout.percent, rollout.trial) = (share, if let Stop::Trial(index) = stop { Some(index) } else { None });
+    (rollout.floored_at, rollout.advice) = (None, None);
     if share < Percent::ALL {
         begin_step(cx, rollout);
     }
@@ -48,7 +50,7 @@ pub(super) fn move_to(
     set_status(cx, caller, agent, rollout, status, why.to_owned())
 }
 
-fn share_request(agent: &Agent, rollout: &Rollout, share: Percent) -> TransitionRequest {
+pub(super) fn share_request(agent: &Agent, rollout: &Rollout, share: Percent) -> TransitionRequest {
     let Plan { version, channel, .. } = &rollout.plan;
     let transition = if agent.is_active(version) { Transition::AdjustCanary } else { Transition::Promote };
     TransitionRequest {
@@ -71,8 +73,9 @@ pub(super) fn rollout_transition(
 ) -> Result<Option<RunId>, Fault> {
     let request =
         TransitionRequest { reason: Some(why.chars().take(pinion_schemas::limits::REASON_CHARS).collect()), ..request };
-    let evidence =
-        json!({"rolloutId": rollout.id, "evidence": rollout.ledgers.iter().map(Ledger::counts).collect::<Vec<_>>()});
+    let rates = rollout.ledgers.iter().map(|rate| json!(rate.counts()));
+    let amounts = rollout.amounts.iter().filter(|amount| amount.is_judged()).map(|amount| json!(amount.counts()));
+    let evidence = json!({"rolloutId": rollout.id, "evidence": rates.chain(amounts).collect::<Vec<_>>()});
     let grounds = Grounds { facts: Some(evidence), rollout: Some(rollout.id.serial()), successor: None, released_by };
     transition::make_transitions(cx, caller, agent, &request, Stride::Through, &grounds)
 }
@@ -88,12 +91,14 @@ pub(crate) fn release_step(
 ) -> Result<(), Fault> {
     let (mut rollout, share) =
         (Rollout::read(&cx.rows, &agent.key, serial)?, request.canary_percent.unwrap_or(Percent::ALL));
+    // Of the shadow and cohort steps, only the first can need votes.
+    let stop = if share == Percent::NONE { Stop::first(&rollout.plan) } else { Stop::Share(share) };
     move_to(
         cx,
         requester,
         agent,
         &mut rollout,
-        share,
+        stop,
         request.reason.as_deref().unwrap_or("it was approved"),
         Some(by),
     )?;
@@ -104,7 +109,9 @@ pub(crate) fn release_step(
 /// Restarts the step's hold time and counts. Only runs that start from now on count for the step.
 pub(super) fn begin_step(cx: &Context, rollout: &mut Rollout) {
     rollout.step_started_at = cx.meta.clock;
-    rollout.ledgers.iter_mut().for_each(|ledger| ledger.begin_step(cx.meta.last_serial + 1));
+    let mut judge = rollout.judge();
+    judge.begin_step(cx.meta.last_serial + 1);
+    rollout.set_judge(judge);
 }
 
 /// Sets the status, and records it in the audit log and as an event, which is how webhooks hear of it.
@@ -134,6 +141,14 @@ pub(super) fn set_status(
         rollout.watched_until =
             rollout.plan.watch.filter(|_| status == Status::Promoted).map(|watch| cx.meta.clock + watch.duration_ms);
     }
+    let (channel, errands) = (rollout.plan.channel.clone(), rollout.errands());
+    // An ended rollout may be followed by another on its channel, whose errands these are not.
+    if agent.rollout_on(&channel).is_none_or(|serial| serial == rollout.id.serial()) {
+        let before = agent.errands.remove(&channel);
+        // A draw against the earlier errands must be made again.
+        agent.revision += u64::from(before != errands);
+        agent.errands.extend(errands.map(|errands| (channel, errands)));
+    }
     let facts = json!({
         "agentId": agent.key.id(), "version": rollout.plan.version, "channel": rollout.plan.channel, "rolloutId": rollout.id,
         "status": status, "percent": rollout.percent, "reason": rollout.note,
@@ -150,39 +165,4 @@ pub(super) fn set_status(
 pub(super) fn write_rollout(rows: &mut Transaction, rollout: &mut Rollout) -> std::io::Result<()> {
     rollout.turn += 1;
     rows.write(tables::rollouts(&rollout.agent).number(rollout.id.serial()), rollout)
-}
-
-/// Rolls the canary back. If that is illegal because of another channel, or would have to wait for approval, it sets
-/// the share to 0% instead, which protects this channel just as well. Returns `why`, extended to say so.
-pub(super) fn withdraw_version(
-    cx: &mut Context,
-    caller: &Caller,
-    agent: &mut Agent,
-    rollout: &Rollout,
-    mut why: String,
-) -> Result<String, Fault> {
-    let version = &rollout.plan.version;
-    let rollback = TransitionRequest::new(version.clone(), Transition::Rollback);
-    let mut trial = agent.clone();
-    if !agent.is_active(version) {
-        trial.transition(&TransitionRequest::new(version.clone(), Transition::Promote))?;
-    }
-    let is_primary = agent.places(version).iter().any(|(_, share)| *share == Percent::ALL);
-    let would_wait = is_primary && !caller.is_system() && deployment::policy_of(&cx.rows, agent)?.approve_rollback;
-    let obstacle = trial
-        .transition(&rollback)
-        .err()
-        .map(|refusal| refusal.message)
-        .or(would_wait.then(|| "rolling it back needs approval".to_owned()));
-    let Some(obstacle) = obstacle else {
-        return rollout_transition(cx, caller, agent, rollout, rollback, &why, None).map(|_| why);
-    };
-    why = format!("{why}. Its share was set to 0% instead, because {obstacle}");
-    rollout_transition(cx, caller, agent, rollout, share_request(agent, rollout, Percent::NONE), &why, None)?;
-    if let Some(slots) = agent.channels.get_mut(&rollout.plan.channel).filter(|_| cx.meta.format() >= 2) {
-        slots.withdrawn.insert(version.clone(), agent.revision);
-    }
-    let standing = agent.standing_mut(version)?;
-    (standing.is_withdrawn, standing.gives_way) = (true, true);
-    Ok(why)
 }

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use pinion_router::judge::Ledger;
+use pinion_router::judge::{Ledger, Rules};
 use pinion_schemas::{
     AgentId, RunId, Version,
     overview::{Trend, TrendPoint},
@@ -11,10 +11,9 @@ use pinion_schemas::{
 };
 use pinion_store::{decode, number};
 
-use super::{record::Rollout, view::read_rollout};
+use super::{record::Rollout, view::find_rollout};
 use crate::{
     context::{Context, Fault, View},
-    deployment,
     rows::{serials, tables},
     run::Stored,
 };
@@ -33,12 +32,12 @@ pub(super) fn record_point(cx: &mut Context, rollout: &mut Rollout, has_verdict:
     }
     rollout.charted_at = now;
     let row = tables::trend(&rollout.agent.tenant, rollout.id.serial()).number(now);
-    cx.rows.write(row, &(rollout.percent.basis_points(), &rollout.ledgers))
+    cx.rows.write(row, &(rollout.percent.basis_points(), rollout.judge().step_rates().collect::<Vec<_>>()))
 }
 
 pub fn trend(view: &View, agent: &AgentId, id: Option<RunId>) -> Result<Trend, Fault> {
-    let serial = read_rollout(view, agent, id, None)?.rollout_id.serial();
-    let rollout = Rollout::read(&view.rows, &deployment::read_agent(view, agent)?.key, serial)?;
+    let rollout = find_rollout(view, agent, id, None)?;
+    let (serial, rules) = (rollout.id.serial(), Rules::new(&rollout.plan, rollout.judge().step_amounts().count()));
     let mut before = rollout.id.started_at().0;
     let (gap, mut points) = (rollout.charted_at.saturating_sub(before) / POINTS, Vec::new());
     for row in view.rows.under(&tables::trend(view.tenant(), serial)) {
@@ -50,7 +49,7 @@ pub fn trend(view: &View, agent: &AgentId, id: Option<RunId>) -> Result<Trend, F
         let median = |version| median_ms(view, &rollout, version, before, at);
         points.push(TrendPoint {
             at: view.replica.wall_time(at),
-            metrics: ledgers.iter().map(|ledger| ledger.status(&rollout.plan, share)).collect(),
+            metrics: ledgers.iter().map(|ledger| ledger.status(rules, share)).collect(),
             median_ms: Sides { canary: median(&rollout.plan.version)?, primary: median(&rollout.primary)? },
         });
         before = at;

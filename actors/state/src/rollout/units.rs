@@ -4,17 +4,23 @@ use std::io;
 
 use pinion_router::{
     Choice, Draw,
-    judge::{Unit, Work},
+    judge::{AmountLedger, Basis, Pairing, Reading, Standing, Unit, Work},
 };
-use pinion_schemas::{RunId, rollout::JudgeBy, run::Status};
+use pinion_schemas::{
+    RunId, UserKey,
+    rollout::{JudgeBy, Sides},
+    run::{Failure, Status},
+};
 use pinion_store::Snapshot;
 
 use super::record::Rollout;
 use crate::{
+    observed::{Observed, Tried},
     pin::{Pin, Trouble},
     replica::Replica,
     rows::{Meta, serials},
     run::{Plan, Run, Stored},
+    session::key_hash,
 };
 
 pub struct Reader<'a> {
@@ -22,6 +28,8 @@ pub struct Reader<'a> {
     pub rows: &'a Snapshot,
     pub meta: &'a Meta,
     pub rollout: &'a Rollout,
+    /// The amounts to read of each run; see `Judge::slots`.
+    pub amounts: Vec<AmountLedger>,
 }
 
 impl Reader<'_> {
@@ -31,9 +39,10 @@ impl Reader<'_> {
         let Rollout { agent, plan, primary, status, .. } = self.rollout;
         let serials = |version, to| self.replica.index.serials(self.meta, agent, version, from..to);
         let both = [serials(&plan.version, to), serials(primary, if status.has_ended() { from } else { to })];
-        serials::oldest_first(both.into_iter().flatten()).map(|serial| {
+        let mut block = None;
+        serials::oldest_first(both.into_iter().flatten()).map(move |serial| {
             let id = self.meta.run_id(serial?);
-            let unit = match Stored::read(self.rows, self.meta, &agent.tenant, id)? {
+            let unit = match Stored::read_next(self.rows, self.meta, &agent.tenant, id, &mut block)? {
                 Some(Stored::Pin(pin)) => self.of_pin(id, &pin),
                 Some(Stored::Run(run)) => self.of_run(id, &run)?,
                 None => None,
@@ -42,30 +51,93 @@ impl Reader<'_> {
         })
     }
 
-    /// The draw that chose the run's version, if the run counts for this rollout.
-    fn draw_of(&self, choice: &Choice, is_unit: bool) -> Option<Draw> {
-        let is_ours = choice.channel.as_ref() == Some(&self.rollout.plan.channel);
-        match self.rollout.status.has_ended() {
-            true => (is_ours && choice.version == self.rollout.plan.version).then_some(Draw { roll: 0, share: 10_000 }),
-            false => choice.draw.filter(|_| is_ours && is_unit),
-        }
+    /// The draw that chose the run's version and how far the run counts, if it is one of this rollout's.
+    fn draw_of(&self, choice: &Choice, [is_first, is_later, is_earlier]: [bool; 3]) -> Option<(Draw, Standing)> {
+        let Rollout { plan, status, .. } = self.rollout;
+        let standing = match (is_first, is_later) {
+            (true, _) => Standing::First,
+            (_, true) => Standing::Later,
+            _ => Standing::Bystander,
+        };
+        let draw = match status.has_ended() {
+            true => (choice.version == plan.version).then_some(Draw { roll: 0, share: 10_000 }),
+            false => choice.draw.filter(|_| !is_earlier),
+        };
+        draw.filter(|_| choice.channel.as_ref() == Some(&plan.channel)).zip(Some(standing))
     }
 
     fn age_of(&self, id: RunId) -> u64 {
         self.meta.clock.saturating_sub(id.started_at().0)
     }
 
-    fn of_pin(&self, id: RunId, pin: &Pin) -> Option<Unit> {
-        let draw = self.draw_of(&pin.choice, pin.is_unit).filter(|_| pin.source.is_none())?;
-        let (age_ms, work) = (self.age_of(id), work_of(pin.status(id, self.meta.clock)));
-        // With no other side to compare with, callers' own mistakes would count against the version.
-        if self.rollout.status.has_ended()
-            && pin.exchange().and_then(|seen| seen.trouble).is_some_and(Trouble::is_the_callers)
-        {
-            return None;
+    fn key_of(&self, stored: Option<u128>, routing_key: &Option<UserKey>) -> Option<u128> {
+        stored.or_else(|| routing_key.as_ref().map(|key| key_hash(self.meta, key)))
+    }
+
+    /// Adds a run's amounts, and what came of its asides. `own` is what is known of its calls to the agent, and `whole`
+    /// of the run. `ended_after` is how long the run took, if it has ended.
+    fn with_amounts(
+        &self,
+        mut unit: Unit,
+        [own, whole]: [Option<&Observed>; 2],
+        ended_after: Option<u64>,
+        first_byte_ms: Option<u64>,
+    ) -> Unit {
+        let read = |ledger: &AmountLedger| -> Reading {
+            let in_one =
+                |observed: &Observed| observed.reading(&ledger.name, ledger.basis == Basis::Named, ended_after);
+            let observed =
+                own.and_then(in_one).or_else(|| whole.filter(|_| ledger.basis != Basis::Graded).and_then(in_one));
+            observed.or_else(|| match ledger.name.as_str() {
+                "score" => unit.score.map(|(score, after)| (score, if Some(after) <= ended_after { 0 } else { after })),
+                "durationMs" if unit.work == Work::Succeeded => Some((unit.took_ms as f64, 0)),
+                "firstByteMs" => first_byte_ms.map(|ms| (ms as f64, 0)),
+                _ => None,
+            })
+        };
+        unit.amounts = self.amounts.iter().map(read).collect();
+        let asides = own.and_then(|own| own.asides.as_ref()).filter(|asides| asides.rollout == self.rollout.id);
+        let may_be_answered = !matches!(unit.work, Work::Failed | Work::Unused);
+        unit.awaits_grade = may_be_answered && asides.is_some_and(|asides| asides.grader.is_some());
+        if let Some(pair) = own.and_then(|own| own.pair.as_ref()) {
+            let [canary, primary] = [&pair.canary, &pair.primary].map(|tried| self.of_tried(&unit, tried));
+            unit.pairing = Pairing::Made(Box::new(Sides { canary, primary }));
+        } else if asides.is_some_and(|asides| asides.copy_to.is_some()) {
+            unit.pairing = Pairing::Awaited;
         }
-        let took_ms = pin.exchange().map_or(pin.end.map_or(age_ms, |(_, after)| after), |seen| seen.duration_ms);
-        Some(Unit { run: id, draw, work, took_ms, age_ms, score: pin.score.map(|score| (score, pin.scored_after)) })
+        unit
+    }
+
+    fn of_tried(&self, run: &Unit, Tried { duration_ms, amounts, failure }: &Tried) -> Unit {
+        let read = |ledger: &AmountLedger| {
+            let took = (ledger.name.as_str() == "durationMs" && failure.is_none()).then_some(*duration_ms as f64);
+            amounts.get(&ledger.name, ledger.basis == Basis::Named).or(took).map(|value| (value, 0))
+        };
+        let work = if failure.is_some() { Work::Failed } else { Work::Succeeded };
+        Unit {
+            took_ms: *duration_ms,
+            amounts: self.amounts.iter().map(read).collect(),
+            ..Unit::new(run.run, run.draw, work)
+        }
+    }
+
+    fn of_pin(&self, id: RunId, pin: &Pin) -> Option<Unit> {
+        let (details, seen, status) = (pin.details.as_deref(), pin.exchange(), pin.status(id, self.meta.clock));
+        let (is_later, is_earlier) = details.map_or((false, false), |details| (details.is_later, details.is_earlier));
+        let (draw, standing) =
+            self.draw_of(&pin.choice, [pin.is_unit, is_later, is_earlier]).filter(|_| pin.source.is_none())?;
+        let (age_ms, ended_after) = (self.age_of(id), pin.end.map(|(_, after)| after));
+        let unit = Unit {
+            took_ms: seen.map_or(ended_after.unwrap_or(age_ms), |seen| seen.duration_ms),
+            age_ms,
+            score: pin.score.map(|score| (score, pin.scored_after)),
+            standing,
+            key: self.key_of(details.and_then(|details| details.key), &pin.routing_key),
+            is_callers_fault: status == Status::Cancelled
+                || seen.and_then(|seen| seen.trouble).is_some_and(Trouble::is_the_callers),
+            ..Unit::new(id, draw, work_of(status))
+        };
+        Some(self.with_amounts(unit, [pin.observed(), None], ended_after, seen.and_then(|seen| seen.first_byte_ms)))
     }
 
     fn of_run(&self, id: RunId, run: &Run) -> io::Result<Option<Unit>> {
@@ -82,18 +154,29 @@ impl Reader<'_> {
             .first()
             .map(|index| &run.bindings[*index])
             .filter(|_| run.source.is_none() && !matches!(run.plan, Plan::Eval(_)));
-        let Some(draw) = first.and_then(|pin| self.draw_of(&pin.choice, pin.is_unit)) else { return Ok(None) };
+        let counted =
+            first.and_then(|pin| Some((pin, self.draw_of(&pin.choice, [pin.is_unit, pin.is_later, pin.is_earlier])?)));
+        let Some((pin, (draw, standing))) = counted else { return Ok(None) };
         let (age_ms, progress) = (self.age_of(id), &run.progress);
+        let ended_after = progress.end.as_ref().map(|end| end.at.saturating_sub(id.started_at().0));
         let whole = Unit {
-            run: id,
-            draw,
-            work: work_of(run.status()),
-            took_ms: progress.end.as_ref().map_or(age_ms, |end| end.at.saturating_sub(id.started_at().0)),
+            took_ms: ended_after.unwrap_or(age_ms),
             age_ms,
             score: progress.score,
+            standing,
+            key: self.key_of(pin.key, &run.routing_key),
+            is_callers_fault: progress.end.as_ref().is_some_and(|end| is_the_callers(end.status, end.error.as_ref())),
+            ..Unit::new(id, draw, work_of(run.status()))
         };
+        let own = progress.observed.get(&ours[0]);
         if plan.judge_by == JudgeBy::Run {
-            return Ok(Some(whole));
+            let mut all = own.cloned().unwrap_or_default();
+            progress
+                .observed
+                .iter()
+                .filter(|(index, _)| **index != ours[0])
+                .for_each(|(_, more)| all.measured.add(&more.measured));
+            return Ok(Some(self.with_amounts(whole, [Some(&all), Some(&progress.feedback)], ended_after, None)));
         }
 
         let deadline = id.started_at().0 + plan.deadline_ms;
@@ -127,8 +210,14 @@ impl Reader<'_> {
             .map(|began| clock.saturating_sub(*began))
             .chain(served.iter().map(|served| served.slowest_ms))
             .max();
-        Ok(Some(Unit { work, took_ms: took_ms.unwrap_or(0), ..whole }))
+        let unit = Unit { work, took_ms: took_ms.unwrap_or(0), ..whole };
+        Ok(Some(self.with_amounts(unit, [own, Some(&progress.feedback)], ended_after, None)))
     }
+}
+
+fn is_the_callers(status: Status, failure: Option<&Failure>) -> bool {
+    let refusal = failure.and_then(|failure| u16::try_from(failure.details.get("status")?.as_u64()?).ok());
+    status == Status::Cancelled || refusal.is_some_and(|status| Trouble::Status(status).is_the_callers())
 }
 
 fn work_of(status: Status) -> Work {

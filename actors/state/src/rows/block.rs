@@ -45,8 +45,8 @@ pub(crate) fn read<T>(
     serial: u64,
     take: impl FnOnce(&[u8]) -> io::Result<T>,
 ) -> io::Result<Option<T>> {
-    let row = rows.get(&table.number(serial | LAST))?.filter(|row| word(row) & bit(serial) != 0);
-    row.map(|row| take(&row[place(&row, serial)?][2..])).transpose()
+    let Some(block) = Block::of_pin(rows, table, serial)? else { return Ok(None) };
+    block.pin(serial)?.map(take).transpose()
 }
 
 /// One row: a run, or some pins.
@@ -57,6 +57,16 @@ pub struct Block {
 }
 
 impl Block {
+    pub(crate) fn of_pin(rows: &Rows, table: Key, serial: u64) -> io::Result<Option<Self>> {
+        Ok(rows.get(&table.number(serial | LAST))?.map(|row| Self { last: serial | LAST, row }))
+    }
+
+    /// `None` if that pin is not here.
+    pub(crate) fn pin(&self, serial: u64) -> io::Result<Option<&[u8]>> {
+        let is_here = serial | LAST == self.last && word(&self.row) & bit(serial) != 0;
+        is_here.then(|| Ok(&self.row[place(&self.row, serial)?][2..])).transpose()
+    }
+
     fn serials(&self) -> impl DoubleEndedIterator<Item = u64> + use<> {
         let mask = if is_pin(self.last) { word(&self.row) } else { 1 };
         (self.last & !LAST..=self.last).filter(move |serial| mask & bit(*serial) != 0)

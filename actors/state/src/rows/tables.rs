@@ -80,12 +80,17 @@ pub fn starts(tenant: &Tenant, rollout: u64) -> Key {
     table(Space::Catalog, tenant.as_str(), b'u').number(rollout)
 }
 
+/// From format 2 on: how each side's runs have failed.
+pub fn endings(tenant: &Tenant, rollout: u64) -> Key {
+    table(Space::Catalog, tenant.as_str(), b'f').number(rollout)
+}
+
 /// Then the time of each point.
 pub fn trend(tenant: &Tenant, rollout: u64) -> Key {
     table(Space::Documents, tenant.as_str(), b'o').number(rollout)
 }
 
-/// Then the hash of each routing key that the rollout has seen.
+/// Then the hash of each key that the rollout has seen, and each mark that its judge has made.
 pub fn seen_keys(tenant: &Tenant, rollout: u64) -> Key {
     table(Space::Lookups, tenant.as_str(), b's').number(rollout)
 }

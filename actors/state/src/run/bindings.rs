@@ -3,16 +3,18 @@
 use std::io;
 
 use pinion_router::{Routes, SessionId, session_channel, unknown_agent};
-use pinion_schemas::{AgentId, Code, Error, Principal, Reference, Selector, Tenant, WorkflowId, workflow::Graph};
+use pinion_schemas::{
+    AgentId, Code, Error, Principal, Reference, Selector, Tenant, WorkflowId, trace::span_id, workflow::Graph,
+};
 use pinion_store::Rows;
 
 use super::record::{Binding, Plan, Run};
 use crate::{
     context::{Context, Fault},
     pin,
-    pin::RunCounts,
+    pin::{Entrant, RunCounts},
     rows::tables,
-    session::{Seat, Sessions},
+    session::{Seat, Sessions, Visit, key_hash},
     workflow,
     workflow::Workflow,
 };
@@ -24,6 +26,7 @@ pub(super) fn count_in_rollouts(
     tenant: &Tenant,
     run: &mut Run,
 ) -> io::Result<()> {
+    let key = run.routing_key.as_ref().map(|key| key_hash(&cx.meta, key));
     for index in 0..run.bindings.len() {
         let (earlier, pin) = (&run.bindings[..index], &run.bindings[index]);
         let is_new_draw = !pin.inherited
@@ -31,9 +34,26 @@ pub(super) fn count_in_rollouts(
             && earlier.iter().all(|other| (other.agent_id(), &other.choice) != (pin.agent_id(), &pin.choice));
         let id = AgentId { owner: Some(pin.owner.clone()), name: pin.reference.agent.name.clone() };
         if is_new_draw && let Some(routes) = cx.replica.routes.find(tenant, &pin.owner, &id) {
-            run.bindings[index].is_unit =
-                pin::count_in_rollout(cx, counts, &routes, &pin.choice, run.routing_key.as_ref())?;
+            enter(cx, counts, &routes, run, index, (key, Visit::New))?;
         }
+    }
+    Ok(())
+}
+
+fn enter(
+    cx: &mut Context,
+    counts: &mut RunCounts,
+    routes: &Routes,
+    run: &mut Run,
+    index: usize,
+    (key, visit): (Option<u128>, Visit),
+) -> io::Result<()> {
+    let pin = &mut run.bindings[index];
+    let dice = pin.callable.then(|| span_id(run.eras[0].label, "aside", index as u64));
+    let counted = pin::count_in_rollout(cx, counts, routes, Entrant { choice: &pin.choice, key, visit, dice })?;
+    (pin.is_unit, pin.is_later, pin.is_earlier) = (counted.is_first, counted.is_later, visit == Visit::Earlier);
+    if counted.asides.is_some() {
+        run.progress.observed.entry(index).or_default().asides = counted.asides;
     }
     Ok(())
 }
@@ -53,25 +73,28 @@ pub(super) fn pin_by_wish(
     run: &mut Run,
     wish: Wish,
 ) -> Result<(), Fault> {
-    let (seat, may_be_unit) = match (wish, session_channel(reference)) {
+    let (seat, key, visit) = match (wish, session_channel(reference)) {
         (Wish::Session(id), Some(channel)) => {
             let key = match (&run.routing_key, &id) {
                 (Some(key), _) | (None, SessionId::Named(key)) => key.to_string(),
                 (None, SessionId::Digest(digest)) => digest.to_string(),
             };
             let (sessions, drawn) = (Sessions { routes, channel: &channel }, routes.resolve(&reference.selector, &key));
-            let Some(turn) = sessions.next_turn(cx, id, drawn.clone().ok())? else { return Ok(drawn.map(drop)?) };
+            let hashed = run.routing_key.as_ref().map(|key| key_hash(&cx.meta, key));
+            let Some(turn) = sessions.next_turn(cx, id, drawn.clone().ok(), hashed)? else {
+                return Ok(drawn.map(drop)?);
+            };
             sessions.record(cx, &turn)?;
+            let key = turn.seat.choice.draw.map(|_| turn.key());
             run.session = Some(Box::new(turn.membership));
-            (turn.seat, turn.may_be_unit)
+            (turn.seat, key, turn.visit)
         }
-        _ => (Seat::new(routes, routes.primary(&reference.selector)?), false),
+        _ => (Seat::new(routes, routes.primary(&reference.selector)?), None, Visit::New),
     };
-    let is_unit = may_be_unit && pin::count_in_rollout(cx, counts, routes, &seat.choice, run.routing_key.as_ref())?;
     let callable = routes.callable.contains(&seat.choice.version);
     let binding = Binding::new(reference.clone(), &routes.agent, seat.choice, seat.revision, callable);
-    run.bindings = vec![Binding { is_unit, ..binding }];
-    Ok(())
+    run.bindings = vec![Binding { key, ..binding }];
+    Ok(enter(cx, counts, routes, run, 0, (key, visit))?)
 }
 
 /// The plan for a stored workflow, and its owner, in whose namespace its agents are looked up.
@@ -126,6 +149,7 @@ pub(super) fn pin_agents(
                     choice,
                     inherited: true,
                     is_unit: false,
+                    is_later: false,
                     ..pin.clone()
                 });
             }

@@ -17,6 +17,7 @@ use super::{
     engine,
     engine::Stepped,
     indexes::{index_eval, index_run, is_listed, note_end, recount},
+    judged,
     record::{
         Plan, Run,
         call::{Breach, CallFailure, Provenance, Target, Task},
@@ -112,10 +113,8 @@ pub(crate) fn record_answer(
         .as_ref()
         .and_then(|_| open.run.calls().find(|(each, ..)| *each == token))
         .and_then(|(.., call)| open.run.target(tenant, call));
-    if let Some(used) = provenance.as_ref().and_then(|told| told.usage)
-        && open.run.calls().any(|(each, ..)| each == token)
-    {
-        open.run.progress.usage = Some(open.run.progress.usage.map_or(used, |before| before.plus(used)));
+    if let Some(told) = provenance.as_ref().filter(|told| !told.amounts.is_empty()) {
+        judged::add_amounts(&mut open.run, token, &told.amounts);
     }
     let _ = feed(cx, counts, &mut open, Stimulus::Answered { token, result, provenance })?;
     settle_run(cx, counts, open)?;
@@ -301,6 +300,7 @@ pub(super) fn store_run(
         {
             index_eval(cx, &pin.agent_key(tenant), &pin.choice.version, setup, id)?;
         }
+        judged::count_ends(cx, counts, tenant, id, run)?;
         run.progress.inbox.clear();
         note_end(&mut cx.rows, tenant, serial, run);
         if let Some(parent) = &run.parent {

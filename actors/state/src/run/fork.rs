@@ -90,8 +90,8 @@ fn fork_pin(
     }
     pin.source = Some(Source { run: source, mode, label: pin.source.map_or(source, |earlier| earlier.label) });
     pin.run_key = None;
-    if let Some(placement) = pin.placement.as_mut().filter(|_| !keeps_outcome) {
-        (placement.purpose, placement.exchange) = (pinion_router::Purpose::Fleet, None);
+    if let Some(details) = pin.details.as_mut().filter(|_| !keeps_outcome) {
+        (details.purpose, details.exchange, details.observed) = Default::default();
     }
     (pin.end, pin.score, pin.deadline_ms) = match keeps_outcome {
         true => (pin.end.map(|(status, _)| (status, 0)), pin.score, 0),

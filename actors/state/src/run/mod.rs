@@ -12,6 +12,7 @@ mod engine;
 mod explain;
 mod fork;
 mod indexes;
+mod judged;
 mod list;
 mod management;
 mod outcome;
@@ -28,6 +29,7 @@ pub(crate) use self::{
     drive::{record_answer, record_evaluation, record_progress, wake},
     fork::start_fork,
     indexes::expire_run,
+    judged::record_aside,
     list::recent_runs,
     management::{
         APPROVAL_NODE, Management, end_management, extend_management, open_management, record_event, record_management,
@@ -36,6 +38,7 @@ pub(crate) use self::{
     start::{fall_back, launch_run, retry, start_run},
     steer::{Steered, steer_run},
     stored::unknown_run,
+    summary::metrics_of,
 };
 pub use self::{
     engine::evaluate_condition,

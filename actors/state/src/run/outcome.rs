@@ -1,4 +1,4 @@
-//! Outcomes that callers report: the end of a pin, or a score for any run.
+//! Outcomes that callers report: the end of a pin, or feedback on any run.
 
 use std::io;
 
@@ -18,8 +18,9 @@ use super::{
 use crate::{
     context::{Context, Fault, Reply},
     logged::Outcome,
+    observed::Said,
     pin,
-    pin::RunCounts,
+    pin::{Ending, RunCounts},
     rows::tables,
 };
 
@@ -39,30 +40,37 @@ fn record_outcome(
     cx: &mut Context,
     counts: &mut RunCounts,
     tenant: &Tenant,
-    Outcome { run_id, status, score }: Outcome,
+    Outcome { run_id, status, score, more }: Outcome,
 ) -> Result<Recorded, Fault> {
     budget::check_batch(cx, counts)?;
     let stored = Stored::read(&cx.rows, &cx.meta, tenant, run_id)?.ok_or_else(|| unknown_run(run_id))?;
     if let Stored::Run(run) = &stored {
         budget::count_read(counts, run);
     }
-    let pin = match (stored, score) {
-        (Stored::Pin(pin), _) if pin.purpose() == Purpose::Fleet => pin,
-        (Stored::Pin(pin), Some(_)) => return Ok(pin::end_pin(cx, counts, tenant, run_id, pin, None, score)?),
-        (Stored::Run(mut run), Some(score)) if run.plan != Plan::Management => {
-            let (score, _) =
-                *run.progress.score.get_or_insert((score, cx.meta.clock.saturating_sub(run_id.started_at().0)));
+    let (metrics, error) = more.map(|more| *more).unwrap_or_default();
+    let has_feedback = score.is_some() || !metrics.is_empty();
+    let mut ending = Ending { score, metrics, ..Ending::default() };
+    match stored {
+        Stored::Pin(pin) if pin.purpose() == Purpose::Fleet => {
+            ending.said = error.map(|(code, message)| Box::new(Said { kind: None, code, message: Some(message) }));
+            ending.status = status.map(|status| match status {
+                OutcomeStatus::Completed => Status::Completed,
+                OutcomeStatus::Failed => Status::Failed,
+            });
+            pin::end_pin(cx, counts, tenant, run_id, pin, ending)
+        }
+        Stored::Pin(pin) if has_feedback && error.is_none() => pin::end_pin(cx, counts, tenant, run_id, pin, ending),
+        Stored::Run(mut run) if has_feedback && error.is_none() && run.plan != Plan::Management => {
+            let age_ms = cx.meta.clock.saturating_sub(run_id.started_at().0);
+            run.progress.feedback.report(ending.metrics, age_ms)?;
+            run.progress.score = run.progress.score.or(score.map(|score| (score, age_ms)));
             cx.rows.put(tables::runs(tenant).number(run_id.serial()), Stored::encode_run(&run)?);
-            return Ok(Recorded { run_id, status: run.status(), score: Some(score) });
+            Ok(Recorded { run_id, status: run.status(), score: run.progress.score.map(|(score, _)| score) })
         }
         _ => {
-            let message = format!("Pinion executes the run {run_id} itself; only a score can be reported for it");
-            return Err(Error::new(Code::RunStateConflict, message).into());
+            let allowed = if cx.meta.format() < 2 { "a score" } else { "a score or metrics" };
+            let message = format!("Pinion executes the run {run_id} itself; only {allowed} can be reported for it");
+            Err(Error::new(Code::RunStateConflict, message).into())
         }
-    };
-    let status = match status {
-        OutcomeStatus::Completed => Status::Completed,
-        OutcomeStatus::Failed => Status::Failed,
-    };
-    Ok(pin::end_pin(cx, counts, tenant, run_id, pin, Some(status), score)?)
+    }
 }

@@ -109,7 +109,8 @@ pub(crate) fn steer_run(
             return refuse(Code::RunTerminal, &format!("the run has already ended as {status}"));
         }
         (Stored::Pin(pin), RunCommand::Cancel { .. }) => {
-            return Ok(Steered::Done(pin::end_pin(cx, counts, tenant, id, pin, Some(Status::Cancelled), None)?.status));
+            let ending = pin::Ending { status: Some(Status::Cancelled), ..Default::default() };
+            return Ok(Steered::Done(pin::end_pin(cx, counts, tenant, id, pin, ending)?.status));
         }
         (Stored::Pin(_), _) => {
             return refuse(Code::RunStateConflict, "a fleet executes this run, so Pinion cannot pause or resume it");

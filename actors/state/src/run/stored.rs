@@ -3,7 +3,7 @@
 use std::io;
 
 use pinion_schemas::{Error, RunId, Tenant, run::Status};
-use pinion_store::{Rows, encode};
+use pinion_store::{Rows, decode, encode};
 
 use super::record::{Plan, Run};
 use crate::{
@@ -34,6 +34,25 @@ impl Stored {
         } else {
             Ok(rows.read(&tables::runs(tenant).number(serial))?.map(Self::Run))
         }
+    }
+
+    /// As [`Self::read`], for many in a row. `last` keeps the block of pins that was read last.
+    pub(crate) fn read_next(
+        rows: &Rows,
+        meta: &Meta,
+        tenant: &Tenant,
+        id: RunId,
+        last: &mut Option<block::Block>,
+    ) -> io::Result<Option<Self>> {
+        let serial = id.serial();
+        if !block::is_pin(serial) {
+            return Self::read(rows, meta, tenant, id);
+        }
+        if last.as_ref().map(|block| block.pin(serial)).transpose()?.flatten().is_none() {
+            *last = block::Block::of_pin(rows, tables::runs(tenant), serial)?;
+        }
+        let bytes = last.as_ref().map(|block| block.pin(serial)).transpose()?.flatten();
+        Ok(bytes.map(decode).transpose()?.map(Self::Pin).filter(|stored| !stored.is_expired(id, meta)))
     }
 
     pub fn encode_run(run: &Run) -> io::Result<Vec<u8>> {

@@ -1,41 +1,70 @@
 //! A run in brief, with its numbers.
 
-use pinion_schemas::{RunId, run::RunSummary};
+use std::collections::BTreeMap;
+
+use pinion_schemas::{
+    RunId,
+    run::{RunSummary, ShadowCopy},
+};
 use serde_json::Number;
 
 use super::{
     stored::Stored,
     view::{read_stored, snapshot_of},
 };
-use crate::context::{Fault, View};
+use crate::{
+    context::{Fault, View},
+    observed::{Observed, Pair},
+};
 
 pub fn summary(view: &View, id: RunId) -> Result<RunSummary, Fault> {
     let stored = read_stored(view, id)?;
-    let (channel, score, duration_ms, first_byte_ms, usage) = match &stored {
+    let metrics = metrics_of(&stored, id);
+    let (channel, score, pair) = match &stored {
+        Stored::Pin(pin) => (pin.choice.channel.clone(), pin.score, pin.observed().and_then(|seen| seen.pair.clone())),
+        Stored::Run(run) => {
+            let progress = &run.progress;
+            let channel = run.bindings.get(progress.last_agent.unwrap_or(0)).and_then(|pin| pin.choice.channel.clone());
+            (
+                channel,
+                progress.score.map(|(score, _)| score),
+                progress.observed.values().find_map(|seen| seen.pair.clone()),
+            )
+        }
+    };
+    let mut summary = RunSummary::of(snapshot_of(view, id, stored)?.snapshot);
+    (summary.channel, summary.score, summary.metrics) = (channel, score, metrics);
+    summary.shadow = pair.map(|pair| {
+        let Pair { canary, copied_to, .. } = *pair;
+        let mut metrics = canary.amounts.shown();
+        metrics.entry("durationMs".to_owned()).or_insert(canary.duration_ms.into());
+        ShadowCopy { version: copied_to, metrics, error: canary.failure }
+    });
+    Ok(summary)
+}
+
+/// A run's numbers. Those of a workflow's calls are summed.
+pub(crate) fn metrics_of(stored: &Stored, id: RunId) -> BTreeMap<String, Number> {
+    let (mut metrics, duration_ms, first_byte_ms) = match stored {
         Stored::Pin(pin) => {
             let seen = pin.exchange();
             let duration_ms = seen.map(|seen| seen.duration_ms).or(pin.end.map(|(_, after)| after));
-            let (first_byte_ms, usage) = seen.map_or((None, None), |seen| (seen.first_byte_ms, seen.usage));
-            (pin.choice.channel.clone(), pin.score, duration_ms, first_byte_ms, usage)
+            (
+                pin.observed().map(Observed::shown).unwrap_or_default(),
+                duration_ms,
+                seen.and_then(|seen| seen.first_byte_ms),
+            )
         }
         Stored::Run(run) => {
-            let (progress, began) = (&run.progress, id.started_at().0);
-            let channel = run.bindings.get(progress.last_agent.unwrap_or(0)).and_then(|pin| pin.choice.channel.clone());
-            let duration_ms = progress.end.as_ref().map(|end| end.at.saturating_sub(began));
-            (channel, progress.score.map(|(score, _)| score), duration_ms, None, progress.usage)
+            let (progress, mut whole) = (&run.progress, run.progress.feedback.clone());
+            progress.observed.values().for_each(|calls| whole.measured.add(&calls.measured));
+            let mut metrics: BTreeMap<_, _> = progress.observed.values().flat_map(Observed::shown).collect();
+            metrics.extend(whole.shown());
+            (metrics, progress.end.as_ref().map(|end| end.at.saturating_sub(id.started_at().0)), None)
         }
     };
-    let counts = [
-        ("durationMs", duration_ms),
-        ("firstByteMs", first_byte_ms),
-        ("inputTokens", usage.map(|usage| usage.input_tokens)),
-        ("outputTokens", usage.map(|usage| usage.output_tokens)),
-        ("tokens", usage.map(|usage| usage.input_tokens.saturating_add(usage.output_tokens))),
-    ];
-    let cost = ("cost", usage.and_then(|usage| Number::from_f64(usage.cost?)));
-    let metrics = counts.into_iter().map(|(name, count)| (name, count.map(Number::from))).chain([cost]);
-    let mut summary = RunSummary::of(snapshot_of(view, id, stored)?.snapshot);
-    summary.metrics = metrics.filter_map(|(name, value)| Some((name.to_owned(), value?))).collect();
-    (summary.channel, summary.score) = (channel, score);
-    Ok(summary)
+    for (name, ms) in [("durationMs", duration_ms), ("firstByteMs", first_byte_ms)] {
+        ms.into_iter().for_each(|ms| _ = metrics.entry(name.to_owned()).or_insert(ms.into()));
+    }
+    metrics
 }

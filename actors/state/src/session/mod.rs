@@ -8,7 +8,7 @@ mod row;
 use std::{hash::Hasher, io};
 
 use pinion_router::{Choice, Routes, SessionId};
-use pinion_schemas::{Channel, Version, limits};
+use pinion_schemas::{Channel, UserKey, Version, limits};
 use pinion_store::Rows;
 use serde::{Deserialize, Serialize};
 use siphasher::sip128::{Hasher128, SipHasher24};
@@ -28,15 +28,34 @@ pub struct Seat {
     pub revision: u64,
     /// The rollout that the channel had then.
     pub rollout: Option<u64>,
+    /// The hash of the key that was drawn, unless that was the session's own id.
+    pub key: Option<u128>,
+}
+
+/// Where a run stands among those of its session, for the channel's present rollout.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Visit {
+    /// It has no session, or is the first since a draw.
+    New,
+    Again,
+    /// The session had its version before the rollout began.
+    Earlier,
+}
+
+/// How a rollout knows a routing key.
+pub fn key_hash(meta: &Meta, key: &UserKey) -> u128 {
+    let mut hasher = SipHasher24::new_with_keys(meta.constants.hash_key.0, meta.constants.hash_key.1);
+    hasher.write(key.as_str().as_bytes());
+    u128::from_le_bytes(hasher.finish128().as_bytes())
 }
 
 impl Seat {
     pub(crate) fn new(routes: &Routes, choice: Choice) -> Self {
-        Self { rollout: rollout_on(routes, &choice), revision: routes.revision, choice }
+        Self { rollout: rollout_on(routes, &choice), revision: routes.revision, choice, key: None }
     }
 }
 
-fn rollout_on(routes: &Routes, choice: &Choice) -> Option<u64> {
+pub(crate) fn rollout_on(routes: &Routes, choice: &Choice) -> Option<u64> {
     routes.split(choice.channel.as_ref()?)?.rollout
 }
 
@@ -67,10 +86,16 @@ pub(crate) struct Sessions<'a> {
 pub(crate) struct Turn {
     pub seat: Seat,
     pub membership: Membership,
-    /// It is the first run since a draw in the channel's present rollout.
-    pub may_be_unit: bool,
+    pub visit: Visit,
     hash: u128,
     found: Option<Found>,
+}
+
+impl Turn {
+    /// The hash of the key that the session's draw was made by.
+    pub fn key(&self) -> u128 {
+        self.seat.key.unwrap_or(self.found.as_ref().map_or(self.hash, |found| found.hash))
+    }
 }
 
 impl Sessions<'_> {
@@ -95,24 +120,39 @@ impl Sessions<'_> {
         self.routes.keeps(&seat.choice, seat.revision)
     }
 
-    /// `drawn` is used if the session is new or must move. Without it there is then no turn.
-    pub fn next_turn(self, cx: &Context, id: SessionId, drawn: Option<Choice>) -> io::Result<Option<Turn>> {
+    /// `drawn` is used if the session is new or must move. Without it there is then no turn. `key` is the hash of the run's
+    /// routing key.
+    pub fn next_turn(
+        self,
+        cx: &Context,
+        id: SessionId,
+        drawn: Option<Choice>,
+        key: Option<u128>,
+    ) -> io::Result<Option<Turn>> {
         let hash = self.hash_of(&cx.meta, &id);
         let found = row::find(&cx.rows, &self.routes.agent.tenant, hash, cx.meta.clock)?;
         let session = found.as_ref().map(|found| &found.session);
-        let (seat, may_be_unit, membership) = match (session.filter(|session| self.keeps(&session.seat)), drawn) {
+        let (seat, visit, membership) = match (session.filter(|session| self.keeps(&session.seat)), drawn) {
             (Some(Session { seat, has_run, .. }), _) => {
-                let may_be_unit = !has_run && seat.rollout == rollout_on(self.routes, &seat.choice);
-                (seat.clone(), may_be_unit, Membership { id, continued: true, moved_from: None })
+                let visit = match (seat.rollout == rollout_on(self.routes, &seat.choice), has_run) {
+                    (false, _) => Visit::Earlier,
+                    (true, true) => Visit::Again,
+                    (true, false) => Visit::New,
+                };
+                (seat.clone(), visit, Membership { id, continued: true, moved_from: None })
             }
             (None, Some(drawn)) => {
                 let moved_from =
                     session.map(|left| left.seat.choice.version.clone()).filter(|left| *left != drawn.version);
-                (Seat::new(self.routes, drawn), true, Membership { id, continued: false, moved_from })
+                (
+                    Seat { key, ..Seat::new(self.routes, drawn) },
+                    Visit::New,
+                    Membership { id, continued: false, moved_from },
+                )
             }
             (None, None) => return Ok(None),
         };
-        Ok(Some(Turn { seat, membership, may_be_unit, hash, found }))
+        Ok(Some(Turn { seat, membership, visit, hash, found }))
     }
 
     pub fn record(self, cx: &mut Context, turn: &Turn) -> io::Result<()> {

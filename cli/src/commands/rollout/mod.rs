@@ -1,6 +1,8 @@
 //! `pinion rollout`: starting, watching and steering rollouts.
 
-mod plan;
+mod flags;
+mod forecast;
+mod show;
 
 use std::{
     io::IsTerminal,
@@ -15,9 +17,10 @@ use pinion_client::{Client, Error};
 use pinion_schemas::{
     AgentId, Channel, Version,
     deployment::{State, Transition, TransitionRequest},
-    rollout::{Judged, MetricStatus, Plan, Rollout, Status, Steer, Verb},
+    rollout::{Plan, Rollout, RolloutDetail, Status, Steer, Verb},
 };
 
+pub use self::show::describe;
 use super::exit_code;
 use crate::{
     connection::Connection,
@@ -34,15 +37,24 @@ const OUTAGE_LIMIT: Duration = Duration::from_secs(120);
 pub enum Command {
     /// Give a version a rising share of runs, for as long as they show it to be sound
     #[command(after_help = "A draft is first promoted to staged.\n\n\
-        Example: pinion rollout start support 2.0.0 --steps 10:5m,50:5m:manual --watch")]
+        Example: pinion rollout start support 2.0.0 --steps 10:5m,50:5m:manual --watch\n         \
+        pinion rollout start support 2.0.0 --steps shadow:20,staff:100:1h,5,25 --metric cost=+20% --grader critic")]
     Start {
         agent: AgentId,
         version: Version,
         #[command(flatten)]
-        flags: Box<plan::Flags>,
+        flags: Box<flags::Flags>,
         /// Then do as `pinion rollout watch` does
         #[arg(long)]
         watch: bool,
+    },
+    /// Say from recent traffic how long each step would take, and what harm it would catch; it changes nothing
+    Plan {
+        agent: AgentId,
+        /// It makes no difference, and is taken so that the same line can then be given to `start`
+        version: Option<Version>,
+        #[command(flatten)]
+        flags: Box<flags::Flags>,
     },
     /// Say what is known and what is awaited
     Status(Target),
@@ -91,9 +103,23 @@ impl Command {
             client.steer_rollout(&target.agent, verb, &Steer { channel: target.channel, reason, full }).await
         };
         let rollout = match self {
-            Self::Start { agent, version, flags, watch: false } => start(&client, &agent, &flags.plan(version)).await?,
+            Self::Start { agent, version, flags, watch: false } => {
+                start(&client, &agent, &flags.plan(version)?).await?
+            }
+            Self::Plan { agent, flags, .. } => {
+                let (channel, least) = (flags.channel(), 20);
+                let traffic = client.traffic(&agent, &channel).await?;
+                let plan = flags.plan(traffic.primary.clone())?;
+                let ended = traffic.ended;
+                anyhow::ensure!(
+                    ended >= least,
+                    "only {ended} runs of {agent}@{channel} have ended, and a forecast needs {least}"
+                );
+                connection.show(&forecast::forecast(&agent, &plan, &traffic), forecast::describe);
+                return Ok(ExitCode::SUCCESS);
+            }
             Self::Start { agent, version, flags, .. } => {
-                return watch(connection, &client, start(&client, &agent, &flags.plan(version)).await?).await;
+                return watch(connection, &client, start(&client, &agent, &flags.plan(version)?).await?).await;
             }
             Self::Watch(Target { agent, channel }) => {
                 return watch(connection, &client, current(&client, &agent, channel).await?).await;
@@ -114,7 +140,9 @@ impl Command {
             Self::Promote { steering, full } => steer(Verb::Promote, steering, full).await?,
             Self::Restart(steering) => steer(Verb::Restart, steering, false).await?,
         };
-        connection.show(&rollout, describe);
+        // The change is made, so a failure to read more of it must not look as if it were not.
+        let detail = client.rollout_detail(&rollout.agent_id, rollout.rollout_id).await;
+        connection.show(&detail.unwrap_or_else(|_| RolloutDetail::new(rollout)), describe);
         Ok(ExitCode::SUCCESS)
     }
 }
@@ -158,64 +186,36 @@ pub async fn start(client: &Client, agent: &AgentId, plan: &Plan) -> Result<Roll
     Ok(client.start_rollout(agent, plan).await?)
 }
 
-pub fn describe(rollout: &Rollout) -> String {
-    let Rollout { agent_id, version, primary, status, .. } = rollout;
-    let steps = rollout.plan.steps.iter().map(|step| {
-        if step.percent == rollout.percent { format!("[{}]", step.percent) } else { step.percent.to_string() }
-    });
-    let side = |Judged { runs, bad }| format!("{bad} of {runs} ({:.1}%)", 100.0 * bad as f64 / runs.max(1) as f64);
-    let gauge = |nearness: f64| format!("[{:<10}] {:>3.0}%", "#".repeat((nearness * 10.0) as usize), 100.0 * nearness);
-    let row = |each: &MetricStatus| {
-        [
-            each.metric.to_string(),
-            side(each.judged.canary),
-            side(each.judged.primary),
-            gauge(each.rollback.nearness()),
-            gauge(each.advance.nearness()),
-        ]
-    };
-    let metrics = table(
-        ["METRIC", &format!("BAD ON {version}"), &format!("BAD ON {primary}"), "TO ROLL BACK", "TO ADVANCE"],
-        rollout.metrics.iter().map(row),
-    );
-    let mut lines = vec![
-        format!("{agent_id} {version}: {status}   {}\n", steps.collect::<Vec<_>>().join(" > ")),
-        metrics + "\n",
-        rollout.summary.replace(". ", ".\n"),
-    ];
-    if *status == Status::RolledBack {
-        lines.extend(rollout.incident_id.map(|id| format!("It opened the incident {id}.")));
-        lines.push(format!("To start its failed runs again: pinion run retry --agent {agent_id} --version {version}"));
-    }
-    lines.join("\n")
-}
-
-async fn watch(connection: &Connection, client: &Client, mut rollout: Rollout) -> Result<ExitCode> {
+async fn watch(connection: &Connection, client: &Client, begun: Rollout) -> Result<ExitCode> {
     let style = ProgressStyle::with_template("{msg}")?;
     let live = (std::io::stderr().is_terminal() && !connection.json).then(|| ProgressBar::new(1).with_style(style));
     let (mut told, mut heard) = (None::<(Rollout, Instant)>, Instant::now());
-    while !rollout.status.has_ended() {
-        let is_news = |(before, at): &(Rollout, Instant)| {
-            (before.status, before.percent) != (rollout.status, rollout.percent)
-                || (at.elapsed() > LINE_EVERY && before.metrics != rollout.metrics)
-        };
-        match &live {
-            Some(bar) => bar.set_message(output::plain(&describe(&rollout), &['\n'])),
-            None if told.as_ref().is_none_or(is_news) => {
-                output::note(&rollout.summary);
-                told = Some((rollout.clone(), Instant::now()));
+    let ended = loop {
+        match client.rollout_detail(&begun.agent_id, begun.rollout_id).await {
+            Ok(detail) if detail.rollout.status.has_ended() => break detail,
+            Ok(detail) => {
+                let now = &detail.rollout;
+                let is_news = |(before, at): &(Rollout, Instant)| {
+                    (before.status, before.percent, before.step) != (now.status, now.percent, now.step)
+                        || (at.elapsed() > LINE_EVERY && before.metrics != now.metrics)
+                };
+                match &live {
+                    Some(bar) => bar.set_message(output::plain(&describe(&detail), &['\n'])),
+                    None if told.as_ref().is_none_or(is_news) => {
+                        output::note(&now.summary);
+                        told = Some((detail.rollout, Instant::now()));
+                    }
+                    None => {}
+                }
+                heard = Instant::now();
             }
-            None => {}
-        }
-        tokio::time::sleep(POLL_EVERY).await;
-        match client.rollout(&rollout.agent_id, rollout.rollout_id).await {
-            Ok(now) => (rollout, heard) = (now, Instant::now()),
             Err(Error::Refused(error)) if !error.is_transient() => return Err(error.into()),
             Err(error) if heard.elapsed() > OUTAGE_LIMIT => return Err(error.into()),
             Err(_) => {}
         }
-    }
+        tokio::time::sleep(POLL_EVERY).await;
+    };
     live.iter().for_each(ProgressBar::finish_and_clear);
-    connection.show(&rollout, describe);
-    Ok(exit_code(rollout.status == Status::Promoted))
+    connection.show(&ended, describe);
+    Ok(exit_code(ended.rollout.status == Status::Promoted))
 }

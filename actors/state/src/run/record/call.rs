@@ -8,7 +8,7 @@ use pinion_schemas::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::pin::Usage;
+use crate::{observed::Amounts, rows::is_default};
 
 /// Whom a call is for. The address and credential are looked up for each attempt, so a correction to either reaches the
 /// next retry.
@@ -61,8 +61,8 @@ pub struct Provenance {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cost_usd: Option<f64>,
     /// From format 2 on.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub usage: Option<Usage>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub amounts: Amounts,
 }
 
 /// How an answer showed that an agent is not the version that was published.

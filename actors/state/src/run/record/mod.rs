@@ -104,14 +104,24 @@ pub struct Binding {
     pub callable: bool,
     /// Whether it was copied from a related run's pin, and not drawn for this run.
     pub inherited: bool,
-    /// Whether the run counts as a sample (a "unit") in the rollout that the channel had when this was drawn.
+    /// Whether the run is its key's first in the rollout that the channel had when this was drawn, or has no key.
     #[serde(default, skip_serializing_if = "is_default")]
     pub is_unit: bool,
+    /// From format 2 on, as are the next two: it counts in that rollout as a later run of its key.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_later: bool,
+    /// For a session, the hash of the key that was drawn.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub key: Option<u128>,
+    /// The session is from before the rollout.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_earlier: bool,
 }
 
 impl Binding {
     pub fn new(reference: Reference, agent: &AgentKey, choice: Choice, revision: u64, callable: bool) -> Self {
-        Self { reference, owner: agent.owner.clone(), choice, revision, callable, inherited: false, is_unit: false }
+        let (owner, (inherited, is_unit, is_later, key, is_earlier)) = (agent.owner.clone(), Default::default());
+        Self { reference, owner, choice, revision, callable, inherited, is_unit, is_later, key, is_earlier }
     }
 
     pub fn agent_id(&self) -> AgentId {
@@ -220,6 +230,13 @@ impl Run {
         };
         let failure = self.progress.end.as_ref().and_then(|end| end.error.as_ref());
         self.may_fall_back && self.source.is_none() && failure.is_some_and(is_worth_it)
+    }
+
+    /// The index of the first binding that has the same draw as this one, as `support` and `support@stable` do.
+    pub fn first_alike(&self, index: usize) -> usize {
+        let Some(pin) = self.bindings.get(index) else { return index };
+        let is_alike = |other: &Binding| other.choice == pin.choice && other.agent_id() == pin.agent_id();
+        self.bindings.iter().position(is_alike).unwrap_or(index)
     }
 
     pub fn is_replay(&self) -> bool {

@@ -17,7 +17,7 @@ use super::{
     is_default,
     step::Stimulus,
 };
-use crate::pin::Usage;
+use crate::observed::Observed;
 
 /// All that the engine changes. A fork starts again from the default.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -61,9 +61,12 @@ pub struct Progress {
     /// The reported score, and how many milliseconds after the start it came.
     #[serde(skip_serializing_if = "is_default")]
     pub score: Option<(f64, u64)>,
-    /// The tokens of its calls to versions behind the proxy.
+    /// From format 2 on, as is the next: what is known of its calls, by [`super::Run::first_alike`] of their binding.
     #[serde(skip_serializing_if = "is_default")]
-    pub usage: Option<Usage>,
+    pub observed: BTreeMap<usize, Observed>,
+    /// What callers have reported of the run as a whole.
+    #[serde(skip_serializing_if = "is_default")]
+    pub feedback: Observed,
     /// For an eval: by task.
     #[serde(skip_serializing_if = "is_default")]
     pub scores: BTreeMap<String, TaskScore>,

@@ -1,4 +1,4 @@
-//! Takes the proxy's notes to the log. Each tenant has one entry in flight, and all that arrives meanwhile joins the next.
+//! Takes notes on proxied calls and asides to the log. Each tenant has one entry in flight, and all that arrives meanwhile joins the next.
 
 use std::{
     collections::VecDeque,
@@ -22,7 +22,7 @@ type Waiting = (Option<ProxyNote>, Option<oneshot::Sender<()>>);
 
 /// A tenant has a queue exactly while a task is sending for it.
 #[derive(Clone)]
-pub(super) struct NoteQueues {
+pub(crate) struct NoteQueues {
     core: Arc<Core>,
     queues: Arc<DashMap<Tenant, VecDeque<Waiting>>>,
 }
@@ -81,7 +81,7 @@ impl NoteQueues {
         }
     }
 
-    /// It needs no gate, since a version behind the proxy already needs this format.
+    /// It needs no gate, since a version behind the proxy, or a rollout with asides, already needs this format.
     async fn send(&self, command: Command) -> bool {
         let Ok(request) = command.encode(&[RequestClass::Work.byte()]) else { return false };
         let began = Instant::now();
