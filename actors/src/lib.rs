@@ -66,4 +66,4 @@ pub use pinion_state::{
 pub use pinion_store::Cache;
 pub use run::Served;
 pub use secret::{ClusterSecret, new_key, random_secret};
-pub use shares::{Held, Holder, Shares};
+pub use shares::{Held, Holder, Shares, set_memory_short};

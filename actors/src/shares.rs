@@ -3,11 +3,17 @@
 //! One rule serves them all. A tenant may hold a fixed fraction of what the others have left, so one that is alone gets
 //! nearly everything, and one that holds little is not refused because of one that holds much. Within a tenant the same
 //! goes for each member, which is an agent, or one principal's requests to one route.
+//!
+//! The shares of memory add up to more than a node should take, since they are seldom all in use. When they are, the node
+//! says that [memory is short](set_memory_short), and those who hold much get no more.
 
 use std::{
     collections::VecDeque,
     hash::{BuildHasher, Hash},
-    sync::{Arc, LazyLock},
+    sync::{
+        Arc, LazyLock,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
 };
 
 use foldhash::{HashMap, quality::RandomState};
@@ -21,6 +27,16 @@ use tokio::sync::oneshot;
 
 /// A member leaves one part in this many of what its tenant could still take.
 const MEMBER_LEAVES: usize = 16;
+/// While memory is short, a tenant gets one part in this many of its share. Beyond that, so that its streams do not keep
+/// out its pins, each member still gets one in the second.
+const WHEN_SHORT: (usize, usize) = (4, 32);
+
+static MEMORY_IS_SHORT: AtomicBool = AtomicBool::new(false);
+
+/// Memory is the process's, so this holds for every share in it.
+pub fn set_memory_short(is_short: bool) {
+    MEMORY_IS_SHORT.store(is_short, Relaxed);
+}
 
 /// Whom something is counted against.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -88,7 +104,17 @@ impl Ledger {
         let own = holder.member.map_or(0, |_| self.held_by(holder));
         let left_for_own = allowance.saturating_sub(of_tenant - own);
         of_tenant + amount <= allowance
+            && !self.is_too_much_for_now(holder, amount)
             && (own == 0 || own + amount <= left_for_own - left_for_own.div_ceil(MEMBER_LEAVES))
+    }
+
+    fn is_tight(&self) -> bool {
+        self.limit.tightens && MEMORY_IS_SHORT.load(Relaxed)
+    }
+
+    fn is_too_much_for_now(&self, holder: Holder, amount: usize) -> bool {
+        let is_over = |holder, parts| self.held_by(holder) + amount > self.allowance(holder) / parts;
+        self.is_tight() && is_over(holder.whole_tenant(), WHEN_SHORT.0) && is_over(holder, WHEN_SHORT.1)
     }
 
     pub fn add(&mut self, holder: Holder, amount: usize) {
@@ -110,7 +136,12 @@ impl Ledger {
 
     pub fn refusal(&self, holder: Holder) -> Error {
         let is_alone = self.total == self.held_by(holder.whole_tenant());
-        refusal(&self.limit, self.allowance(holder), is_alone)
+        if !self.is_tight() {
+            return refusal(&self.limit, self.allowance(holder), is_alone);
+        }
+        let mut error = refusal(&self.limit, self.allowance(holder) / WHEN_SHORT.0, is_alone);
+        error.message.insert_str(0, "this node is short of memory, and ");
+        error.with("reason", "memory_short")
     }
 }
 
@@ -327,7 +358,7 @@ mod tests {
 
     use super::*;
 
-    const LIMIT: Shared = Shared { name: "things", what: "things", alone: 1_600, total: 2_400 };
+    const LIMIT: Shared = Shared { name: "things", what: "things", alone: 1_600, total: 2_400, tightens: false };
 
     fn tenant(name: &str) -> Holder {
         Holder::tenant(&name.parse().unwrap())

@@ -126,10 +126,16 @@ mod internal {
         pub what: &'static str,
         pub alone: usize,
         pub total: usize,
+        /// It stands for memory, and less of it is given out while the node has little.
+        pub tightens: bool,
     }
 
     const fn shared(name: &'static str, what: &'static str, alone: usize, total: usize) -> Shared {
-        Shared { name, what, alone, total }
+        Shared { name, what, alone, total, tightens: false }
+    }
+
+    const fn tightening(name: &'static str, what: &'static str, alone: usize, total: usize) -> Shared {
+        Shared { tightens: true, ..shared(name, what, alone, total) }
     }
 
     const MIB: usize = 1 << 20;
@@ -137,7 +143,7 @@ mod internal {
     /// Open client connections, if the limit on open files allows as many. At this many, the idle ones are closed.
     pub const CONNECTIONS: usize = 16_384;
     /// Requests under way, streams included. The rest of the connections are left for rollbacks and health checks.
-    pub const REQUESTS: Shared = shared("requests", "open requests and streams", 14_000, 15_500);
+    pub const REQUESTS: Shared = tightening("requests", "open requests and streams", 14_000, 15_500);
     /// Transitions whose bodies are still arriving. They take no place among the others.
     pub const ARRIVING: Shared = shared("arriving", "transitions being sent", 400, 600);
     /// Bytes in a request's line and headers.
@@ -152,13 +158,13 @@ mod internal {
     /// number of requests and calls already bounds it. So a rollback is never refused for lack of memory.
     pub const SMALL_BYTES: usize = 8 << 10;
     /// Bytes of request bodies in memory.
-    pub const BODIES: Shared = shared("bodies", "large requests under way", 32 * MIB, 48 * MIB);
+    pub const BODIES: Shared = tightening("bodies", "large requests under way", 32 * MIB, 48 * MIB);
     /// The same for bundles, so that an import cannot use up the memory that pins need.
     pub const BUNDLES: Shared = shared("bundles", "imports and files under way", BUNDLE_BYTES, 96 * MIB);
     /// Bytes in the body of a request to the proxy, which may carry images.
     pub const PROXY_BODY_BYTES: usize = 32 * MIB;
     /// Bytes of those bodies in memory, and the time allowed for sending one.
-    pub const PROXY_BODIES: Shared = shared("proxy-bodies", "large requests at the proxy", 128 * MIB, 192 * MIB);
+    pub const PROXY_BODIES: Shared = tightening("proxy-bodies", "large requests at the proxy", 128 * MIB, 192 * MIB);
     pub const PROXY_BODY_TIME: Duration = Duration::from_secs(120);
     /// Keys in an object, or messages in a list, of a body that the proxy changes.
     pub const PROXY_REWRITTEN_ITEMS: usize = 50_000;
@@ -173,23 +179,23 @@ mod internal {
     /// Bytes that JSON may take once it is parsed. What a run carries is not parsed, and has no such limit.
     pub const PARSED_BYTES: usize = 96 * MIB;
     /// The same for all requests together.
-    pub const PARSED: Shared = shared("parsed", "large documents being read", PARSED_BYTES, 128 * MIB);
+    pub const PARSED: Shared = tightening("parsed", "large documents being read", PARSED_BYTES, 128 * MIB);
     /// Bytes of answers and events that clients have yet to read.
-    pub const UNREAD: Shared = shared("unread", "large answers that its clients have not read", 64 * MIB, 96 * MIB);
+    pub const UNREAD: Shared = tightening("unread", "large answers that its clients have not read", 64 * MIB, 96 * MIB);
     /// Bytes that calls and webhooks under way are sending.
-    pub const SENDING: Shared = shared("sending", "large calls under way", 96 * MIB, 128 * MIB);
+    pub const SENDING: Shared = tightening("sending", "large calls under way", 96 * MIB, 128 * MIB);
     /// Bytes of agents' answers that are arriving or waiting for the log. An answer that finds no more room here waits
     /// until all that it may still need is free in the second.
-    pub const ANSWERS: Shared = shared("answers", "large answers arriving from agents", 24 * MIB, 40 * MIB);
+    pub const ANSWERS: Shared = tightening("answers", "large answers arriving from agents", 24 * MIB, 40 * MIB);
     pub const LATE_ANSWERS: Shared = Shared { name: "late-answers", ..ANSWERS };
     /// Bytes that shadow copies and graders' calls hold. Each counts as `ASIDE_BYTES` at least, and none waits for room.
-    pub const ASIDES: Shared = shared("asides", "shadow copies and gradings under way", 48 * MIB, 64 * MIB);
+    pub const ASIDES: Shared = tightening("asides", "shadow copies and gradings under way", 48 * MIB, 64 * MIB);
     pub const ASIDE_BYTES: usize = 32 << 10;
     /// How long a request waits for its run to end. It is longer than all the default attempts of the slowest agent.
     pub const RUN_WAIT_TIME: Duration =
         Duration::from_millis((AGENT_RETRIES_DEFAULT as u64 + 2) * AGENT_TIMEOUT_MS_MAX);
     /// Pins admitted and not yet answered.
-    pub const PINS: Shared = shared("pins", "pins waiting", 30_000, 45_000);
+    pub const PINS: Shared = tightening("pins", "pins waiting", 30_000, 45_000);
     /// Bytes of each class of change that may wait for the log.
     pub const WITHDRAWALS: Shared = shared("withdrawals", "rollbacks and pauses waiting", MIB, 2 * MIB);
     pub const TRANSITIONS: Shared = shared("transitions", "transitions waiting", 16 * MIB, 24 * MIB);
@@ -201,14 +207,14 @@ mod internal {
     /// Threads that read a few rows, that read many, that compile or check schemas, and that evaluate costly conditions.
     pub const READS: Shared = shared("reads", "reads under way", 3, 6);
     pub const SCANS: Shared = shared("scans", "large reads under way", 4, 8);
-    pub const CHECKS: Shared = shared("checks", "documents being checked", 2, 4);
+    pub const CHECKS: Shared = tightening("checks", "documents being checked", 2, 4);
     pub const CONDITIONS: Shared = shared("conditions", "conditions being evaluated", 1, 3);
     /// How long a request waits for such a thread before it is refused.
     pub const TURN_WAIT_TIME: Duration = Duration::from_secs(5);
     /// Changes that may wait for one agent.
     pub const CHANGES_PER_AGENT: usize = 64;
     /// Runs that make calls at once. More wait their turn, unless their agent has no call under way.
-    pub const CALLING_RUNS: Shared = shared("calling-runs", "runs making calls", 10_000, 12_500);
+    pub const CALLING_RUNS: Shared = tightening("calling-runs", "runs making calls", 10_000, 12_500);
     /// Runs that may wait in memory for that turn. Past this, new runs of the same agents are refused.
     pub const QUEUED_RUNS: Shared = shared("queued-runs", "runs waiting for their agents", 200_000, 300_000);
     /// Calls under way to one agent, so that a slow one cannot take every connection.

@@ -134,3 +134,29 @@ async fn streams_that_nobody_reads_share_one_copy_and_hold_up_no_reader() {
     drop(unread);
     until("all is given back", async || (api.held("unread").await == 0).then_some(())).await;
 }
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn a_node_that_is_short_of_memory_gives_less_to_whoever_holds_much() {
+    let mut node = Node::new(&["--memory", "1MB"]);
+    node.variables.push(("PINION_SHARES", "requests=64".to_owned()));
+    node.up().await;
+    let (api, other) = (&node.api, node.api.key_for("other", "olga", "admin").await);
+    api.put_workflow("gate", waits_for_approval()).await;
+    let (events, mut streams) = (format!("/v1/runs/{}/events", api.start("gate", json!({})).await), Vec::new());
+    while let mut stream = api.open(&format!("GET {events}"), "\r\n").await
+        && status_of(&mut stream).await == 200
+    {
+        streams.push(stream);
+    }
+    // With memory to spare it would be 60.
+    assert!((14..=16).contains(&streams.len()), "{}", streams.len());
+    assert_eq!(
+        api.get(&events).await.refused(429, "rate_limited", &["short of memory", "requests"])["reason"],
+        "memory_short"
+    );
+    for api in [api, &other] {
+        api.deploy("support", "1.0.0", 100, None).await;
+        assert_eq!(api.pins("support", "key", 1).await[0]["version"], "1.0.0");
+    }
+}

@@ -162,7 +162,7 @@ mod tests {
     use super::*;
 
     fn queues() -> Queues {
-        let limit = |alone, total| Shared { name: "runs", what: "runs", alone, total };
+        let limit = |alone, total| Shared { name: "runs", what: "runs", alone, total, tightens: false };
         Queues::new(limit(32, 48), limit(160, 240), 4)
     }
 

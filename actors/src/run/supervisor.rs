@@ -42,8 +42,13 @@ struct Searches {
 impl RunActors {
     pub async fn spawn(core: Arc<Core>, elected_at: u64) -> Result<Self, SpawnErr> {
         // Each agent stands in for a tenant here, and is limited only by its own share.
-        let per_agent =
-            limits::Shared { name: "calls", what: "calls", alone: limits::CALLS_PER_AGENT, total: u32::MAX as usize };
+        let per_agent = limits::Shared {
+            name: "calls",
+            what: "calls",
+            alone: limits::CALLS_PER_AGENT,
+            total: u32::MAX as usize,
+            tightens: false,
+        };
         let term = Arc::new(Term {
             notes: NoteQueues::new(Arc::clone(&core)),
             core,

@@ -1,6 +1,6 @@
 //! `pinion serve`: wires a node together, and stops it in good order.
 
-mod allocator;
+mod memory;
 mod secrets;
 mod settings;
 
@@ -80,7 +80,7 @@ async fn serve(settings: Settings) -> Result<()> {
     );
     let (secret, admin_key) = secrets_of(&settings, &directory)?;
 
-    tokio::spawn(allocator::tend());
+    tokio::spawn(memory::tend(settings.memory.map_or(1_000_000_000, |size| size.0)));
     let metrics = Metrics::install()?;
     let url = settings.public_url.as_deref().unwrap_or(&local_url).trim_end_matches('/').to_owned();
     let host = Host {

@@ -85,6 +85,9 @@ settings! {
     /// How long a pin waits for its outcome; the longest of all nodes counts [default: 24h]
     #[arg(long, env = "PINION_PIN_DEADLINE", value_name = "TIME")]
     pin_deadline: Millis,
+    /// The memory to stay under; from half of it on, busy tenants get smaller shares [default: 1GB]
+    #[arg(long, env = "PINION_MEMORY", value_name = "SIZE")]
+    memory: Size,
     /// With less disk free, new runs are refused [default: 256MiB]
     #[arg(long, env = "PINION_MIN_FREE_DISK", value_name = "SIZE")]
     min_free_disk: Size,
