@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// Keeps a request under the server's limit on bodies, however long its keys or however many its metrics.
-const ITEMS_PER_REQUEST: usize = 1_000;
+pub(crate) const ITEMS_PER_REQUEST: usize = 1_000;
 const REQUESTS_IN_FLIGHT: usize = 4;
 const WAITING_PINS: usize = 16 * ITEMS_PER_REQUEST;
 

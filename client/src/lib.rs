@@ -5,6 +5,7 @@
 //! server only through its public HTTP API.
 //!
 //! Begin with [`Client`], which has a method for each call. Requests and answers are the types in [`schemas`].
+//! Workers that execute runs themselves can use [`Fleet`], which adds a policy for outages and reports in the background.
 //!
 //! ```no_run
 //! use pinion_client::{Client, schemas::pin::PinRequest};
@@ -21,11 +22,13 @@ mod admin;
 mod batch;
 mod client;
 mod error;
+mod fleet;
 mod releases;
 mod runs;
 mod transport;
 
 pub use client::Client;
 pub use error::Error;
+pub use fleet::{Fleet, OnOutage, Run};
 pub use pinion_schemas as schemas;
 pub use transport::Options;

@@ -31,6 +31,11 @@ impl Client {
         self.post(format!("/host/pinion/agents/{agent}/versions"), version).await
     }
 
+    /// A version as it was published, with its `config`.
+    pub async fn version(&self, agent: &AgentId, version: &Version) -> Result<VersionSpec, Error> {
+        self.get(format!("/host/pinion/agents/{agent}/versions/{version}")).await
+    }
+
     /// Makes a transition, and atomically any that must come before it: a promotion passes through the states before
     /// its `to_state`, and a paused version can be rolled back directly.
     pub async fn transition(&self, agent: &AgentId, request: &TransitionRequest) -> Result<Record, Error> {

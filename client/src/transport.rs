@@ -107,6 +107,10 @@ impl Transport {
         Ok(Self { http, urls, preferred: AtomicUsize::new(0), patience: options.patience })
     }
 
+    pub fn longest_wait(&self) -> Duration {
+        self.patience.saturating_add(ATTEMPT_LIMIT)
+    }
+
     pub async fn call<T: DeserializeOwned>(&self, request: Request) -> Result<T, Error> {
         self.with_retries(&request, |url, response| async move {
             let body =

@@ -79,6 +79,8 @@ pub const REMOTES: usize = 1_000;
 pub const CREDENTIAL_BYTES: usize = 8_192;
 /// Routing keys that one rollout remembers. At this many, it is frozen.
 pub const ROLLOUT_KEYS: u64 = 20_000_000;
+/// A version's `config`, as JSON.
+pub const CONFIG_BYTES: usize = 256 << 10;
 /// Metrics of one run, and of one rollout's plan.
 pub const METRICS: usize = 16;
 /// The largest value of a metric.

@@ -43,11 +43,14 @@ pub struct PinSpec {
     /// Runs that share one get the version of the first, until that is withdrawn.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub session_key: Option<UserKey>,
+    /// In place of the header, for a batch whose pins belong to different traces. A malformed one is ignored.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub traceparent: Option<String>,
 }
 
 impl From<PinRequest> for PinSpec {
     fn from(PinRequest { agent, run_key, routing_key }: PinRequest) -> Self {
-        Self { agent, run_key, routing_key, session_key: None }
+        Self { agent, run_key, routing_key, session_key: None, traceparent: None }
     }
 }
 

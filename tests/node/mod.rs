@@ -4,6 +4,7 @@ mod access;
 mod commands;
 mod damage;
 pub mod durability;
+mod fleet;
 mod format;
 mod input;
 mod invoke;

@@ -87,7 +87,9 @@ impl CallBuilder<'_> {
             {
                 return Ok(Work::Refuse(CallFailure { failure, retryable: false }));
             }
-            published.iter_mut().filter(|_| to.service.is_some()).for_each(|published| published.manifest = None);
+            for published in published.iter_mut().filter(|_| to.service.is_some()) {
+                (published.manifest, published.config) = (None, None);
+            }
             let agent = call
                 .binding
                 .zip(published)
@@ -193,7 +195,7 @@ impl CallBuilder<'_> {
 }
 
 fn size_of_context(agent: &CalledAgent) -> io::Result<usize> {
-    Ok(encode(&(&agent.published.manifest, &agent.context))?.len())
+    Ok(encode(&(&agent.published.manifest, &agent.published.config, &agent.context))?.len())
 }
 
 impl PreparedCall {

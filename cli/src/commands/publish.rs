@@ -42,6 +42,9 @@ pub struct Publish {
     /// How long one call may take [default: 60s], or through the proxy be silent [default: 10m]
     #[arg(long, value_name = "TIME", requires = "address")]
     timeout: Option<Millis>,
+    /// Settings that its runs are given: KEY=VALUE as in model=small-2, a JSON object, or @FILE; may be repeated
+    #[arg(long, value_name = "SETTING")]
+    config: Vec<String>,
     /// An OpenWOP agent manifest
     #[arg(long, value_name = "FILE")]
     manifest: Option<PathBuf>,
@@ -75,6 +78,7 @@ impl Publish {
             endpoint.timeout_ms = self.timeout.map(|time| time.0);
             self.behind_proxy.add_to(endpoint)?;
         }
+        published.config = merged("--config", &self.config)?;
         published.manifest = self.manifest.as_deref().map(files::read).transpose()?;
         published.input_schema = self.input_schema.as_deref().map(files::read).transpose()?;
         published.output_schema = self.output_schema.as_deref().map(files::read).transpose()?;
@@ -121,13 +125,7 @@ fn prices(text: &str) -> Result<Prices, String> {
 
 impl ProxyFlags {
     fn add_to(self, endpoint: &mut EndpointSpec) -> Result<()> {
-        for change in &self.set {
-            for (key, value) in patch_of(change)? {
-                let set = endpoint.set.get_or_insert_default();
-                ensure!(!set.contains_key(&key), "--set: {key:?} is given twice; give it once");
-                set.insert(key, value);
-            }
-        }
+        endpoint.set = merged("--set", &self.set)?;
         endpoint.system_prompt = match self.system_prompt.as_ref().and_then(|prompt| prompt.strip_prefix('@')) {
             Some(file) => Some(files::text(Path::new(file))?.replace("\r\n", "\n").trim_end().to_owned()),
             None => self.system_prompt,
@@ -138,19 +136,31 @@ impl ProxyFlags {
     }
 }
 
+/// The fields of each use of a flag, in one object. `None` if there are none.
+fn merged(flag: &str, uses: &[String]) -> Result<Option<Map<String, Value>>> {
+    let mut all = Map::new();
+    for each in uses {
+        for (key, value) in fields_of(flag, each)? {
+            ensure!(!all.contains_key(&key), "{flag}: {key:?} is given twice; give it once");
+            all.insert(key, value);
+        }
+    }
+    Ok(Some(all).filter(|all| !all.is_empty()))
+}
+
 /// A value that is not JSON is text.
-fn patch_of(change: &str) -> Result<Map<String, Value>> {
-    let expected = || anyhow!("--set: expected KEY=VALUE, as in model=small-2, or a JSON object, or @FILE");
+fn fields_of(flag: &str, change: &str) -> Result<Map<String, Value>> {
+    let expected = || anyhow!("{flag}: expected KEY=VALUE, as in model=small-2, or a JSON object, or @FILE");
     if change.trim_start().starts_with(['{', '@']) {
         return files::json_argument(change)?.into_value().as_object().cloned().ok_or_else(expected);
     }
     let (key, text) = change.split_once('=').filter(|(key, _)| !key.trim().is_empty()).ok_or_else(expected)?;
     ensure!(
         !key.contains('.'),
-        "--set: write a nested field as JSON, as in '{{\"reasoning\": {{\"effort\": \"low\"}}}}'"
+        "{flag}: write a nested field as JSON, as in '{{\"reasoning\": {{\"effort\": \"low\"}}}}'"
     );
     let value = match json::parse_value(text.as_bytes()) {
-        Err(error) if text.trim_start().starts_with(['{', '[', '"']) => return Err(anyhow!("--set {key}: {error}")),
+        Err(error) if text.trim_start().starts_with(['{', '[', '"']) => return Err(anyhow!("{flag} {key}: {error}")),
         value => value.unwrap_or_else(|_| text.into()),
     };
     Ok(Map::from_iter([(key.trim().to_owned(), value)]))

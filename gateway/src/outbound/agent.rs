@@ -21,6 +21,8 @@ struct Body<'a> {
     channel: Option<&'a Channel>,
     #[serde(skip_serializing_if = "Option::is_none")]
     manifest: Option<&'a Manifest>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    config: Option<Map<String, Value>>,
     #[serde(flatten)]
     context: &'a Map<String, Value>,
 }
@@ -29,6 +31,7 @@ struct Body<'a> {
 pub(super) struct Payload {
     pub input: Json,
     pub manifest: Option<Manifest>,
+    pub config: Option<Map<String, Value>>,
     pub sending: Option<Held>,
 }
 
@@ -67,12 +70,13 @@ pub(super) async fn call(
 }
 
 fn with_body(request: RequestBuilder, call: &AgentCall, agent: &CalledAgent, payload: Payload) -> RequestBuilder {
-    let Payload { input, manifest, sending } = payload;
+    let Payload { input, manifest, config, sending } = payload;
     let body = Body {
         run_id: call.run_id,
         invocation_id: &call.invocation_id,
         agent_id: agent.key.id(),
         version: &agent.published.version,
+        config,
         channel: agent.channel.as_ref(),
         manifest: manifest.as_ref(),
         context: &agent.context,

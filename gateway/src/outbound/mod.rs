@@ -66,6 +66,7 @@ impl HttpOutbound {
         let payload = is_sent_once.then(|| agent::Payload {
             input: std::mem::take(&mut call.input),
             manifest: call.agent.as_mut().and_then(|agent| agent.published.manifest.take()),
+            config: call.agent.as_mut().and_then(|agent| agent.published.config.take()),
             sending: call.sending.take(),
         });
         let span = CallSpan::begin(&self.spans, &call);

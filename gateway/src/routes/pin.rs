@@ -2,8 +2,9 @@
 
 use std::{sync::Arc, time::SystemTime};
 
+use futures_util::future::try_join_all;
 use pinion_actors::{
-    Action, PinOrder, SessionId, Start, off_the_workers_if_large, session_channel,
+    Action, PinOrder, Placed, SessionId, Start, off_the_workers_if_large, session_channel,
     state::{self, run::InvokeState},
 };
 use pinion_schemas::{
@@ -51,11 +52,11 @@ pub(super) fn routes() -> Vec<Route> {
 }
 
 /// Splits a batch into the items that parsed and the errors of the rest, each with its index in the batch.
-fn split_parsed<T, U: From<T>>(items: Vec<Result<T, Error>>) -> (Vec<U>, Vec<(usize, Error)>) {
+fn split_parsed<T>(items: Vec<Result<T, Error>>) -> (Vec<T>, Vec<(usize, Error)>) {
     let (mut good, mut bad) = (Vec::with_capacity(items.len()), Vec::new());
     for (index, item) in items.into_iter().enumerate() {
         match item {
-            Ok(item) => good.push(item.into()),
+            Ok(item) => good.push(item),
             Err(error) => bad.push((index, error)),
         }
     }
@@ -76,14 +77,32 @@ fn merge<T>(results: impl ExactSizeIterator<Item = Result<T, Error>>, bad: Vec<(
 
 async fn pin(call: Call) -> Result<Response, Error> {
     let (caller, bytes) = (call.caller()?, &call.body.bytes);
-    let (good, bad) =
-        off_the_workers_if_large(bytes.len(), || parse_pins_as(bytes).map(split_parsed::<PinSpec, PinOrder>))?;
+    let (good, bad) = off_the_workers_if_large(bytes.len(), || parse_pins_as(bytes).map(split_parsed::<PinSpec>))?;
     call.app.rates.take(&caller.tenant, good.len())?;
-    let (spans, since) = (&call.app.config.spans, SystemTime::now());
-    let given = trace_in(&call.head.headers).map(|trace| spans.sample(trace));
-    let mut pins = call.app.node.pin(Arc::clone(caller), given.as_ref().map(TraceContext::of_pins), good).await?;
-    pins.iter_mut().flatten().for_each(|placed| spans.trace_pin(&mut placed.pinned, given.as_ref(), since));
+    let of_request = trace_in(&call.head.headers);
+    let pins = if good.iter().all(|spec| spec.traceparent.is_none()) {
+        pin_in_trace(&call, of_request, good.into_iter().map(Into::into).collect()).await?
+    } else {
+        let each = good.chunk_by(|one, next| one.traceparent == next.traceparent).map(|alike| {
+            let own = alike[0].traceparent.as_deref().and_then(|text| TraceContext::read(&[text], &[]));
+            pin_in_trace(&call, own.or_else(|| of_request.clone()), alike.iter().cloned().map(Into::into).collect())
+        });
+        try_join_all(each).await?.into_iter().flatten().collect()
+    };
     Ok(ok(&Pins { pins: merge(pins.into_iter().map(|result| result.map(|placed| placed.pinned)), bad) }))
+}
+
+async fn pin_in_trace(
+    call: &Call,
+    trace: Option<TraceContext>,
+    orders: Vec<PinOrder>,
+) -> Result<Vec<Result<Placed, Error>>, Error> {
+    let (spans, since) = (&call.app.config.spans, SystemTime::now());
+    let given = trace.map(|trace| spans.sample(trace));
+    let mut pins =
+        call.app.node.pin(Arc::clone(call.caller()?), given.as_ref().map(TraceContext::of_pins), orders).await?;
+    pins.iter_mut().flatten().for_each(|placed| spans.trace_pin(&mut placed.pinned, given.as_ref(), since));
+    Ok(pins)
 }
 
 async fn report(call: Call) -> Result<Response, Error> {

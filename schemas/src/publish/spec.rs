@@ -41,6 +41,9 @@ pub struct VersionSpec {
     /// What it gains on purpose, for the policy gate: `tool:NAME`, `credential:REF` or `delegate:AGENT`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub grants: Vec<String>,
+    /// Free-form settings for its runs, such as a model, a prompt or a queue. Whoever may read the agent can read them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub config: Option<Map<String, Value>>,
 }
 
 impl VersionSpec {
@@ -78,6 +81,12 @@ impl VersionSpec {
         if self.migration_note.as_ref().is_some_and(|note| !(1..=4_000).contains(&note.trim().chars().count())) {
             return Err(Error::invalid("migrationNote", "expected 1 to 4000 characters"));
         }
+        let config_bytes =
+            self.config.as_ref().and_then(|config| serde_json::to_vec(config).ok()).map(|text| text.len());
+        if config_bytes.is_some_and(|bytes| bytes > limits::CONFIG_BYTES) {
+            let most = limits::CONFIG_BYTES;
+            return Err(Error::invalid("config", format!("expected at most {most} bytes of JSON")).with("limit", most));
+        }
         self.manifest.as_ref().map_or(Ok(()), |manifest| manifest.validate(agent))?;
         self.endpoint.as_ref().map_or(Ok(()), EndpointSpec::validate)
     }
@@ -88,7 +97,17 @@ impl From<Publish> for VersionSpec {
         let Publish { version, manifest, endpoint, input_schema, output_schema, delegates, migration_note, grants } =
             published;
         let endpoint = endpoint.map(Into::into);
-        Self { version, manifest, endpoint, input_schema, output_schema, delegates, migration_note, grants }
+        Self {
+            version,
+            manifest,
+            endpoint,
+            input_schema,
+            output_schema,
+            delegates,
+            migration_note,
+            grants,
+            config: None,
+        }
     }
 }
 

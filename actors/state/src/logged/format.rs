@@ -18,7 +18,7 @@ fn newest<'a, T: NeedsFormat + 'a>(all: impl IntoIterator<Item = &'a T>) -> u32 
 impl NeedsFormat for VersionSpec {
     /// The proxy's other fields are valid only with its protocol.
     fn format(&self) -> u32 {
-        if self.is_proxied() { 2 } else { 1 }
+        if self.is_proxied() || self.config.is_some() { 2 } else { 1 }
     }
 }
 

@@ -94,7 +94,8 @@ fn no_later_field_of_a_version_reaches_a_log_of_format_1() {
     let later = json!({"set": {}, "systemPrompt": "a", "prices": prices, "allow": [], "path": "/", "usage": false});
     let later = later.as_object().unwrap();
     let advice = "gate the new field in `NeedsFormat`, and give it a value in this test";
-    assert_eq!(fields::<VersionSpec>(), fields::<Publish>(), "{advice}");
+    assert_eq!(&fields::<VersionSpec>() - &fields::<Publish>(), ["config".to_owned()].into(), "{advice}");
+    assert_eq!(from_value::<VersionSpec>(json!({"version": "1.0.0", "config": {}})).unwrap().format(), 2);
     assert_eq!(&fields::<EndpointSpec>() - &fields::<Endpoint>(), later.keys().cloned().collect(), "{advice}");
     assert_eq!(fields::<Prices>(), prices.as_object().unwrap().keys().cloned().collect(), "{advice}");
     for (field, value) in later {
