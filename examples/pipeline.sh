@@ -9,7 +9,7 @@ fi
 agent=$1 version=$2 endpoint=$3
 shift 3
 
-pinion publish "$agent" "$version" --endpoint "$endpoint"
+pinion publish "$agent" "$version" --endpoint "$endpoint" --config "url=$endpoint"
 pinion eval put "$(dirname "$0")/suite.json"
 pinion eval run "$agent" "$version" acme.evals.support
 exec pinion rollout start "$agent" "$version" --watch "$@"

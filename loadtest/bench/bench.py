@@ -9,7 +9,7 @@ import subprocess
 import sys
 
 from earlier import baseline, build, prepare
-from features import amounts, imports, rollout, tracing
+from features import amounts, client, imports, install_client, rollout, tracing
 from machine import watching_the_machine
 from neighbours import neighbours, tenfold
 from peers import calls, install, starts, three_nodes
@@ -18,7 +18,7 @@ from scale import agents, console, growth, waiting
 from stress import failover, overload, soak
 
 PEERS = (starts, calls, three_nodes)
-FEATURES = (tracing, rollout, amounts, imports)
+FEATURES = (tracing, rollout, amounts, client, imports)
 OTHERS = (growth, agents, console, waiting, *FEATURES, failover, overload, neighbours, tenfold, soak)
 EARLIER = (build, baseline)
 INSIDE = "BENCH_IN_NAMESPACE"
@@ -36,6 +36,8 @@ def main() -> None:
             install()
         if proxy in chosen:
             install_litellm()
+        if client in chosen:
+            install_client()
         if build in chosen or baseline in chosen:
             prepare(will_build=build in chosen)
         # With only loopback, no peer can reach out, as Restate does to look for updates.

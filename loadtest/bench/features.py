@@ -2,12 +2,13 @@
 
 import json
 import subprocess
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 from load import BATCH, ROUNDS, SECONDS, Load, canary, compare, new_pins, pins, wrk
-from servers import KEY, PINION, call, free_address, nginx, pinion, until
+from servers import CACHE, KEY, PINION, ROOT, call, free_address, nginx, pinion, until
 
 
 def tracing() -> None:
@@ -82,6 +83,25 @@ def amounts() -> None:
         )
     for judged in (False, True):
         fleet(judged, BATCH, amounts=True, seconds=10 * SECONDS)
+
+
+def install_client() -> None:
+    subprocess.run([sys.executable, "-m", "venv", CACHE / "client"], check=True)
+    subprocess.run([CACHE / "client/bin/pip", "install", "--quiet", "--editable", ROOT / "client/python"], check=True)
+
+
+def client() -> None:
+    def pinning(way: str, tasks: int) -> Load:
+        with pinion(1) as [server]:
+            canary(server.url)
+            script = [str(CACHE / "client/bin/python"), str(ROOT / "loadtest/bench/python_client.py")]
+            command = [*script, way, server.url, KEY, str(tasks), str(SECONDS)]
+            count, seconds, p99_ms = map(float, subprocess.check_output(command).split())
+            until(lambda: new_pins(server) == count, 5)
+            return Load(int(count), 0, seconds, p99_ms)
+
+    for tasks in (1, 16, 64, 256):
+        compare({f"{tasks} tasks, {way}": partial(pinning, way, tasks) for way in ("httpx", "AsyncPinion")})
 
 
 def imports() -> None:

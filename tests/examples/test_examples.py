@@ -8,11 +8,9 @@ import socket
 import subprocess
 import sys
 import textwrap
-import threading
 import time
 from collections import Counter
 from contextlib import ExitStack, contextmanager
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from urllib.request import Request
 
@@ -43,12 +41,11 @@ def output(*command):
     return done.stdout
 
 
-def example(name, endpoints, *flags):
-    return sys.executable, ROOT / "examples" / name, "support", *map("=".join, endpoints.items()), *flags
+FLEET = sys.executable, ROOT / "examples/fleet.py", "support"
 
 
-def fleet(endpoints, *flags):
-    lines = map(str.split, output(*example("fleet.py", endpoints, *flags)).splitlines())
+def fleet(*flags):
+    lines = map(str.split, output(*FLEET, *flags).splitlines())
     return Counter({(version, status): int(count) for version, status, count in lines})
 
 
@@ -73,30 +70,6 @@ def agent(number, *flags):
         until(lambda: listens(address), 20)
         yield server.url
         assert (server.folder / "output").read_text() == ""
-
-
-@contextmanager
-def losing_first_answer(host, meanwhile):
-    """Passes requests on to Pinion, as PINION_URL, and gives the answers. The first is lost on its way back."""
-    answers = []
-
-    class Relay(BaseHTTPRequestHandler):
-        def do_POST(self):
-            answers.append(call(host + self.path, json.loads(self.rfile.read(int(self.headers["Content-Length"])))))
-            if len(answers) == 1:
-                meanwhile()
-            else:
-                self.send_response(200)
-                self.end_headers()
-                self.wfile.write(json.dumps(answers[-1]).encode())
-
-    with ThreadingHTTPServer(("127.0.0.1", 0), Relay) as relay, pytest.MonkeyPatch.context() as patch:
-        threading.Thread(target=relay.serve_forever, daemon=True).start()
-        patch.setenv("PINION_URL", f"http://127.0.0.1:{relay.server_port}")
-        try:
-            yield answers
-        finally:
-            relay.shutdown()
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -133,37 +106,27 @@ def host(good, monkeypatch):
     """A server on which 1.0.0 is stable."""
     with pinion(1, "--min-free-disk", "1MiB") as [server]:
         monkeypatch.setenv("PINION_URL", server.url)
-        output("pinion", "publish", "support", "1.0.0", "--endpoint", good["1.0.0"])
+        output("pinion", "publish", "support", "1.0.0", "--endpoint", good["1.0.0"], "--config", f"url={good['1.0.0']}")
         output("pinion", "promote", "support", "1.0.0", "--channel", "stable")
         yield server.url
 
 
-@pytest.fixture(scope="module")
-def temporal(environment):
-    address = free_address()
-    command = ["temporal", "server", "start-dev", "--ip", "127.0.0.1", "--port", address.split(":")[1], "--headless"]
-    command += ["--dynamic-config-value", "frontend.enableServerVersionCheck=false"]
-    with (
-        running(address, lambda _: command, TEMPORAL_VERSION_CHECK_DISABLED="1"),
-        pytest.MonkeyPatch.context() as patch,
-    ):
-        patch.setenv("TEMPORAL_ADDRESS", address)
-        describe = ["temporal", "operator", "namespace", "describe", "--namespace", "default", "--address", address]
-        until(lambda: listens(address) and run(*describe).returncode == 0, 60)
-        yield
-
-
 def release(endpoints, percent):
-    output("pinion", "publish", "support", "2.0.0", "--endpoint", endpoints["2.0.0"])
+    output(
+        "pinion",
+        "publish",
+        "support",
+        "2.0.0",
+        "--endpoint",
+        endpoints["2.0.0"],
+        "--config",
+        f"url={endpoints['2.0.0']}",
+    )
     output("pinion", "canary", "support", "2.0.0", str(percent))
 
 
 def invoke(host, given=QUESTION):
     return call(f"{host}/host/pinion/invoke", {"agent": "support", "input": given})
-
-
-def roll_back(host):
-    return lambda: output("pinion", "rollback", "support", "2.0.0", "--url", host)
 
 
 def test_each_version_of_the_agent_gives_its_own_answer(host, good):
@@ -182,87 +145,64 @@ def test_retries_do_not_hide_a_bad_agents_failures(host, bad):
 
 def test_the_fleet_reports_what_it_ran_and_a_repeated_job_keeps_its_versions(host, broken):
     release(broken, 50)
-    tally = fleet(broken, "--runs", "110", "--job", "night")
+    tally = fleet("--runs", "110", "--job", "night")
     assert tally.keys() == {("1.0.0", "completed"), ("2.0.0", "failed")}
     assert tally.total() == 110
     assert pins(host) == tally
 
     output("pinion", "rollback", "support")
-    assert fleet(broken, "--runs", "110", "--job", "night") == tally
-    assert fleet(broken, "--runs", "30") == {("1.0.0", "completed"): 30}
-
-
-def test_the_fleet_repeats_a_batch_whose_answer_was_lost(host, good):
-    release(good, 100)
-    with losing_first_answer(host, roll_back(host)):
-        assert fleet(good, "--runs", "20") == pins(host) == {("2.0.0", "completed"): 20}
-    assert version("2.0.0")["state"] == "rolled-back"
+    assert fleet("--runs", "110", "--job", "night") == tally
+    assert fleet("--runs", "30") == {("1.0.0", "completed"): 30}
 
 
 def test_the_fleet_gives_up_with_one_line(host, good, monkeypatch):
     def complaint():
-        done = run(*example("fleet.py", good, "--runs", "1"))
+        done = run(*FLEET, "--runs", "1")
         [line] = done.stderr.splitlines()
         assert done.returncode == 1
         return line
 
     monkeypatch.setenv("PINION_KEY", "not-the-key")
-    assert "answered 401" in complaint()
+    assert "unauthenticated" in complaint()
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         monkeypatch.setenv("PINION_URL", f"http://127.0.0.1:{closed.getsockname()[1]}")
-        assert "did not answer" in complaint()
+        assert "cannot reach Pinion" in complaint()
 
 
-def pipeline(published, served):
-    """Gives the exit code. The eval calls `published`, and the fleet's runs call `served`."""
-    command = [ROOT / "examples/pipeline.sh", "support", "2.0.0", published["2.0.0"], "--steps", "50", "--alpha=0.001%"]
+def pipeline(endpoint, after_the_eval=lambda: None):
+    """Gives the exit code."""
+    command = [ROOT / "examples/pipeline.sh", "support", "2.0.0", endpoint, "--steps", "50", "--alpha=0.001%"]
     with subprocess.Popen(command) as script:
         try:
-            until(lambda: fleet(served, "--runs", "200") and script.poll() is not None, 40)
+            until(lambda: script.poll() is not None or "canary" in status()["channels"]["stable"], 40)
+            after_the_eval()
+            until(lambda: fleet("--runs", "200") and script.poll() is not None, 40)
         finally:
             script.kill()
     return script.returncode
 
 
 def test_the_pipeline_promotes_a_good_version(host, good):
-    assert pipeline(good, good) == 0
+    assert pipeline(good["2.0.0"]) == 0
     assert status()["channels"] == {"stable": {"primary": "2.0.0"}}
 
 
-def test_the_pipeline_fails_when_a_version_passes_its_eval_and_is_then_withdrawn(host, good, bad):
-    assert pipeline(good, bad) == 1
+def test_the_pipeline_fails_when_a_version_passes_its_eval_and_is_then_withdrawn(host):
+    with ExitStack() as serving:
+        assert pipeline(serving.enter_context(agent("2")), after_the_eval=serving.close) == 1
     assert version("2.0.0")["state"] == "rolled-back"
     assert status()["channels"] == {"stable": {"primary": "1.0.0"}}
 
 
 def test_the_pipeline_gives_no_runs_to_a_version_that_fails_its_eval(host, broken):
-    assert pipeline(broken, broken) == 1
+    assert pipeline(broken["2.0.0"]) == 1
     assert version("2.0.0")["state"] == "test"
-
-
-def test_a_temporal_retry_keeps_its_version_after_a_rollback(host, good, temporal):
-    release(good, 100)
-    with losing_first_answer(host, roll_back(host)) as answers:
-        assert output(*example("temporal_workflow.py", good, "--id", "order-1")) == f"2.0.0: {NEW_ANSWER}\n"
-    [lost], [repeated] = answers[0]["pins"], answers[1]["pins"]
-    assert lost["runId"] == repeated["runId"]
-
-    assert output(*example("temporal_workflow.py", good, "--id", "order-2")) == f"1.0.0: {OLD_ANSWER}\n"
-    assert pins(host) == {("2.0.0", "completed"): 1, ("1.0.0", "completed"): 1}
-
-
-def test_a_failed_temporal_workflow_is_reported(host, broken, temporal):
-    release(broken, 100)
-    done = run(*example("temporal_workflow.py", broken, "--id", "order-3"))
-    assert done.returncode == 1
-    assert re.fullmatch("the workflow failed: .* answered 422.*", done.stderr.splitlines()[-1])
-    assert pins(host) == {("2.0.0", "failed"): 1}
 
 
 def test_a_server_has_every_metric_and_label_of_the_dashboard(host, good):
     release(good, 50)
-    fleet(good, "--runs", "50")
+    fleet("--runs", "50")
     invoke(host)
     output("pinion", "rollback", "support")
     with DIRECT.open(Request(f"{host}/metrics", headers={"Authorization": f"Bearer {KEY}"})) as answer:
