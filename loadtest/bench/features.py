@@ -100,7 +100,7 @@ def client() -> None:
             until(lambda: new_pins(server) == count, 5)
             return Load(int(count), 0, seconds, p99_ms)
 
-    for tasks in (1, 16, 64, 256):
+    for tasks in (1, 16, 64):
         compare({f"{tasks} tasks, {way}": partial(pinning, way, tasks) for way in ("httpx", "AsyncPinion")})
 
 
