@@ -10,8 +10,8 @@ from typing import Any
 
 ANSWERS = {
     "small-1": "Your order has shipped.",
-    "small-2": "Your order has shipped, and it arrives on Thursday.",
-    "flaky-2": "Your order has shipped, and it arrives on Thursday.",
+    "small-2": "Your order arrives Thursday.",
+    "flaky-2": "Your order arrives Thursday.",
 }
 
 
