@@ -7,6 +7,7 @@ mod governance;
 mod limits;
 mod node;
 mod openwop;
+mod operating;
 mod portability;
 mod proxy;
 mod rollout;

@@ -21,8 +21,10 @@ use pinion_schemas::{
     workflow::Service,
 };
 use pinion_state::run::{CallFailure, Provenance, RunEvent, Task};
+use pinion_state::webhook::Subscription;
 use serde_json::{Map, Value};
 
+use crate::secret::ClusterSecret;
 use crate::shares::{Held, Holder, Shares};
 
 pub trait Outbound: Send + Sync + 'static {
@@ -71,9 +73,35 @@ pub struct WebhookCall {
     pub url: String,
     pub secret: String,
     pub major: u8,
+    pub is_for_slack: bool,
     pub event: RunEvent,
+    /// For Slack: the agent that the event is about, perhaps with `@version`.
+    pub agent: Option<String>,
     /// The share of memory that a large event takes until it is sent.
     pub sending: Option<Held>,
+}
+
+impl WebhookCall {
+    /// `None` if the webhook's secret cannot be decrypted.
+    pub(crate) fn new(
+        secret: &ClusterSecret,
+        tenant: &Tenant,
+        subscription: &Subscription,
+        event: RunEvent,
+    ) -> Option<Self> {
+        let webhook = &subscription.webhook;
+        Some(Self {
+            tenant: tenant.clone(),
+            webhook: subscription.id,
+            url: webhook.url.clone(),
+            secret: secret.open(tenant, &webhook.secret)?,
+            major: webhook.major,
+            is_for_slack: webhook.is_for_slack,
+            event,
+            agent: None,
+            sending: None,
+        })
+    }
 }
 
 pub struct Destination {

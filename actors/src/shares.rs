@@ -32,10 +32,21 @@ const MEMBER_LEAVES: usize = 16;
 const WHEN_SHORT: (usize, usize) = (4, 32);
 
 static MEMORY_IS_SHORT: AtomicBool = AtomicBool::new(false);
+static MEMORY_IS_NEARLY_FULL: AtomicBool = AtomicBool::new(false);
 
 /// Memory is the process's, so this holds for every share in it.
-pub fn set_memory_short(is_short: bool) {
+pub fn set_memory_short(is_short: bool, is_nearly_full: bool) {
     MEMORY_IS_SHORT.store(is_short, Relaxed);
+    MEMORY_IS_NEARLY_FULL.store(is_nearly_full, Relaxed);
+}
+
+/// For work whose memory grows as it goes, and that can be given up with nothing half done.
+pub(crate) fn memory_to_go_on(what: &str) -> Result<(), Error> {
+    if !MEMORY_IS_NEARLY_FULL.load(Relaxed) {
+        return Ok(());
+    }
+    let why = format!("this node is short of memory for {what}; try again later, send less at once, or raise --memory");
+    Err(Error::new(Code::RateLimited, why).with("scope", "tenant").with("reason", "memory_short"))
 }
 
 /// Whom something is counted against.

@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use pinion_store::Db;
+use pinion_store::{Db, scrub};
 
 use crate::{core::Core, disk::CHECK_EVERY};
 
@@ -16,6 +16,9 @@ const RECLAIM_EVERY: Duration = Duration::from_secs(5);
 /// After a round of reclaiming, pause this many times as long as it took. A round that fails or frees nothing, as while
 /// a backup holds a snapshot, must not keep the disk busy.
 const PAUSE_TO_WORK_RATIO: u32 = 4;
+/// Clearing rewrites the whole store, so a steady stream of erasures must not keep it going.
+const PAUSE_TO_CLEARING_RATIO: u32 = 20;
+const LONGEST_CLEARING_PAUSE: Duration = Duration::from_secs(12 * 3_600);
 
 /// Runs for as long as the node does.
 pub(crate) async fn look_after(core: &Core) {
@@ -46,8 +49,31 @@ async fn watch_for_trouble(core: &Core) {
     }
 }
 
+/// Clears the log and the store of what has been erased, and returns whether it has.
+async fn clear_erased(core: &Core, erasures: u64) -> bool {
+    const FAILURE: &str = "erased data is still in this node's files";
+    if let Err(error) = core.group.drop_log().await {
+        tracing::warn!("{FAILURE}, and that will be tried again: {error}");
+        return false;
+    }
+    let (db, spare_bytes) = (core.replica.store.db(), core.disk.spare_bytes());
+    let is_clear = compact(core, FAILURE, move || scrub::scrub(&db, erasures, spare_bytes)).await;
+    if is_clear {
+        tracing::info!("no file of this node holds what was erased before this rewrite began");
+    }
+    is_clear
+}
+
 async fn reclaim(core: &Core) {
+    let mut may_clear_at = Instant::now();
     loop {
+        let erasures = core.replica.meta().erasures;
+        if Instant::now() >= may_clear_at && with_store(core, scrub::scrubbed).await.is_some_and(|done| done < erasures)
+        {
+            let started = Instant::now();
+            let ratio = if clear_erased(core, erasures).await { PAUSE_TO_CLEARING_RATIO } else { PAUSE_TO_WORK_RATIO };
+            may_clear_at = Instant::now() + (ratio * started.elapsed()).min(LONGEST_CLEARING_PAUSE);
+        }
         let (db, started) = (core.replica.store.db(), Instant::now());
         let spare_bytes = core.disk.spare_bytes();
         if let Some(space) = with_store(core, Db::space_with_overlapping_tables).await.flatten() {

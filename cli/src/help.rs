@@ -4,14 +4,14 @@ use clap::Command;
 
 const GROUPS: [(&str, &str); 7] = [
     ("Begin", "demo serve status"),
-    ("Release", "publish rollout promote canary pause resume rollback deprecate incident"),
+    ("Release", "publish rollout promote canary pause resume rollback deprecate move incident"),
     ("Run", "invoke pin explain trace run workflow schedule load"),
     ("Keep in files", "apply get export import list delete"),
     (
         "Govern",
         "policy approvals propose approve reject deploy eval verify evidence override lifecycle fork share report audit",
     ),
-    ("Administer", "key credential remote cluster backup restore"),
+    ("Administer", "key credential remote webhook cluster backup restore"),
     ("This shell", "context whoami completions"),
 ];
 
@@ -44,6 +44,7 @@ audit export -o audit.jsonl
 key create checkout-fleet --role runner
 credential set west https://west.example.org < west.key
 remote set west https://west.example.org/v1/mcp --credential west
+webhook add https://hooks.example.org/pinion --event deployment.rolled-back
 cluster status
 backup pinion.backup
 restore pinion.backup --data restored

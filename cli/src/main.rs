@@ -77,7 +77,7 @@ enum Command {
     Import(portability::Import),
     /// List packs, prompt templates or another kind that a bundle brings
     List(portability::List),
-    /// Delete a connection, a schedule, a roster entry or the org chart
+    /// Delete an agent, a channel, a connection, a schedule, a roster entry or the org chart
     Delete(portability::Delete),
     /// List schedules, and switch them on and off
     #[command(subcommand)]
@@ -136,6 +136,11 @@ enum Command {
     /// List, open and resolve incidents
     #[command(subcommand)]
     Incident(incident::Command),
+    /// Call a version at a new address, when its server has moved
+    Move(commands::publish::Move),
+    /// Have events sent to a URL, or to Slack
+    #[command(subcommand)]
+    Webhook(commands::webhook::Command),
     /// Make, list and revoke API keys
     #[command(subcommand)]
     Key(key::Command),
@@ -212,6 +217,8 @@ async fn dispatch(command: Command, connection: &Connection) -> anyhow::Result<E
         Command::Share(command) => command.run(connection).await,
         Command::Report => policy::report(connection).await,
         Command::Whoami => key::who_am_i(connection).await,
+        Command::Move(command) => command.run(connection).await,
+        Command::Webhook(command) => command.run(connection).await,
         Command::Incident(command) => command.run(connection).await,
         Command::Demo(command) => command.run().await,
         Command::Serve(command) => command.run().await,

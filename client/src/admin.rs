@@ -11,12 +11,13 @@ use tokio::io::{AsyncWrite, AsyncWriteExt};
 use crate::{
     Client, Error,
     schemas::{
-        AgentId, CredentialRef, KeyId, RemoteName,
+        AgentId, CredentialRef, KeyId, RemoteName, RunId,
         audit::{AuditFilter, AuditPage, Verification},
         cluster::{ClusterDetails, ClusterStatus, Transfer},
         federation::{CredentialList, PutCredential, Remote, RemoteList},
         key::{CreateKey, CreatedKey, Identity, KeyInfo, KeyList},
         portability::{Bundle, Changes, Desired, DesiredSpec, ExportOptions, Holdings, Imported, Kind},
+        webhook::{DeadLetters, Webhook, WebhookList, WebhookSpec, WebhookTrial},
     },
     transport::{Request, unreachable},
 };
@@ -24,6 +25,30 @@ use crate::{
 const DOWNLOAD_LIMIT: Duration = Duration::from_secs(24 * 3_600);
 const DOWNLOAD_SILENCE: Duration = Duration::from_secs(60);
 const BULK_LIMIT: Duration = Duration::from_secs(120);
+
+/// Webhooks.
+impl Client {
+    pub async fn add_webhook(&self, webhook: &WebhookSpec) -> Result<Webhook, Error> {
+        self.post("/host/pinion/webhooks".to_owned(), webhook).await
+    }
+
+    pub async fn webhooks(&self) -> Result<WebhookList, Error> {
+        self.get("/host/pinion/webhooks".to_owned()).await
+    }
+
+    pub async fn test_webhook(&self, id: RunId) -> Result<WebhookTrial, Error> {
+        self.post(format!("/host/pinion/webhooks/{id}/test"), &serde_json::Map::new()).await
+    }
+
+    /// The newest deliveries that were given up.
+    pub async fn dead_letters(&self, id: RunId) -> Result<DeadLetters, Error> {
+        self.get(format!("/v1/webhooks/{id}/dead-letters")).await
+    }
+
+    pub async fn delete_webhook(&self, id: RunId) -> Result<(), Error> {
+        self.delete(format!("/v1/webhooks/{id}")).await
+    }
+}
 
 /// Keys, the cluster and backups.
 impl Client {

@@ -10,7 +10,7 @@ use crate::{
     Error,
     schemas::{
         self,
-        pin::{Item, Outcomes, PinSpec, Pinned, Pins, Recorded},
+        pin::{Alive, Heartbeat, Heartbeats, Item, Outcomes, PinAnswer, PinSpec, Pinned, Pins, Recorded},
     },
     transport::{Request, Transport},
 };
@@ -22,13 +22,18 @@ const WAITING_PINS: usize = 16 * ITEMS_PER_REQUEST;
 
 pub(crate) type Results<T> = Result<Vec<Result<T, schemas::Error>>, Error>;
 
-pub(crate) async fn send_pins(transport: &Transport, requests: &[impl Serialize]) -> Results<Pinned> {
+pub(crate) async fn send_pins<T: DeserializeOwned>(transport: &Transport, requests: &[impl Serialize]) -> Results<T> {
     send_all(transport, "/host/pinion/pins", requests, |pins| Pins { pins }, |answer: Pins<_>| answer.pins).await
 }
 
 pub(crate) async fn send_outcomes(transport: &Transport, outcomes: &[impl Serialize]) -> Results<Recorded> {
     let open = |answer: Outcomes<_>| answer.outcomes;
     send_all(transport, "/host/pinion/outcomes", outcomes, |outcomes| Outcomes { outcomes }, open).await
+}
+
+pub(crate) async fn send_heartbeats(transport: &Transport, beats: &[Heartbeat]) -> Results<Alive> {
+    let open = |answer: Heartbeats<_>| answer.heartbeats;
+    send_all(transport, "/host/pinion/heartbeats", beats, |heartbeats| Heartbeats { heartbeats }, open).await
 }
 
 async fn send_all<'a, I, Body: Serialize, Answer: DeserializeOwned, T>(
@@ -55,7 +60,7 @@ async fn send_all<'a, I, Body: Serialize, Answer: DeserializeOwned, T>(
     Ok(results)
 }
 
-type Waiting = (PinSpec, oneshot::Sender<Result<Pinned, Error>>);
+type Waiting = (PinSpec, oneshot::Sender<Result<PinAnswer, Error>>);
 
 /// The queue of a task that sends waiting pins together. The task ends when the last clone of the client is dropped.
 pub(crate) struct Batcher(mpsc::Sender<Waiting>);
@@ -87,10 +92,13 @@ impl Batcher {
         Self(sender)
     }
 
-    pub async fn pin(&self, request: PinSpec) -> Result<Pinned, Error> {
+    pub async fn pin(&self, request: PinSpec) -> Result<(Pinned, bool), Error> {
         let (reply, answer) = oneshot::channel();
         let stopped = || Error::Local("the runtime that this client first pinned on has stopped".to_owned());
         self.0.send((request, reply)).await.map_err(|_| stopped())?;
-        answer.await.map_err(|_| stopped())?
+        Ok(match answer.await.map_err(|_| stopped())?? {
+            PinAnswer::Withdrawn { pinned, withdrawn } => (pinned, withdrawn),
+            PinAnswer::Plain(pinned) => (pinned, false),
+        })
     }
 }

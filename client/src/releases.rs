@@ -6,7 +6,7 @@ use crate::{
     Client, Error,
     schemas::{
         AgentId, Channel, RunId, Version,
-        agent::{AgentDetail, AgentList, AgentStatus, Publish, VersionSpec},
+        agent::{Address, AgentDetail, AgentList, AgentStatus, Publish, VersionSpec},
         deployment::{Record, TransitionRequest},
         eval::{StartEval, Suite, SuiteList, SuiteRef, Summary},
         governance::{
@@ -34,6 +34,25 @@ impl Client {
     /// A version as it was published, with its `config`.
     pub async fn version(&self, agent: &AgentId, version: &Version) -> Result<VersionSpec, Error> {
         self.get(format!("/host/pinion/agents/{agent}/versions/{version}")).await
+    }
+
+    /// As [`Self::version`], at the address that it has moved to.
+    pub async fn version_now(&self, agent: &AgentId, version: &Version) -> Result<VersionSpec, Error> {
+        self.get(format!("/host/pinion/agents/{agent}/versions/{version}?current=true")).await
+    }
+
+    /// Has the version called at another URL from now on.
+    pub async fn move_version(&self, agent: &AgentId, version: &Version, url: &str) -> Result<Address, Error> {
+        self.put(format!("/host/pinion/agents/{agent}/versions/{version}/address"), &serde_json::json!({"url": url}))
+            .await
+    }
+
+    pub async fn delete_agent(&self, agent: &AgentId) -> Result<(), Error> {
+        self.delete(format!("/host/pinion/agents/{agent}")).await
+    }
+
+    pub async fn delete_channel(&self, agent: &AgentId, channel: &Channel) -> Result<(), Error> {
+        self.delete(format!("/host/pinion/agents/{agent}/channels/{channel}")).await
     }
 
     /// Makes a transition, and atomically any that must come before it: a promotion passes through the states before

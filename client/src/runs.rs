@@ -8,15 +8,16 @@ use serde_json::{Map, Value, json};
 
 use crate::{
     Client, Error,
-    batch::{Batcher, Results, send_outcomes, send_pins},
+    batch::{Batcher, Results, send_heartbeats, send_outcomes, send_pins},
     schemas::{
         RunId, ScheduleId, UserKey, WorkflowId,
         json::{Json, JsonObject},
         limits,
-        pin::{Outcome, OutcomeSpec, PinRequest, PinSpec, Pinned, Recorded},
+        pin::{Alive, Heartbeat, Outcome, OutcomeSpec, PinRequest, PinSpec, Pinned, Recorded},
         run::{
-            Control, Controlled, CreateRun, Created, EventPage, Explanation, ExplanationDetail, Fork, Forked, Invoke,
-            InvokeSpec, Invoked, OpenInterrupt, OpenInterrupts, Resolve, RunFilter, RunPage, RunSummary, Snapshot,
+            Control, Controlled, CreateRun, Created, EraseRuns, Erased, EventPage, Explanation, ExplanationDetail,
+            Fork, Forked, FoundRuns, Invoke, InvokeSpec, Invoked, OpenInterrupt, OpenInterrupts, Resolve, RunFilter,
+            RunPage, RunSearch, RunSummary, Snapshot,
         },
         schedule::ScheduleList,
         workflow::{WorkflowList, WorkflowSummary},
@@ -26,6 +27,8 @@ use crate::{
 
 /// How long the server holds a poll for events. It must be shorter than the timeout of one attempt.
 const POLL_SECONDS: u32 = 8;
+/// An erasure reads all of a tenant's runs.
+const ERASE_LIMIT: Duration = Duration::from_secs(3_600);
 
 /// Pins and outcomes.
 impl Client {
@@ -36,8 +39,18 @@ impl Client {
 
     /// As [`Self::pin`], for a request with later fields, such as a session key.
     pub async fn pin_spec(&self, request: PinSpec) -> Result<Pinned, Error> {
+        Ok(self.pin_or_repeat(request).await?.0)
+    }
+
+    /// As [`Self::pin_spec`], with whether the version has been withdrawn since the run key was first pinned.
+    pub async fn pin_or_repeat(&self, request: PinSpec) -> Result<(Pinned, bool), Error> {
         let batcher = self.batcher.get_or_init(|| Batcher::spawn(Arc::clone(&self.transport)));
         batcher.pin(request).await
+    }
+
+    /// Keeps open pins from timing out, and gives a result for each, in order.
+    pub async fn keep_alive(&self, heartbeats: &[Heartbeat]) -> Results<Alive> {
+        send_heartbeats(&self.transport, heartbeats).await
     }
 
     /// Pins any number of runs, and gives a result for each, in order.
@@ -117,6 +130,27 @@ impl Client {
     /// A run in brief, with its metrics.
     pub async fn run_summary(&self, run: RunId) -> Result<RunSummary, Error> {
         self.get(format!("/host/pinion/runs/{run}")).await
+    }
+
+    /// Runs by their run key, routing key, session or user.
+    pub async fn find_runs(&self, search: &RunSearch) -> Result<FoundRuns, Error> {
+        let query = serde_urlencoded::to_string(search).map_err(|error| Error::Local(error.to_string()))?;
+        self.get(format!("/host/pinion/runs?{query}")).await
+    }
+
+    /// Erases the payloads and keys of a run that has ended, and of its children, forks and retries.
+    pub async fn erase_run(&self, run: RunId) -> Result<(), Error> {
+        self.erase(format!("/host/pinion/runs/{run}/erase"), &Map::new()).await
+    }
+
+    pub async fn erase_runs(&self, keys: &EraseRuns) -> Result<Erased, Error> {
+        self.erase("/host/pinion/runs/erase".to_owned(), keys).await
+    }
+
+    async fn erase<T: DeserializeOwned>(&self, path: String, body: &impl Serialize) -> Result<T, Error> {
+        let mut request = Request::new(Method::POST, path).with(body)?;
+        request.limit = ERASE_LIMIT;
+        self.transport.call(request).await
     }
 
     pub async fn fork(&self, run: RunId, fork: &Fork) -> Result<Forked, Error> {

@@ -64,7 +64,8 @@ pub(crate) struct App {
     pub drained: CancellationToken,
     pub upstreams: UpstreamClient,
     /// Of the versions behind the proxy, each with its URL parsed. A published version never changes.
-    pub endpoints: Cache<(AgentKey, Version), Arc<(EndpointSpec, Url)>>,
+    /// The last part of a key is the count of changes to agents, since a version can move.
+    pub endpoints: Cache<(AgentKey, Version, u64), Arc<(EndpointSpec, Url)>>,
 }
 
 impl App {

@@ -172,6 +172,7 @@ async fn serve(
     })?;
     progress.caller = caller.clone();
     route.access.admit(caller.as_ref())?;
+    route.check_filters(head.uri.query())?;
     // A caller that has had its answer from this node's proxy then finds that run ended.
     if let (Access::Read(_), Some(caller)) = (route.access, &caller)
         && app.node.proxy().flush(&caller.tenant).await

@@ -93,6 +93,25 @@ impl RouteSpec {
         }
     }
 
+    /// Refuses a filter that a list does not know, since its answer would look like a match.
+    pub fn check_filters(&self, query: Option<&str>) -> Result<(), Error> {
+        let is_list = self.operation.starts_with("list") || matches!(self.operation, "getOverview" | "findRuns");
+        let Some(query) = query.filter(|_| is_list) else { return Ok(()) };
+        let schema = self.query.map(|schema| schema(&mut SchemaGenerator::default()).to_value()).unwrap_or_default();
+        let mut known: Vec<_> =
+            schema["properties"].as_object().into_iter().flatten().map(|(name, _)| name.as_str()).collect();
+        known.extend(self.path.contains("{agentId}").then_some("owner"));
+        let Some((name, _)) = url::form_urlencoded::parse(query.as_bytes()).find(|(name, _)| !known.contains(&&**name))
+        else {
+            return Ok(());
+        };
+        let expected = if known.is_empty() { "it has none".to_owned() } else { format!("it has {}", known.join(", ")) };
+        let elsewhere =
+            if self.operation == "listRuns" { "; GET /host/pinion/runs finds runs by their keys" } else { "" };
+        let name: String = name.chars().take(64).collect();
+        Err(Error::invalid(&name, format!("this list has no such filter; {expected}{elsewhere}")))
+    }
+
     /// Whether it takes no place among its tenant's open requests: a health check, or what may withdraw a version or a key.
     pub fn is_always_let_in(&self) -> bool {
         matches!(
@@ -111,8 +130,8 @@ impl RouteSpec {
     /// Whether this is a control request, whose refusals are audited: one that changes deployments, settings or access,
     /// takes a backup, or answers an interrupt with a key. Other reads, and starting or steering runs, are not.
     pub fn is_control(&self) -> bool {
-        let is_work = self.path.contains("/runs")
-            || matches!(self.operation, "pin" | "report" | "invoke" | "mcp" | "a2a" | "startEval");
+        let is_work = (self.path.contains("/runs") && !self.path.ends_with("/erase"))
+            || matches!(self.operation, "pin" | "report" | "keepAlive" | "invoke" | "mcp" | "a2a" | "startEval");
         self.operation == "backup" || self.operation == "resolveInterrupt" || (self.method != Method::GET && !is_work)
     }
 }

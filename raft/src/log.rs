@@ -35,6 +35,9 @@ pub(crate) const APPEND_BYTES: u64 = 1 << 20;
 /// No valid record comes near this size, so a greater length means that the file is damaged.
 pub(crate) const RECORD_BYTES: usize = 128 << 20;
 const CACHE_BYTES: usize = 16 << 20;
+/// Appends wait while so many are written.
+const PADDING_RECORDS: usize = 500;
+const PADDING_PAUSE: Duration = Duration::from_micros(500);
 const RECENT_ENTRIES: u64 = 1_024;
 /// How long raft-log collects flush requests before it syncs. This is enough to pick up all that queued during the
 /// previous sync. At zero, it would sync each append separately.
@@ -89,6 +92,27 @@ impl Log {
 
     pub fn disk_bytes(&self) -> u64 {
         self.inner.wal.read().on_disk_size()
+    }
+
+    /// Ends the file that is being written, so that a purge can delete it. Returns how many entries the log had then.
+    ///
+    /// raft-log starts another file only when one is full, so this fills it by saving the present vote again and again.
+    pub fn end_file(&self) -> io::Result<u64> {
+        let open_file = |wal: &RaftLog<WalTypes>| wal.stat().open_chunk.chunk_id;
+        let first = open_file(&self.inner.wal.read());
+        loop {
+            let mut ended = None;
+            self.write(|wal| {
+                let vote = wal.log_state().vote().cloned().ok_or_else(|| io::Error::other("it has no vote yet"))?;
+                (0..PADDING_RECORDS).try_for_each(|_| wal.save_vote(vote.clone()).map(drop))?;
+                ended = (open_file(wal) != first).then(|| end_of(wal).entries);
+                wal.flush(false, None)
+            })?;
+            match ended {
+                Some(entries) => return Ok(entries),
+                None => std::thread::sleep(PADDING_PAUSE),
+            }
+        }
     }
 
     fn write<T>(&self, change: impl FnOnce(&mut RaftLog<WalTypes>) -> io::Result<T>) -> io::Result<()> {

@@ -13,7 +13,7 @@ pub struct PinOrder {
     pub agent: Reference,
     pub run_key: UserKey,
     pub routing_key: Option<UserKey>,
-    /// Absent for a fleet's pin with no session, which is all that format 1 has.
+    /// Absent for a fleet's pin with no session and no deadline, which is all that format 1 has.
     pub placing: Option<Box<Placing>>,
 }
 
@@ -24,11 +24,12 @@ impl PinOrder {
 }
 
 impl From<PinSpec> for PinOrder {
-    fn from(PinSpec { agent, run_key, routing_key, session_key, .. }: PinSpec) -> Self {
-        let placing = session_key.and_then(|key| {
-            let draw_key = routing_key.is_none().then(|| key.clone());
-            let session = Some((session_channel(&agent)?, SessionId::Named(key)));
-            Some(Box::new(Placing { purpose: Purpose::Fleet, session, draw_key }))
+    fn from(PinSpec { agent, run_key, routing_key, session_key, deadline_ms, .. }: PinSpec) -> Self {
+        let session = session_key.and_then(|key| Some((session_channel(&agent)?, key)));
+        let placing = (session.is_some() || deadline_ms.is_some()).then(|| {
+            let draw_key = session.as_ref().filter(|_| routing_key.is_none()).map(|(_, key)| key.clone());
+            let session = session.map(|(channel, key)| (channel, SessionId::Named(key)));
+            Box::new(Placing { purpose: Purpose::Fleet, session, deadline_ms, draw_key })
         });
         Self { agent, run_key, routing_key, placing }
     }
@@ -44,6 +45,7 @@ pub fn session_channel(reference: &Reference) -> Option<Channel> {
 pub struct Placing {
     pub purpose: Purpose,
     pub session: Option<(Channel, SessionId)>,
+    pub deadline_ms: Option<u64>,
     /// Takes the place of the routing key and the run key in the draw. It is not logged, since it may come from a body.
     #[serde(skip)]
     pub draw_key: Option<UserKey>,
@@ -80,10 +82,20 @@ pub struct Placed {
     pub asides: Option<Box<Asides>>,
     /// For a proxied run: the policy lets it keep the start of an error's message.
     pub keeps_error_text: bool,
+    /// It is not new, and its version has been withdrawn since.
+    pub is_withdrawn: bool,
 }
 
 impl Placed {
     pub fn plain(pinned: Pinned, is_new: bool) -> Self {
-        Self { pinned, is_new, moved_from: None, may_fall_back: false, asides: None, keeps_error_text: false }
+        Self {
+            pinned,
+            is_new,
+            moved_from: None,
+            may_fall_back: false,
+            asides: None,
+            keeps_error_text: false,
+            is_withdrawn: false,
+        }
     }
 }

@@ -90,7 +90,15 @@ impl Routes {
     /// Whether a session that made this choice at `revision` may keep it.
     pub fn keeps(&self, Choice { version, channel, .. }: &Choice, revision: u64) -> bool {
         let withdrawn_at = channel.clone().and_then(|channel| self.withdrawn.get(&(channel, version.clone())));
-        self.states.get(version) == Some(&State::Active) && withdrawn_at.is_none_or(|at| *at <= revision)
+        let has_channel = channel.as_ref().is_none_or(|channel| self.split(channel).is_some());
+        has_channel && self.states.get(version) == Some(&State::Active) && withdrawn_at.is_none_or(|at| *at <= revision)
+    }
+
+    /// Whether a run that made this choice at `revision` had better stop.
+    pub fn has_withdrawn(&self, Choice { version, channel, .. }: &Choice, revision: u64) -> bool {
+        let withdrawn_at = channel.clone().and_then(|channel| self.withdrawn.get(&(channel, version.clone())));
+        matches!(self.states.get(version), Some(State::Paused | State::RolledBack))
+            || withdrawn_at.is_some_and(|at| *at > revision)
     }
 
     /// Whether the choice is the canary of a rollout with `fallback`.

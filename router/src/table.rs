@@ -44,9 +44,14 @@ pub struct RoutingTable {
 }
 
 impl RoutingTable {
+    /// An agent with no versions has been deleted.
     pub fn set(&self, routes: Routes) {
         let (routes, hash) = (Arc::new(routes), |routes: &Arc<Routes>| self.hasher.hash_one(name_of(&routes.agent)));
-        self.agents.write().entry(hash(&routes), |old| old.agent == routes.agent, hash).insert(routes);
+        let (is_deleted, mut agents) = (routes.states.is_empty(), self.agents.write());
+        let entry = agents.entry(hash(&routes), |old| old.agent == routes.agent, hash).insert(routes);
+        if is_deleted {
+            entry.remove();
+        }
     }
 
     /// Records how many route changes the state machine has applied. Call it only after each of them has been
@@ -131,7 +136,8 @@ mod tests {
 
     fn routes(tenant: &str, owner: &str, name: &str, revision: u64) -> Routes {
         let (tenant, owner, name) = (tenant.parse().unwrap(), owner.parse().unwrap(), name.parse().unwrap());
-        let (channels, policy, states, callable, successors) = Default::default();
+        let (channels, policy, callable, successors) = Default::default();
+        let states = [("1.0.0".parse().unwrap(), pinion_schemas::deployment::State::Draft)].into_iter().collect();
         let (agent, shared_with) = (AgentKey { tenant, owner, name }, Some(Vec::new()).filter(|_| revision == 0));
         let (has_rollout, has_cohorts, latest) = (false, false, None);
         Routes {

@@ -158,3 +158,17 @@ pub struct VersionStatus {
 pub struct AgentList {
     pub agents: Vec<AgentStatus>,
 }
+
+/// Where a version's server is.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Address {
+    pub url: String,
+}
+
+impl Address {
+    pub fn validate(&self) -> Result<(), crate::Error> {
+        crate::checks::validate_url("url", &self.url).map(drop)
+    }
+}

@@ -81,6 +81,8 @@ pub const CREDENTIAL_BYTES: usize = 8_192;
 pub const ROLLOUT_KEYS: u64 = 20_000_000;
 /// A version's `config`, as JSON.
 pub const CONFIG_BYTES: usize = 256 << 10;
+/// How long a pin may stay open by its own deadline and its heartbeats.
+pub const PIN_LIFE_MS: u64 = 30 * 24 * 3_600_000;
 /// Metrics of one run, and of one rollout's plan.
 pub const METRICS: usize = 16;
 /// The largest value of a metric.

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use crate::{
-    AgentId, Channel, Code, Error, MetricName, Reference, RunId, Traceparent, UserKey, Version, json, limits,
-    run::Status, spelled::spelled,
+    AgentId, Channel, Code, Error, MetricName, Reference, RunId, Timestamp, Traceparent, UserKey, Version, json,
+    limits, run::Status, spelled::spelled,
 };
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -46,11 +46,21 @@ pub struct PinSpec {
     /// In place of the header, for a batch whose pins belong to different traces. A malformed one is ignored.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub traceparent: Option<String>,
+    /// It fails if it has no outcome after this long, unless a heartbeat extends that. The server's setting when absent.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub deadline_ms: Option<u64>,
+}
+
+fn check_deadline(ms: u64) -> Result<(), Error> {
+    match (1..=limits::PIN_LIFE_MS).contains(&ms) {
+        true => Ok(()),
+        false => Err(Error::invalid("deadlineMs", format!("expected 1 to {}, which is 30 days", limits::PIN_LIFE_MS))),
+    }
 }
 
 impl From<PinRequest> for PinSpec {
     fn from(PinRequest { agent, run_key, routing_key }: PinRequest) -> Self {
-        Self { agent, run_key, routing_key, session_key: None, traceparent: None }
+        Self { agent, run_key, routing_key, session_key: None, traceparent: None, deadline_ms: None }
     }
 }
 
@@ -68,6 +78,63 @@ pub struct Pinned {
     /// A rollout judges this run by a score, which the fleet should report.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub wants_score: bool,
+}
+
+/// A pin, with every field that the server knows.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(untagged)]
+#[doc(hidden)]
+pub enum PinAnswer {
+    /// It was pinned before, and its version has since been paused, rolled back or taken off the channel.
+    Withdrawn {
+        #[serde(flatten)]
+        pinned: Pinned,
+        withdrawn: bool,
+    },
+    Plain(Pinned),
+}
+
+/// Says that a pin's run is alive.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Heartbeat {
+    pub run_id: RunId,
+    /// The pin stays open for at least this long from now.
+    pub deadline_ms: u64,
+}
+
+impl Heartbeat {
+    pub fn new(run_id: RunId, deadline_ms: u64) -> Self {
+        Self { run_id, deadline_ms }
+    }
+}
+
+/// The answer to a heartbeat.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct Alive {
+    pub run_id: RunId,
+    /// When it fails, unless an outcome or another heartbeat comes.
+    pub expires_at: Timestamp,
+    /// Its version has been paused, rolled back or taken off the channel.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub withdrawn: bool,
+}
+
+impl Alive {
+    #[doc(hidden)]
+    pub fn new(run_id: RunId, expires_at: Timestamp, withdrawn: bool) -> Self {
+        Self { run_id, expires_at, withdrawn }
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+#[schemars(rename = "HeartbeatsOf{T}")]
+pub struct Heartbeats<T> {
+    pub heartbeats: Vec<T>,
 }
 
 spelled! {
@@ -207,13 +274,26 @@ pub struct Outcomes<T> {
 
 /// Reads a batch of pins, in which a bad item fails alone.
 pub fn parse_pins(body: &[u8]) -> Result<Vec<Result<PinRequest, Error>>, Error> {
-    parse_pins_as(body)
+    let Pins { pins } = json::parse_flat(body)?;
+    parse_items("pins", pins, |text| json::parse_flat(text.as_bytes()))
 }
 
 #[doc(hidden)]
-pub fn parse_pins_as<T: serde::de::DeserializeOwned>(body: &[u8]) -> Result<Vec<Result<T, Error>>, Error> {
+pub fn parse_pin_specs(body: &[u8]) -> Result<Vec<Result<PinSpec, Error>>, Error> {
     let Pins { pins } = json::parse_flat(body)?;
-    parse_items("pins", pins, |text| json::parse_flat(text.as_bytes()))
+    parse_items("pins", pins, |text| {
+        let spec: PinSpec = json::parse_flat(text.as_bytes())?;
+        spec.deadline_ms.map_or(Ok(()), check_deadline).map(|()| spec)
+    })
+}
+
+#[doc(hidden)]
+pub fn parse_heartbeats(body: &[u8]) -> Result<Vec<Result<Heartbeat, Error>>, Error> {
+    let Heartbeats { heartbeats } = json::parse_flat(body)?;
+    parse_items("heartbeats", heartbeats, |text| {
+        let beat: Heartbeat = json::parse_flat(text.as_bytes())?;
+        check_deadline(beat.deadline_ms).map(|()| beat)
+    })
 }
 
 /// Reads a batch of outcomes, in which a bad item fails alone.

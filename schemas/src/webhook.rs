@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, RunId, Timestamp, checks::validate_url, limits};
+use crate::{Error, RunId, Timestamp, checks::validate_url, limits, spelled::spelled};
 
 #[derive(Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
@@ -85,4 +85,51 @@ pub struct DeadLetters {
     pub deliveries: Vec<DeadLetter>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub next_cursor: Option<String>,
+}
+
+spelled! {
+    /// What a webhook is sent.
+    #[derive(Default)]
+    #[non_exhaustive]
+    #[schemars(rename = "WebhookFormat")]
+    pub enum Format {
+        /// The event, as OpenWOP defines it.
+        #[default]
+        OpenWop = "openwop",
+        /// One line of text, for an incoming webhook of Slack's.
+        Slack = "slack",
+    }
+}
+
+/// A webhook in any format.
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[non_exhaustive]
+pub struct WebhookSpec {
+    pub url: String,
+    pub events: Vec<String>,
+    #[serde(default)]
+    pub format: Format,
+    /// Generated when absent.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub secret: Option<String>,
+    /// If any are given, only runs that have one of them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub tags: Vec<String>,
+}
+
+impl WebhookSpec {
+    pub fn new(url: String, events: Vec<String>) -> Self {
+        Self { url, events, format: Format::OpenWop, secret: None, tags: Vec::new() }
+    }
+}
+
+/// What came of trying a webhook.
+#[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct WebhookTrial {
+    pub delivered: bool,
+    /// With which the receiver refused it. Absent if it took it, or could not be reached.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub status: Option<u16>,
 }

@@ -93,6 +93,15 @@ const cases = {
     await assert.rejects(new Pinion({ timeoutMs: 2_000 }).pin("support", { runKey: 0 }), RateLimitedError);
   },
 
+  async heartbeats() {
+    const pinion = new Pinion();
+    await pinion.run("support", { runKey: "held", deadlineMs: 3_000 }, async (run) => {
+      await ask("withdraw");
+      await until(() => run.withdrawn);
+    });
+    await pinion.close();
+  },
+
   async raise() {
     const pinion = new Pinion({ timeoutMs: 2_000, buffer: 3, logger });
     const runs = await Promise.all(range(5).map((runKey) => pinion.pin("support", { runKey })));

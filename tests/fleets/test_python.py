@@ -261,3 +261,15 @@ def test_primary_does_not_run_on_a_version_that_it_knows_to_be_paused(host):
         host.stop()
         with pytest.raises(UnavailableError):
             pinion.pin("support", run_key="key")
+
+
+def test_heartbeats_keep_a_run_open_and_tell_it_of_a_withdrawal(host):
+    host.release("2.0.0", 100)
+    with Pinion() as pinion, pinion.run("support", run_key="held", deadline=3) as run:
+        pinion.pin("support", run_key="let-go", deadline=4)
+        until(lambda: host.run("let-go")["status"] == "failed")
+        assert (host.run("held")["status"], run.withdrawn) == ("running", False)
+        host.call("/agents/support/transitions", {"version": "2.0.0", "transition": "rollback"})
+        until(lambda: run.withdrawn)
+        assert pinion.pin("support", run_key="held").withdrawn
+    assert host.run("held")["status"] == "completed"

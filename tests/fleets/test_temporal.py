@@ -1,6 +1,7 @@
 """Worker Versioning, against Temporal's own development server."""
 
 import asyncio
+import dataclasses
 import subprocess
 import sys
 from contextlib import AsyncExitStack
@@ -9,12 +10,13 @@ from datetime import timedelta
 import pytest
 from conftest import ROOT, output, until
 from pinion import AsyncPinion
-from pinion.temporal import PinionInterceptor, start_workflow
+from pinion.temporal import PinionInterceptor, start_workflow, withdrawn
 from servers import free_address, running
 from temporalio.api.workflowservice.v1 import DescribeWorkerDeploymentRequest
 from temporalio.client import Client, WorkflowFailureError
 from temporalio.common import RetryPolicy, VersioningBehavior, WorkerDeploymentVersion
 from temporalio.service import RPCError
+from temporalio.testing import ActivityEnvironment
 from temporalio.worker import Replayer, Worker, WorkerDeploymentConfig
 from workflows import Bad, Good
 
@@ -82,6 +84,8 @@ def test_a_bad_worker_version_is_withdrawn_and_its_running_workflows_stay_on_it(
             keys = [f"held-{number}" for number in range(40)]
             key = next(key for key in keys if host.pins([key])[0]["version"] == "2.0.0")
             held = await start(key, "hold")
+            beating = await start("beating", "hold", deadline=4)
+            host.call("/pins", {"pins": [{"agent": "support", "runKey": "silent", "deadlineMs": 5000}]})
             for number in range(300):
                 if host.call("/agents/support/rollouts/current")["status"] != "running":
                     break
@@ -91,10 +95,15 @@ def test_a_bad_worker_version_is_withdrawn_and_its_running_workflows_stay_on_it(
                 "rolled-back",
                 "it is broken",
             )
-            assert rollout["runs"]["primary"]["failed"] == 0
+            assert "it is broken" not in str(rollout["runs"]["primary"])
             assert {await ending(await start(f"after-{number}", "answer")) for number in range(8)} == {"good"}
 
-            assert host.run(key)["status"] == "running"
+            await asyncio.to_thread(until, lambda: host.run("silent")["status"] == "failed")
+            assert host.run(key)["status"] == host.run("beating")["status"] == "running"
+            await beating.signal("go")
+            activities = ActivityEnvironment()
+            activities.info = dataclasses.replace(activities.info, workflow_id=key)
+            assert await activities.run(withdrawn, pinion, "support")
             await held.signal("go")
             assert await held.result() == "bad, but finished"
 

@@ -3,7 +3,7 @@
 import subprocess
 import threading
 
-from conftest import through_the_leaders_death
+from conftest import through_the_leaders_death, until
 
 
 def play(project, case, **duties):
@@ -44,6 +44,16 @@ def test_calls_share_a_request_keep_their_traces_fail_alone_and_honour_retry_aft
     (refused_at, _, first), (again_at, _, again) = relay.seen[:2]
     assert first == again and len(first["pins"]) == 202 and again_at - refused_at >= 1
     assert [path for _, path, _ in relay.seen if path != "/pins"] == ["/agents/support/versions/1.0.0"]
+
+
+def test_heartbeats_keep_a_run_open_and_tell_it_of_a_withdrawal(host, node_project):
+    def outlast_and_withdraw():
+        host.call("/pins", {"pins": [{"agent": "support", "runKey": "silent", "deadlineMs": 4000}]})
+        until(lambda: host.run("silent")["status"] == "failed")
+        host.call("/agents/support/transitions", {"version": "1.0.0", "transition": "pause"})
+
+    play(node_project, "heartbeats", withdraw=outlast_and_withdraw)
+    assert host.run("held")["status"] == "completed"
 
 
 def test_raise(three, node_project):

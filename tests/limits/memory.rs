@@ -160,3 +160,18 @@ async fn a_node_that_is_short_of_memory_gives_less_to_whoever_holds_much() {
         assert_eq!(api.pins("support", "key", 1).await[0]["version"], "1.0.0");
     }
 }
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn a_node_whose_memory_is_nearly_full_gives_up_a_large_import_and_takes_a_small_one() {
+    let node = Node::start(&["--memory", "1MB"]).await;
+    let bundle = |count| {
+        let payload = |n| json!({"agentId": format!("agent-{n}"), "persona": "Helper", "modelClass": "general", "systemPrompt": "Help."});
+        let items: Value =
+            (0..count).map(|n| json!({"kind": "agent", "ref": format!("r{n}"), "payload": payload(n)})).collect();
+        json!({"bundle": {"bundleVersion": "1", "source": {"origin": "elsewhere"}, "items": items}})
+    };
+    node.api.post("/import", bundle(4_000)).await.refused(429, "rate_limited", &["import", "--memory"]);
+    node.api.get("/host/pinion/agents/agent-0").await.expect(404);
+    assert_eq!(node.api.post("/import", bundle(10)).await.expect(200)["counts"]["created"], 10);
+}

@@ -24,7 +24,11 @@ fn allowed(operation: &str) -> &'static str {
         | "listEvalSuites" | "getEvalSummary" | "verifyAudit" | "listAudit" | "exportAudit" => READERS,
         "getRunSummary" | "getOverview" | "getAgentHealth" | "getRolloutTrend" | "export" | "exportSample"
         | "exportBundle" | "getState" | "listHoldings" | "listRoster" | "getOrgChart" | "listSchedules" => READERS,
-        "getTraffic" => READERS,
+        "getTraffic" | "findRuns" => READERS,
+        "deleteAgent" | "deleteChannel" => "admin deployer author",
+        "keepAlive" => "admin runner",
+        "addWebhook" | "testWebhook" => "admin deployer",
+        "moveVersion" | "eraseRun" | "eraseRuns" => "admin",
         // Anyone may rehearse one. tests/portability checks who may carry it out.
         "import" | "importSample" | "importBundle" => READERS,
         "apply" | "deleteHolding" | "putSchedule" | "enableSchedule" | "disableSchedule" => "admin deployer author",
@@ -70,7 +74,7 @@ async fn things_of(api: &Api) -> Value {
     let made = async |path, body| api.post(path, body).await.expect(201);
     json!({
         "agentId": "ours", "workflowId": "ours", "ref": "ours", "name": "ours", "suiteId": "ours.evals.a",
-        "kind": "schedule", "id": "ours", "scheduleId": "ours",
+        "kind": "schedule", "id": "ours", "scheduleId": "ours", "channel": "stable",
         "version": "1.0.0", "rolloutId": "current", "nodeId": "gate", "runId": api.start("ours", json!({})).await,
         "incidentId": made("/host/pinion/agents/ours/incidents", json!({"title": "ours"})).await["incidentId"],
         "keyId": made("/host/pinion/keys", json!({"principal": "ours", "roles": ["viewer"]})).await["keyId"],

@@ -12,7 +12,7 @@ pub async fn assert_pins_stand(api: &Api, acknowledged: &BTreeMap<String, Vec<Va
         .flat_map(|(prefix, pins)| pins.iter().enumerate().map(move |(n, pin)| (format!("{prefix}-{n}"), pin)));
     for chunk in keys.collect::<Vec<_>>().chunks(2_000) {
         let asked: Vec<_> = chunk.iter().map(|(key, _)| json!({"agent": "support", "runKey": key})).collect();
-        let again = items(&api.post("/host/pinion/pins", json!({"pins": asked})).await.expect(200)["pins"]);
+        let again = as_first_given(&api.post("/host/pinion/pins", json!({"pins": asked})).await.expect(200)["pins"]);
         assert!(
             again.len() == chunk.len() && chunk.iter().zip(&again).all(|((_, pin), again)| *pin == again),
             "a pin was lost or changed"

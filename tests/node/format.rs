@@ -40,7 +40,12 @@ async fn a_log_and_a_backup_of_format_1_open_whole() {
         node.up().await;
         let (api, run) = (&node.api, text(&expected["run"]["runId"]));
         assert_eq!(
-            json!(api.pins("support", "run", 8).await.into_iter().map(without_trace).collect::<Vec<_>>()),
+            json!(
+                as_first_given(&json!(api.pins("support", "run", 8).await))
+                    .into_iter()
+                    .map(without_trace)
+                    .collect::<Vec<_>>()
+            ),
             expected["pins"]
         );
         assert_eq!(

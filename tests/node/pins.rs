@@ -88,7 +88,10 @@ async fn the_first_pin_of_a_run_key_stands_whatever_a_retry_names() {
 
     node.api.transition("support", "2.0.0", "rollback").await.expect(200);
     node.api.transition("support", "1.0.0", "pause").await.expect(200);
-    assert_eq!(items(&node.api.post("/host/pinion/pins", json!({"pins": retries})).await.expect(200)["pins"]), first);
+    assert_eq!(
+        as_first_given(&node.api.post("/host/pinion/pins", json!({"pins": retries})).await.expect(200)["pins"]),
+        first
+    );
     assert_eq!(node.api.pin("support", "new").await["details"]["reason"], "no_active_deployment");
 
     node.api.deploy("billing", "1.0.0", 100, None).await;

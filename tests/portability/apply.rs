@@ -46,13 +46,14 @@ async fn a_file_revives_no_version_and_fights_no_rollout() {
     let current = async || node.api.get("/host/pinion/agents/support/rollouts/current").await.expect(200);
     assert_eq!(current().await["plan"]["steps"][0]["holdMs"], 30_000);
     assert_eq!(node.apply(&rolling).await, "No changes.\n");
-    assert_contains(&node.apply(&support("{primary: 2.0.0}")).await, &["is under way", "No changes."]);
+    assert_contains(&node.is_blocked(&support("{primary: 2.0.0}")).await, &["is under way", "Nothing was changed."]);
     assert_eq!(current().await["percent"], 20);
 
     node.cli("rollback support").await.ok();
-    for file in [rolling, support(CANARY), support("{primary: 2.0.0}")] {
+    for file in [rolling, support(CANARY)] {
         assert_contains(&node.apply(&file).await, &["rolled-back", "No changes."]);
     }
+    assert_contains(&node.is_blocked(&support("{primary: 2.0.0}")).await, &["rolled-back"]);
     assert!(!serves_new(&node.api, "a").await);
 }
 
@@ -68,7 +69,7 @@ async fn a_file_passes_the_usual_gates_and_a_mistake_changes_nothing() {
         .expect(201);
     node.write("state.yaml", support(CANARY));
     let blocked = node.cli("apply state.yaml").await;
-    assert_eq!((blocked.code, blocked.out.contains("blocked by the policy")), (2, true), "{blocked:?}");
+    assert_eq!((blocked.code, blocked.out.contains("the P1 incident")), (2, true), "{blocked:?}");
     node.cli(&format!("incident resolve {}", text(&incident["incidentId"]))).await.ok();
     for _ in 0..2 {
         assert_contains(&node.apply(&support(CANARY)).await, &["waits for approval"]);

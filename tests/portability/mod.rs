@@ -2,6 +2,8 @@ mod apply;
 mod files;
 mod kinds;
 mod moving;
+mod packs;
+mod truth;
 
 use crate::support::*;
 

@@ -43,6 +43,15 @@ pub fn items(value: &Value) -> Vec<Value> {
     value.as_array().unwrap_or_else(|| panic!("{value} is not an array")).clone()
 }
 
+/// Repeated pins, without the news that their versions have been withdrawn since.
+pub fn as_first_given(pins: &Value) -> Vec<Value> {
+    let mut pins = items(pins);
+    for pin in &mut pins {
+        pin.as_object_mut().unwrap().remove("withdrawn");
+    }
+    pins
+}
+
 pub fn types(events: &[Value]) -> Vec<String> {
     events.iter().map(|event| text(&event["type"])).collect()
 }

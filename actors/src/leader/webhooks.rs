@@ -202,14 +202,8 @@ impl WebhookSender {
         let reader = Caller::system(&self.tenant, "pinion.webhooks");
         let view = self.core.view(&reader).ok()?;
         let events = run::read_events(&view, delivery.run, delivery.sequence, 0).ok()?;
-        Some(WebhookCall {
-            tenant: self.tenant.clone(),
-            webhook: subscription.id,
-            url: subscription.webhook.url.clone(),
-            secret: self.core.secret.open(&self.tenant, &subscription.webhook.secret)?,
-            major: subscription.webhook.major,
-            event: events.events.into_iter().next()?,
-            sending: None,
-        })
+        let call = WebhookCall::new(&self.core.secret, &self.tenant, subscription, events.events.into_iter().next()?)?;
+        let agent = call.is_for_slack.then(|| run::agent_of(&view, delivery.run).ok()).flatten().flatten();
+        Some(WebhookCall { agent, ..call })
     }
 }

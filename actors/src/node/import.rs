@@ -30,7 +30,11 @@ impl Node {
     ) -> Answer {
         let planned = async {
             self.sync().await?;
-            self.scan(&caller, "import", |view| at_low_priority(|| machine::plan_import(view, origin, entries))?).await
+            let may_go_on = || crate::shares::memory_to_go_on("so large an import");
+            self.scan(&caller, "import", move |view| {
+                at_low_priority(|| machine::plan_import(view, origin, entries, may_go_on))?
+            })
+            .await
         };
         let Answer { result, replayed } = match planned.await {
             Ok(action) => self.request(Arc::clone(&caller), idempotency, action).await,

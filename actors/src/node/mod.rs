@@ -20,7 +20,7 @@ use pinion_schemas::{
     governance::{Gate, GateResult},
     key::{Caller, Scope},
     limits,
-    pin::{OutcomeSpec, Recorded},
+    pin::{Alive, Heartbeat, OutcomeSpec, Recorded},
     trace::PinTrace,
 };
 use pinion_state::{
@@ -46,6 +46,7 @@ use crate::{
     leader::sign_missing,
     listeners::RunWatch,
     members::{self, Member},
+    outbound::WebhookCall,
     run::find_destination,
     secret::ClusterSecret,
     shares::Holder,
@@ -241,6 +242,32 @@ impl Node {
             Reply::Outcomes(results) => Ok(results),
             other => Err(other.unexpected()),
         }
+    }
+
+    pub async fn keep_alive(
+        &self,
+        caller: Arc<Caller>,
+        beats: Vec<Heartbeat>,
+    ) -> Result<Vec<Result<Alive, Error>>, Error> {
+        let command = Command::Heartbeats(caller, beats.iter().map(|beat| (beat.run_id, beat.deadline_ms)).collect());
+        match self.submit(RequestClass::Work, &command, true).await?.result? {
+            Reply::Heartbeats(results) => Ok(beats
+                .iter()
+                .zip(results)
+                .map(|(beat, result)| result.map(|(ends_at, withdrawn)| Alive::new(beat.run_id, ends_at, withdrawn)))
+                .collect()),
+            other => Err(other.unexpected()),
+        }
+    }
+
+    /// Sends a webhook one event that no run has logged. A failure carries the receiver's status, if it gave one.
+    pub async fn test_webhook(&self, caller: &Caller, id: RunId) -> Result<Result<(), Option<u16>>, Error> {
+        let (core, at) = (&self.0.core, self.wall_time(Timestamp(self.0.core.replica.meta().clock)));
+        let subscription = self.read(caller, "webhooks", |view| pinion_state::webhook::find(view, id)).await?;
+        let call =
+            WebhookCall::new(&core.secret, &caller.tenant, &subscription, pinion_state::run::trial_event(id, at));
+        let call = call.ok_or_else(|| Error::unavailable("this node cannot decrypt the webhook's secret"))?;
+        Ok(core.outbound.post_webhook(call).await)
     }
 
     async fn submit(

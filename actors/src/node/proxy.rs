@@ -59,6 +59,10 @@ impl ProxyLink {
         self.confirmed_at.as_ref().map(|at| CUT_OFF_AFTER.saturating_sub(at.lock().elapsed()))
     }
 
+    pub fn route_changes(&self) -> u64 {
+        self.core.replica.meta().route_changes
+    }
+
     pub fn digest(&self, text: &str) -> u128 {
         proxy::keyed_digest(&self.core.replica.meta(), text)
     }

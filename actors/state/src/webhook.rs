@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     context::{Context, Effect, Fault, Reply, View},
     event::Logged,
-    rows::{Sealed, tables},
+    rows::{Sealed, is_default, tables},
 };
 
 pub const DEAD_LETTER_MS: u64 = limits::DEAD_LETTER_DAYS * 24 * 3_600_000;
@@ -29,6 +29,9 @@ pub struct NewWebhook {
     pub secret: Sealed,
     /// The major version of OpenWOP that it was registered through. Its deliveries take that version's form.
     pub major: u8,
+    /// From format 2 on: it is sent one line of text, as Slack takes it, and not the event.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_for_slack: bool,
 }
 
 /// A registered webhook. All of a tenant's are kept in one row, because every step of a run reads them.
@@ -83,6 +86,14 @@ pub struct Round {
 
 pub fn subscriptions(rows: &Rows, tenant: &Tenant) -> io::Result<Vec<Subscription>> {
     Ok(rows.read(&tables::webhooks(tenant))?.unwrap_or_default())
+}
+
+pub(crate) fn is_anyone_told(rows: &Rows, tenant: &Tenant, kind: &str) -> io::Result<bool> {
+    Ok(subscriptions(rows, tenant)?.iter().any(|each| each.webhook.events.iter().any(|wanted| wanted == kind)))
+}
+
+pub fn find(view: &View, id: RunId) -> Result<Subscription, Fault> {
+    Ok(webhooks(view)?.into_iter().find(|each| each.id == id).ok_or_else(unknown_webhook)?)
 }
 
 fn unknown_webhook() -> Error {
@@ -171,7 +182,7 @@ pub fn webhooks(view: &View) -> Result<Vec<Subscription>, Fault> {
 
 /// Newest first.
 pub fn dead_letters(view: &View, id: RunId, cursor: Option<&str>, limit: usize) -> Result<DeadLetters, Fault> {
-    webhooks(view)?.iter().find(|each| each.id == id).ok_or_else(unknown_webhook)?;
+    find(view, id)?;
     let bad_cursor = || Error::invalid("cursor", "expected the nextCursor of an earlier page");
     let decode_cursor =
         |text: &str| data_encoding::HEXLOWER.decode(text.as_bytes()).ok().filter(|bytes| bytes.len() == 16);

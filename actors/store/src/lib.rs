@@ -26,7 +26,7 @@ mod throttle;
 mod tuning;
 
 pub use cache::Cache;
-pub use db::Db;
+pub use db::{Db, scrub};
 pub use export::{Export, Import};
 pub use fjall::Slice;
 pub use generations::Store;

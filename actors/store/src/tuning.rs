@@ -31,9 +31,14 @@ pub(crate) fn bloom_policy() -> FilterPolicy {
 }
 
 pub(crate) fn options(space: Space) -> KeyspaceCreateOptions {
+    // A merge rewrites a blob file with any deleted row in it, or an erased row could stay on disk for good.
+    let blobs = KvSeparationOptions::default()
+        .separation_threshold(LARGE_ROW_BYTES)
+        .staleness_threshold(f32::MIN_POSITIVE)
+        .age_cutoff(1.0);
     let options = KeyspaceCreateOptions::default()
         .max_memtable_size(MEMTABLE_BYTES)
-        .with_kv_separation(Some(KvSeparationOptions::default().separation_threshold(LARGE_ROW_BYTES)))
+        .with_kv_separation(Some(blobs))
         .data_block_compression_policy(CompressionPolicy::all(CompressionType::Lz4))
         // Nothing that grows with the data stays in memory; it all goes through the bounded cache.
         .index_block_pinning_policy(PinningPolicy::new([true, false]))

@@ -8,6 +8,7 @@ pub mod context;
 pub mod deployment;
 pub mod eval;
 pub mod federation;
+mod finding;
 pub mod incident;
 pub mod invoke;
 pub mod key;
@@ -22,6 +23,7 @@ pub mod run;
 pub mod schedule;
 pub mod status;
 pub mod trace;
+pub mod webhook;
 pub mod workflow;
 
 use std::process::ExitCode;

@@ -2,7 +2,7 @@
 
 use std::{path::PathBuf, process::ExitCode};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow};
 use clap::Args;
 use pinion_client::Error;
 use pinion_schemas::portability::{
@@ -56,7 +56,7 @@ impl Export {
     after_help = "It exits with 0 if all is applied, with 2 on conflicts, when nothing is, and with 1 on an error.\n\nExample: pinion import estate.json --dry-run"
 )]
 pub struct Import {
-    /// A bundle, or - for standard input
+    /// A bundle or a pack, or - for standard input
     file: PathBuf,
     /// Only show the plan
     #[arg(long)]
@@ -66,6 +66,11 @@ pub struct Import {
 impl Import {
     pub async fn run(self, connection: &Connection) -> Result<ExitCode> {
         let mut document = Document::only(&self.file)?;
+        if let (None, Some(name)) = (document.value.get("bundleVersion"), document.value["name"].as_str()) {
+            let item = json!({"kind": Kind::Pack, "ref": name, "payload": document.value});
+            document.value = json!({"bundleVersion": "1", "source": {"origin": "a pack's file"}, "items": [item]});
+            document.prefix = "items[0].payload";
+        }
         document
             .value
             .get_mut("bundleVersion")
@@ -135,16 +140,48 @@ impl List {
 
 #[derive(Args)]
 pub struct Delete {
-    /// connection-ref, schedule, roster or org-chart
-    kind: Kind,
-    /// As `pinion list` shows it
+    /// agent, channel, connection-ref, schedule, roster or org-chart
+    #[arg(value_parser = deletable)]
+    kind: Deletable,
+    /// As `pinion list` shows it; a channel as AGENT@CHANNEL
     id: String,
+}
+
+#[derive(Clone, Copy)]
+enum Deletable {
+    Channel,
+    Item(Kind),
+}
+
+fn deletable(text: &str) -> Result<Deletable, String> {
+    match text {
+        "channel" => Ok(Deletable::Channel),
+        _ => text.parse().map(Deletable::Item).map_err(|why| format!("{why}, or \"channel\"")),
+    }
 }
 
 impl Delete {
     pub async fn run(self, connection: &Connection) -> Result<()> {
-        connection.client()?.delete_holding(self.kind, &self.id).await?;
-        connection.show(&json!({"deleted": self.id}), |_| format!("Deleted the {} {}.", self.kind, self.id));
+        let (client, id) = (connection.client()?, &self.id);
+        let said = match self.kind {
+            Deletable::Channel => {
+                let (agent, name) =
+                    id.split_once('@').context("name a channel as AGENT@CHANNEL, such as support@beta")?;
+                let name = name.parse().map_err(anyhow::Error::msg)?;
+                client.delete_channel(&agent.parse().map_err(anyhow::Error::msg)?, &name).await?;
+                format!("Deleted the channel {id}. Its versions stay, and open runs keep theirs.")
+            }
+            Deletable::Item(Kind::Agent) => {
+                client.delete_agent(&id.parse().map_err(anyhow::Error::msg)?).await?;
+                format!(
+                    "Deleted the agent {id}. Its open runs finish; workflows and schedules that name it can no longer start."
+                )
+            }
+            Deletable::Item(kind) => {
+                client.delete_holding(kind, id).await.map(|()| format!("Deleted the {kind} {id}."))?
+            }
+        };
+        connection.show(&json!({"deleted": id}), |_| said);
         Ok(())
     }
 }

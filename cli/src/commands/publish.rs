@@ -21,6 +21,9 @@ use crate::{connection::Connection, files, units::Millis};
 pub struct Publish {
     agent: AgentId,
     version: Version,
+    /// Copy this version, at its present address, as to release again what was withdrawn; other flags replace their part
+    #[arg(long, value_name = "VERSION")]
+    from: Option<Version>,
     /// The URL that Pinion posts each invocation to; leave it out if you only pin
     #[arg(long, value_name = "URL", group = "address")]
     endpoint: Option<String>,
@@ -69,7 +72,12 @@ pub struct Publish {
 
 impl Publish {
     pub async fn run(self, connection: &Connection) -> Result<()> {
-        let mut published = VersionSpec::new(self.version);
+        let client = connection.client()?;
+        let mut published = match &self.from {
+            Some(from) => client.version_now(&self.agent, from).await?,
+            None => VersionSpec::new(self.version.clone()),
+        };
+        published.version = self.version;
         let implied = self.tool.as_ref().map(|_| Protocol::Mcp).or(self.skill.as_ref().map(|_| Protocol::A2a));
         let protocol = self.proxy.as_ref().map(|_| Protocol::Proxy).or(self.protocol).or(implied).unwrap_or_default();
         if let Some(url) = self.endpoint.or(self.proxy) {
@@ -78,18 +86,46 @@ impl Publish {
             endpoint.timeout_ms = self.timeout.map(|time| time.0);
             self.behind_proxy.add_to(endpoint)?;
         }
-        published.config = merged("--config", &self.config)?;
-        published.manifest = self.manifest.as_deref().map(files::read).transpose()?;
-        published.input_schema = self.input_schema.as_deref().map(files::read).transpose()?;
-        published.output_schema = self.output_schema.as_deref().map(files::read).transpose()?;
-        (published.delegates, published.migration_note, published.grants) =
-            (self.delegates, self.migration_note, self.grants);
-        connection.show(&connection.client()?.publish_spec(&self.agent, &published).await?, |record| {
-            match record.state {
-                State::Draft => format!("{} {} is published, as a draft.", record.agent_id, record.version),
-                state => format!("{} {} was already published, and is {state}.", record.agent_id, record.version),
-            }
+        let manifest = |path: &Path| {
+            let mut document = files::Document::only(path)?;
+            files::name_manifest(&mut document.value, self.agent.name.as_str());
+            document.typed()
+        };
+        published.config = merged("--config", &self.config)?.or(published.config);
+        published.manifest = self.manifest.as_deref().map(manifest).transpose()?.or(published.manifest);
+        published.input_schema = self.input_schema.as_deref().map(files::read).transpose()?.or(published.input_schema);
+        published.output_schema =
+            self.output_schema.as_deref().map(files::read).transpose()?.or(published.output_schema);
+        published.migration_note = self.migration_note.or(published.migration_note);
+        if !self.delegates.is_empty() {
+            published.delegates = self.delegates;
+        }
+        if !self.grants.is_empty() {
+            published.grants = self.grants;
+        }
+        connection.show(&client.publish_spec(&self.agent, &published).await?, |record| match record.state {
+            State::Draft => format!("{} {} is published, as a draft.", record.agent_id, record.version),
+            state => format!("{} {} was already published, and is {state}.", record.agent_id, record.version),
         });
+        Ok(())
+    }
+}
+
+#[derive(Args)]
+#[command(after_help = "Example: pinion move support 2.0.0 https://support.internal/")]
+pub struct Move {
+    agent: AgentId,
+    version: Version,
+    /// Where its server is now. It must lie under the prefix of the version's credential, if it has one
+    #[arg(value_name = "URL")]
+    address: String,
+}
+
+impl Move {
+    pub async fn run(self, connection: &Connection) -> Result<()> {
+        let Self { agent, version, address } = self;
+        let moved = connection.client()?.move_version(&agent, &version, &address).await?;
+        connection.show(&moved, |moved| format!("{agent} {version} is now called at {}.", moved.url));
         Ok(())
     }
 }

@@ -6,23 +6,24 @@ use anyhow::{Result, bail};
 use clap::{Args, Subcommand};
 use pinion_client::Client;
 use pinion_schemas::{
-    AgentId, Code, RunId, UserKey, Version, WorkflowId,
+    Code, RunId, UserKey, WorkflowId,
     json::Json,
     run::{
-        Control, Controlled, CreateRun, DrainPolicy, Event, Failure, Fork, ForkMode, OpenInterrupt, RunFilter, RunPage,
-        ShadowCopy, Snapshot, Status,
+        Control, Controlled, CreateRun, DrainPolicy, Event, Failure, Fork, ForkMode, OpenInterrupt, ShadowCopy,
+        Snapshot, Status,
     },
 };
 use serde_json::{Value, json};
 
 use super::{
     exit_code,
-    retry::{Retry, agent_with},
+    finding::{Erase, List},
+    retry::Retry,
 };
 use crate::{
     connection::Connection,
     files,
-    output::{self, Spaced, or_dash, table},
+    output::{self, Spaced, table},
 };
 
 #[derive(Subcommand)]
@@ -33,6 +34,8 @@ pub enum Command {
     Show { run: RunId },
     /// List runs, newest first
     List(List),
+    /// Erase the payloads and keys of a run, or of all runs of a routing key, session or user
+    Erase(Erase),
     /// Print a run's events until it ends; exits with 1 unless it completes
     Watch { run: RunId },
     /// Cancel a run and its children
@@ -89,25 +92,6 @@ pub struct Start {
     watch: bool,
 }
 
-#[derive(Args)]
-pub struct List {
-    /// Also pinion-pin, pinion-invoke, or pinion-deployment for the record of transitions
-    #[arg(long)]
-    workflow: Option<String>,
-    #[arg(long)]
-    status: Option<Status>,
-    #[arg(long)]
-    agent: Option<AgentId>,
-    /// The runs that were pinned to it
-    #[arg(long)]
-    version: Option<Version>,
-    #[arg(long, default_value_t = 20)]
-    limit: usize,
-    /// Go on from an earlier list
-    #[arg(long)]
-    cursor: Option<String>,
-}
-
 impl Command {
     pub async fn run(self, connection: &Connection) -> Result<ExitCode> {
         let client = connection.client()?;
@@ -118,12 +102,13 @@ impl Command {
             Self::Show { run } => {
                 let (mut text, open) = tokio::try_join!(client.run_text(run), client.interrupts(run))?;
                 // A server of the first release has no metrics.
-                let (metrics, shadow) = match client.run_summary(run).await {
+                let (metrics, shadow, is_erased) = match client.run_summary(run).await {
                     Err(pinion_client::Error::Refused(error)) if error.code == Code::NotFound => Default::default(),
-                    summary => summary.map(|summary| (summary.metrics, summary.shadow))?,
+                    summary => summary.map(|summary| (summary.metrics, summary.shadow, summary.erased))?,
                 };
                 let snapshot = serde_json::from_value(text.clone().into_value())?;
                 let described = describe(&snapshot, Spaced(text.field("variables")), &metrics, shadow.as_ref());
+                let described = described + if is_erased { "\n\nIts payloads have been erased." } else { "" };
                 if !metrics.is_empty() {
                     text.set("metrics", json!(metrics));
                 }
@@ -132,6 +117,7 @@ impl Command {
                 }
                 connection.show(&Spaced(text), |_| open.iter().fold(described, |text, each| text + &asked(each)));
             }
+            Self::Erase(erase) => return erase.run(connection, &client).await,
             Self::Retry(retry) => retry.run(connection, &client).await?,
             Self::List(list) => list.run(connection, &client).await?,
             Self::Cancel { run, reason } => {
@@ -175,46 +161,8 @@ impl Start {
     }
 }
 
-impl List {
-    async fn run(self, connection: &Connection, client: &Client) -> Result<()> {
-        let Self { workflow, status, agent, version, limit, cursor } = self;
-        let agent = agent_with(client, agent, version.as_ref()).await?;
-        let mut filter =
-            RunFilter { workflow_id: workflow, status, agent_id: agent, version, limit: Some(limit), cursor };
-        let mut all = RunPage { runs: Vec::new(), next_cursor: None };
-        while all.runs.len() < limit {
-            filter.limit = Some(limit - all.runs.len());
-            let page = client.runs(&filter).await?;
-            all.runs.extend(page.runs);
-            (filter.cursor, all.next_cursor) = (page.next_cursor.clone(), page.next_cursor);
-            if filter.cursor.is_none() {
-                break;
-            }
-        }
-        let row = |run: &Snapshot| {
-            [
-                run.run_id.to_string(),
-                run.workflow_id.clone(),
-                run.status.to_string(),
-                or_dash(subject(run)),
-                run.owner.principal.to_string(),
-                run.started_at.to_string(),
-            ]
-        };
-        connection.show(&all, |all| match all.runs.is_empty() {
-            true => "No runs match.".to_owned(),
-            false => table(["RUN", "WORKFLOW", "STATUS", "AGENT", "BY", "STARTED"], all.runs.iter().map(row)),
-        });
-        all.next_cursor
-            .filter(|_| !connection.json)
-            .into_iter()
-            .for_each(|cursor| output::note(&format!("For more, add --cursor {cursor}")));
-        Ok(())
-    }
-}
-
 /// The agent and version that a run uses. For a run that records a transition, it also says which transition.
-fn subject(run: &Snapshot) -> Option<String> {
+pub(super) fn subject(run: &Snapshot) -> Option<String> {
     let text = |name| run.variables.get(name)?.as_str();
     match &run.agent {
         Some(agent) => Some(format!("{} {}", agent.agent_id, agent.version)),

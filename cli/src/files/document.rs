@@ -17,7 +17,7 @@ use serde::{
 use serde_json::Value;
 use serde_saphyr::Spanned;
 
-use super::spelling::respell;
+use super::{pasted, spelling::respell};
 
 /// Larger files get errors without a line number, since finding the line parses the file again into a larger tree.
 const LOCATED_BYTES: usize = 8 << 20;
@@ -42,7 +42,7 @@ impl Format {
             Some("json") => Self::Json,
             Some("yaml" | "yml") => Self::Yaml,
             Some("toml") => Self::Toml,
-            _ if json::parse_value(text.as_bytes()).is_ok() => Self::Json,
+            _ if json::parse_value(pasted::plain_json(text).as_bytes()).is_ok() => Self::Json,
             _ if is_table || is_assignment => Self::Toml,
             _ => Self::Yaml,
         }
@@ -89,8 +89,14 @@ impl Document {
     }
 
     pub fn all(path: &Path) -> Result<Vec<Self>> {
-        let (text, shown): (Rc<str>, _) = (super::text(path)?.into(), path.display());
+        let text = pasted::unfenced(super::text(path)?);
         let format = Format::of(path, &text);
+        let text: Rc<str> = if format == Format::Json { pasted::plain_json(&text) } else { text }.into();
+        Self::parse(path, format, &text).map_err(|error| anyhow!("{error}{}", pasted::suspect(&text)))
+    }
+
+    fn parse(path: &Path, format: Format, text: &Rc<str>) -> Result<Vec<Self>> {
+        let shown = path.display();
         let values = match format {
             _ if text.trim().is_empty() => Vec::new(),
             Format::Json => {
@@ -103,7 +109,7 @@ impl Document {
                     )
                 })?]
             }
-            Format::Yaml => serde_saphyr::from_multiple_with_options(&text, yaml_options()).map_err(|error| {
+            Format::Yaml => serde_saphyr::from_multiple_with_options(text, yaml_options()).map_err(|error| {
                 let (line, cause) = (
                     error.location().map(|at| format!(", line {}", at.line())).unwrap_or_default(),
                     error.without_snippet().to_string(),
@@ -121,8 +127,8 @@ impl Document {
                     if is_bomb { "it is too large or too deep, once its aliases are expanded" } else { cause }
                 )
             })?,
-            Format::Toml => vec![toml::from_str(&text).map_err(|error| {
-                let line = line_at(&text, error.span().map_or(0, |span| span.start));
+            Format::Toml => vec![toml::from_str(text).map_err(|error| {
+                let line = line_at(text, error.span().map_or(0, |span| span.start));
                 let key = text
                     .lines()
                     .nth(line - 1)
@@ -132,7 +138,7 @@ impl Document {
             })?],
         };
         let document =
-            |(index, value)| Self { value, prefix: "", path: path.to_owned(), format, text: Rc::clone(&text), index };
+            |(index, value)| Self { value, prefix: "", path: path.to_owned(), format, text: Rc::clone(text), index };
         Ok(values
             .into_iter()
             .enumerate()
@@ -178,7 +184,7 @@ impl Document {
                 .map_or(place.clone(), |index| format!("{place}nodes[{index}]"))
         });
         let hint = if error.message.contains("expected a string") { "; put it in quotes" } else { "" };
-        anyhow!("{}: {error}{hint}", self.place(path.as_deref().unwrap_or(field)))
+        anyhow!("{}: {error}{hint}{}", self.place(path.as_deref().unwrap_or(field)), pasted::suspect(&self.text))
     }
 
     /// The file name and the line of `field`, or of its closest parent that is in the file.

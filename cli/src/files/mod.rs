@@ -2,6 +2,7 @@
 
 mod desired;
 mod document;
+mod pasted;
 mod spelling;
 mod text;
 
@@ -13,7 +14,7 @@ use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 
 pub use self::{
-    desired::{desired, desired_schema},
+    desired::{desired, desired_schema, name_manifest},
     document::Document,
     spelling::respell_workflow,
     text::{lines, open, text},

@@ -29,7 +29,7 @@ pub(super) async fn tend(aim: u64) {
     let (may_purge, mut warned) = (std::env::var_os("MIMALLOC_PURGE_DELAY").is_none(), None::<Instant>);
     while let Some(resident) = resident_bytes() {
         let is_short = resident > aim / 2;
-        pinion_actors::set_memory_short(is_short);
+        pinion_actors::set_memory_short(is_short, resident > aim / 4 * 3);
         if is_short && warned.is_none_or(|at| at.elapsed() > WARN_EVERY) {
             warned = Some(Instant::now());
             let [resident, aim] = [resident, aim].map(|bytes| bytes / 1_000_000);

@@ -1,18 +1,22 @@
 //! For workers that execute runs themselves: a version and its config for each run, also through an outage.
 
 mod outbox;
+mod pulse;
 mod run;
 mod versions;
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, atomic::AtomicBool},
+    time::Duration,
+};
 
 pub use self::run::Run;
-use self::{outbox::Outbox, versions::Versions};
+use self::{outbox::Outbox, pulse::Pulse, versions::Versions};
 use crate::{
     Client, Error,
     schemas::{
         Code,
-        pin::{OutcomeSpec, PinSpec},
+        pin::{Heartbeat, OutcomeSpec, PinSpec},
     },
 };
 
@@ -54,6 +58,7 @@ pub struct Fleet {
     on_outage: OnOutage,
     versions: Arc<Versions>,
     outbox: Outbox,
+    pulse: Pulse,
 }
 
 fn is_outage(error: &Error) -> bool {
@@ -89,10 +94,11 @@ impl Fleet {
     /// Outside a tokio runtime, on which it starts its background tasks.
     pub fn new(client: Client, on_outage: OnOutage) -> Self {
         let versions = Versions::new(client.clone(), on_outage == OnOutage::Primary);
-        Self { outbox: Outbox::spawn(client.clone()), client, on_outage, versions }
+        Self { outbox: Outbox::spawn(client.clone()), client, on_outage, versions, pulse: Pulse::default() }
     }
 
-    /// Gives a run its version. End it with [`Run::complete`] or [`Run::fail`].
+    /// Gives a run its version. End it with [`Run::complete`] or [`Run::fail`]. If the request has a
+    /// `deadline_ms`, heartbeats keep the run open until then.
     pub async fn run(&self, request: impl Into<PinSpec>) -> Result<Run, Error> {
         let request = request.into();
         let unpinned = || {
@@ -119,12 +125,16 @@ impl Fleet {
     }
 
     async fn pinned(&self, request: &PinSpec) -> Result<Run, Error> {
-        let pinned = self.client.pin_spec(request.clone()).await?;
+        let (pinned, is_withdrawn) = self.client.pin_or_repeat(request.clone()).await?;
         let config = self.versions.config(&request.agent.agent, &pinned.version).await?;
         if self.on_outage == OnOutage::Primary {
             self.versions.follow(&request.agent, &pinned.version).await;
         }
-        Ok(Run::pinned(pinned, config, self.outbox.clone()))
+        let is_withdrawn = Arc::new(AtomicBool::new(is_withdrawn));
+        if let Some(deadline_ms) = request.deadline_ms {
+            self.pulse.add(&self.client, Heartbeat::new(pinned.run_id, deadline_ms), &is_withdrawn);
+        }
+        Ok(Run::pinned(pinned, is_withdrawn, config, self.outbox.clone()))
     }
 
     /// Sends later feedback, or the outcome of a run that was pinned elsewhere, in the background.

@@ -16,7 +16,7 @@ use crate::{
     batch::{ITEMS_PER_REQUEST, send_pins},
     schemas::{
         MetricName, RunId, Selector,
-        pin::{OutcomeSpec, OutcomeStatus, PinSpec, ReportedError},
+        pin::{OutcomeSpec, OutcomeStatus, PinSpec, Pinned, ReportedError},
     },
 };
 
@@ -151,7 +151,7 @@ async fn pin_late(client: &Client, batch: &[Entry]) {
             places.push(late);
         }
     }
-    let results = insisting(|| send_pins(&client.transport, &requests)).await.unwrap_or_default();
+    let results = insisting(|| send_pins::<Pinned>(&client.transport, &requests)).await.unwrap_or_default();
     for ((request, late), pinned) in requests.iter().zip(&places).zip(results) {
         // A pin with a channel was drawn, and a rollout would judge it by a run that no draw placed.
         if let Ok(pinned) = pinned

@@ -1,6 +1,13 @@
 //! One run of a fleet, from its pin to its outcome.
 
-use std::{collections::BTreeMap, fmt::Display};
+use std::{
+    collections::BTreeMap,
+    fmt::Display,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+};
 
 use serde_json::{Map, Value};
 
@@ -29,21 +36,25 @@ pub struct Run {
     config: Config,
     said: Said,
     outbox: Outbox,
+    is_withdrawn: Arc<AtomicBool>,
 }
 
 impl Run {
     fn new(standing: Standing, version: Version, config: Config, outbox: Outbox) -> Self {
         let said = Said { status: OutcomeStatus::Failed, score: None, metrics: BTreeMap::new(), error: None };
-        Self { standing, version, config, said, outbox }
+        Self { standing, version, config, said, outbox, is_withdrawn: Arc::default() }
     }
 
-    pub(super) fn pinned(pinned: Pinned, config: Config, outbox: Outbox) -> Self {
+    pub(super) fn pinned(pinned: Pinned, is_withdrawn: Arc<AtomicBool>, config: Config, outbox: Outbox) -> Self {
         let version = pinned.version.clone();
-        Self::new(Standing::Pinned(pinned), version, config, outbox)
+        let mut run = Self::new(Standing::Pinned(pinned), version, config, outbox);
+        run.is_withdrawn = is_withdrawn;
+        run
     }
 
     pub(super) fn unpinned(mut request: PinSpec, version: Version, config: Config, outbox: Outbox) -> Self {
-        (request.agent.selector, request.session_key) = (Selector::Exact(version.clone()), None);
+        (request.agent.selector, request.session_key, request.deadline_ms) =
+            (Selector::Exact(version.clone()), None, None);
         Self::new(Standing::Unpinned(outbox.pin_later(request)), version, config, outbox)
     }
 
@@ -67,6 +78,11 @@ impl Run {
     /// Whether it got its version from [`OnOutage::Primary`](super::OnOutage::Primary), and not from Pinion.
     pub fn is_unpinned(&self) -> bool {
         self.pin().is_none()
+    }
+
+    /// Whether its version has been paused or rolled back, as of its pin or its last heartbeat.
+    pub fn is_withdrawn(&self) -> bool {
+        self.is_withdrawn.load(Relaxed)
     }
 
     /// Sets a number that goes out with the outcome. A bad one is refused here, so that it cannot cost the outcome.

@@ -15,7 +15,7 @@ const MOST_WAITING = 100_000;
 export async function exchange<T>(
   lane: Lane,
   node: Node,
-  route: "pins" | "outcomes",
+  route: "pins" | "outcomes" | "heartbeats",
   items: object[],
   headers?: Record<string, string>,
 ): Promise<(T | PinionError)[]> {

@@ -5,6 +5,7 @@ import { randomUUID } from "node:crypto";
 import { Pinner } from "./batch.js";
 import { isTransient, unavailable, UnavailableError } from "./errors.js";
 import { type Entry, Outbox } from "./outbox.js";
+import { Pulse } from "./pulse.js";
 import { Run } from "./run.js";
 import type { Settings } from "./settings.js";
 import { Lane, Transport } from "./transport.js";
@@ -21,6 +22,7 @@ export class Engine {
   readonly #transport: Transport;
   readonly #pinner: Pinner;
   readonly #configs: Configs;
+  readonly #pulse: Pulse;
   readonly #primaries: Primaries | undefined;
   /** Each ends one caller's wait. */
   readonly #waits = new Set<(error: Error) => void>();
@@ -35,6 +37,7 @@ export class Engine {
       new Configs(transport),
       new Outbox(settings, transport),
     ];
+    this.#pulse = new Pulse(settings, transport);
     this.#primaries = settings.onOutage === "primary" ? new Primaries(settings, transport, this.#configs) : undefined;
   }
 
@@ -53,6 +56,7 @@ export class Engine {
       primaries?.wentDown(error);
       return this.#unpinned(request, standby);
     }
+    if (request.deadlineMs) this.#pulse.add(run, request.deadlineMs);
     // The run has its pin, and goes on whatever comes of this.
     if (primaries)
       await this.#within(this.#transport.attemptMs, primaries.follow(reference, run.version)).catch(() => {});
@@ -66,7 +70,7 @@ export class Engine {
 
   #unpinned<Config>(request: PinRequest, { version, config }: Standby): Run<Config> {
     const [subject, agent] = [{}, `${agentOf(request.agent)}@${version}`];
-    this.outbox.add({ subject, version, request: { ...request, agent, sessionKey: undefined } });
+    this.outbox.add({ subject, version, request: { ...request, agent, sessionKey: undefined, deadlineMs: undefined } });
     return new Run({ version }, config, subject, this.#post);
   }
 

@@ -13,6 +13,8 @@ export class Run<Config = Record<string, unknown>> {
   readonly traceparent: string | undefined;
   /** Whether a rollout's `--score` judges it. */
   readonly wantsScore: boolean;
+  /** Whether its version has been paused or rolled back, as of its pin or its last heartbeat. */
+  withdrawn: boolean;
   readonly #send: (fields: object) => void;
   readonly #configText: string;
   #config: Config | undefined;
@@ -28,7 +30,13 @@ export class Run<Config = Record<string, unknown>> {
   ) {
     [this.id, this.version, this.channel, this.unpinned] = [pin.runId, pin.version, pin.channel, !pin.runId];
     [this.traceparent, this.wantsScore, this.#configText] = [pin.traceparent, pin.wantsScore ?? false, config];
+    this.withdrawn = pin.withdrawn ?? false;
     this.#send = (fields) => post({ subject, fields });
+  }
+
+  /** @internal */
+  get hasEnded(): boolean {
+    return this.#hasEnded;
   }
 
   /** The version's config, which is empty if it has none. It is this run's own copy. */

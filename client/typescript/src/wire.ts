@@ -15,6 +15,8 @@ interface Placing {
 export interface RunKeys extends Placing {
   /** Your own name for the run. The same one always gets the same version. */
   runKey: Key;
+  /** The run fails if this process is silent for so long, and heartbeats are sent until it ends. */
+  deadlineMs?: number;
 }
 
 export interface InvokeKeys extends Placing {
@@ -39,6 +41,7 @@ export interface PinRequest {
   routingKey?: string;
   sessionKey?: string;
   traceparent?: string;
+  deadlineMs?: number;
 }
 
 export interface Pinned {
@@ -47,6 +50,7 @@ export interface Pinned {
   channel?: string;
   traceparent?: string;
   wantsScore?: boolean;
+  withdrawn?: boolean;
 }
 
 // The server's limits.
@@ -83,8 +87,14 @@ function target(agent: string, { routingKey, sessionKey, ...rest }: Placing) {
 }
 
 export function pin(agent: string, keys: RunKeys): PinRequest {
-  const { runKey, ...placing } = { ...keys };
-  return { ...target(agent, placing), runKey: key("runKey", runKey), traceparent: traceHeaders().traceparent };
+  const { runKey, deadlineMs, ...placing } = { ...keys };
+  if (deadlineMs !== undefined && !Number.isSafeInteger(deadlineMs)) throw invalid("deadlineMs", "expected an integer");
+  return {
+    ...target(agent, placing),
+    runKey: key("runKey", runKey),
+    deadlineMs,
+    traceparent: traceHeaders().traceparent,
+  };
 }
 
 export function invocation(agent: string, input: unknown, { user, ...placing }: InvokeKeys): string {

@@ -10,6 +10,7 @@ mod mcp;
 mod mcp_http;
 mod openwop;
 mod proxied;
+mod slack;
 mod span;
 mod upstream;
 mod webhook;
@@ -142,7 +143,7 @@ impl Outbound for HttpOutbound {
     }
 
     fn post_webhook(&self, call: WebhookCall) -> BoxFuture<'_, Result<(), Option<u16>>> {
-        webhook::post(&self.webhooks, self.host.oidc_issuer.clone(), call).boxed()
+        webhook::post(&self.webhooks, &self.host, call).boxed()
     }
 
     fn probe(&self, mut to: Destination, version: Version) -> BoxFuture<'_, Result<(), String>> {

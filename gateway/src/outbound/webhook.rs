@@ -8,21 +8,21 @@ use pinion_actors::{WebhookCall, off_the_workers_if_large};
 use pinion_schemas::json::Json;
 use url::Url;
 
-use super::guarded::GuardedClient;
+use super::{Host, guarded::GuardedClient, slack};
 use crate::spelling::{Major, Speller};
 
 const TIME_LIMIT: Duration = Duration::from_secs(10);
 
-pub(super) async fn post(
-    clients: &[GuardedClient; 2],
-    oidc_issuer: Option<String>,
-    call: WebhookCall,
-) -> Result<(), Option<u16>> {
+pub(super) async fn post(clients: &[GuardedClient; 2], host: &Host, call: WebhookCall) -> Result<(), Option<u16>> {
+    let (line, oidc_issuer) = (call.is_for_slack.then(|| slack::message(&call, &host.url)), host.oidc_issuer.clone());
     let speller =
         Speller { major: if call.major == 1 { Major::V1 } else { Major::V2 }, tenant: call.tenant, oidc_issuer };
     let kind = speller.type_name(&call.event.envelope.kind).to_owned();
     let (run, bytes) = (speller.id(call.event.envelope.run_id), call.event.payload.text_bytes());
-    let write = || Json::of([("event", speller.event(call.event)), ("runId", run.as_str().into())]).into_bytes();
+    let write = || {
+        line.unwrap_or_else(|| Json::of([("event", speller.event(call.event)), ("runId", run.as_str().into())]))
+            .into_bytes()
+    };
     let body = off_the_workers_if_large(bytes, write);
     let timestamp = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
     let mut signing = hmac::Context::with_key(&hmac::Key::new(hmac::HMAC_SHA256, call.secret.as_bytes()));

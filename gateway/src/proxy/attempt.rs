@@ -210,7 +210,7 @@ async fn endpoint_of(
     call: &Inbound,
     Target { agent, version, .. }: &Target,
 ) -> Result<Arc<(EndpointSpec, Url)>, Error> {
-    let name = (agent.clone(), version.clone());
+    let name = (agent.clone(), version.clone(), call.app.node.proxy().route_changes());
     if let Some(known) = call.app.endpoints.get(&name) {
         return Ok(known);
     }

@@ -1,7 +1,9 @@
 //! Publishing an agent's versions, moving them between states, and reading where they stand.
 
 use hyper::StatusCode;
+use pinion_actors::state::governance::GovernanceRequest;
 use pinion_actors::{Action, Reply, Stride, state};
+use pinion_schemas::agent::Address;
 use pinion_schemas::{
     AgentId, Error,
     agent::{AgentDetail, AgentList, Inventory, InventoryEntry, VersionSpec},
@@ -9,6 +11,8 @@ use pinion_schemas::{
     key::Scope,
     overview::{AgentHealth, Overview, OverviewFilter},
 };
+use schemars::JsonSchema;
+use serde::Deserialize;
 
 use crate::{
     call::Call,
@@ -47,8 +51,29 @@ pub(super) fn routes() -> Vec<Route> {
             .takes::<VersionSpec>()
             .gives::<Record>(201),
         Route::new("GET /host/pinion/agents/{agentId}/versions/{version}", "getVersion", Read(Scope::Read), published)
-            .about("A version as it was published")
+            .about("A version as it was published; with `current`, at the address that it has moved to")
+            .takes_query::<VersionQuery>()
             .gives::<VersionSpec>(200),
+        Route::new(
+            "PUT /host/pinion/agents/{agentId}/versions/{version}/address",
+            "moveVersion",
+            Write(Scope::Administer),
+            move_version,
+        )
+        .about("Call a version at a new address from now on")
+        .takes::<Address>()
+        .gives::<Address>(200),
+        Route::new("DELETE /host/pinion/agents/{agentId}", "deleteAgent", Write(Scope::Deprecate), delete_agent)
+            .about("Delete an agent; its open runs finish")
+            .gives_nothing(),
+        Route::new(
+            "DELETE /host/pinion/agents/{agentId}/channels/{channel}",
+            "deleteChannel",
+            Write(Scope::Deprecate),
+            delete_channel,
+        )
+        .about("Delete a channel; its versions stay")
+        .gives_nothing(),
         Route::new("GET /host/pinion/agents", "listAgentStatuses", Read(Scope::Read), statuses)
             .about("Every agent's channels and versions")
             .gives::<AgentList>(200),
@@ -98,8 +123,37 @@ async fn status(call: Call) -> Result<Response, Error> {
     Ok(ok(&call.read(|view| state::overview::agent_status(view, &call.agent()?)).await?))
 }
 
+#[derive(Deserialize, JsonSchema)]
+struct VersionQuery {
+    #[serde(default)]
+    current: bool,
+}
+
 async fn published(call: Call) -> Result<Response, Error> {
-    Ok(ok(&call.read(|view| state::deployment::read_published(view, &call.agent()?, &call.name(1)?)).await?))
+    let VersionQuery { current } = call.query()?;
+    Ok(ok(&call.read(|view| state::deployment::read_published(view, &call.agent()?, &call.name(1)?, current)).await?))
+}
+
+async fn govern(call: &mut Call, change: GovernanceRequest) -> Result<Reply, Error> {
+    call.change(Action::Govern { agent: call.agent()?, change: Box::new(change) }).await
+}
+
+async fn move_version(mut call: Call) -> Result<Response, Error> {
+    let (version, address): (_, Address) = (call.name(1)?, call.json()?);
+    address.validate()?;
+    govern(&mut call, GovernanceRequest::Move(version, address.url.clone())).await?;
+    Ok(call.answer(StatusCode::OK, &address))
+}
+
+async fn delete_agent(mut call: Call) -> Result<Response, Error> {
+    govern(&mut call, GovernanceRequest::Delete).await?;
+    Ok(call.answer(StatusCode::NO_CONTENT, &()))
+}
+
+async fn delete_channel(mut call: Call) -> Result<Response, Error> {
+    let channel = call.name(1)?;
+    govern(&mut call, GovernanceRequest::DeleteChannel(channel)).await?;
+    Ok(call.answer(StatusCode::NO_CONTENT, &()))
 }
 
 async fn publish(mut call: Call) -> Result<Response, Error> {

@@ -10,6 +10,7 @@ mod deployment;
 mod discovery;
 mod eval;
 mod federation;
+mod finding;
 mod governance;
 mod incident;
 mod pin;
@@ -43,6 +44,7 @@ pub(crate) static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
         federation::routes,
         access::routes,
         cluster::routes,
+        finding::routes,
     ];
     features.into_iter().flat_map(|routes| routes()).collect()
 });

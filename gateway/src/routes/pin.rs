@@ -11,7 +11,10 @@ use pinion_schemas::{
     Error, RunId,
     json::Json,
     key::Scope,
-    pin::{Item, OutcomeSpec, Outcomes, PinSpec, Pinned, Pins, Recorded, parse_outcome_specs, parse_pins_as},
+    pin::{
+        Alive, Heartbeat, Heartbeats, Item, OutcomeSpec, Outcomes, PinAnswer, PinSpec, Pins, Recorded,
+        parse_heartbeats, parse_outcome_specs, parse_pin_specs,
+    },
     run::{ExplanationDetail, InvokeSpec, Invoked, RunSummary},
     trace::TraceContext,
 };
@@ -33,11 +36,15 @@ pub(super) fn routes() -> Vec<Route> {
         Route::new("POST /host/pinion/pins", "pin", Write(Scope::CreateRuns), pin)
             .about("Pin a version for each run key; a key's first pin stands")
             .takes::<Pins<PinSpec>>()
-            .gives::<Pins<Item<Pinned>>>(200),
+            .gives::<Pins<Item<PinAnswer>>>(200),
         Route::new("POST /host/pinion/outcomes", "report", Write(Scope::CreateRuns), report)
             .about("Report how pinned runs ended, or feedback on any run; the first status stands")
             .takes::<Outcomes<OutcomeSpec>>()
             .gives::<Outcomes<Item<Recorded>>>(200),
+        Route::new("POST /host/pinion/heartbeats", "keepAlive", Write(Scope::CreateRuns), keep_alive)
+            .about("Extend the deadlines of open pins, and learn whether their versions were withdrawn")
+            .takes::<Heartbeats<Heartbeat>>()
+            .gives::<Heartbeats<Item<Alive>>>(200),
         Route::new("POST /host/pinion/invoke", "invoke", Write(Scope::CreateRuns), invoke)
             .about("Call an agent in a run of its own, and wait for the end")
             .takes::<InvokeSpec>()
@@ -77,7 +84,7 @@ fn merge<T>(results: impl ExactSizeIterator<Item = Result<T, Error>>, bad: Vec<(
 
 async fn pin(call: Call) -> Result<Response, Error> {
     let (caller, bytes) = (call.caller()?, &call.body.bytes);
-    let (good, bad) = off_the_workers_if_large(bytes.len(), || parse_pins_as(bytes).map(split_parsed::<PinSpec>))?;
+    let (good, bad) = off_the_workers_if_large(bytes.len(), || parse_pin_specs(bytes).map(split_parsed::<PinSpec>))?;
     call.app.rates.take(&caller.tenant, good.len())?;
     let of_request = trace_in(&call.head.headers);
     let pins = if good.iter().all(|spec| spec.traceparent.is_none()) {
@@ -89,7 +96,18 @@ async fn pin(call: Call) -> Result<Response, Error> {
         });
         try_join_all(each).await?.into_iter().flatten().collect()
     };
-    Ok(ok(&Pins { pins: merge(pins.into_iter().map(|result| result.map(|placed| placed.pinned)), bad) }))
+    let answer = |Placed { pinned, is_withdrawn, .. }| match is_withdrawn {
+        true => PinAnswer::Withdrawn { pinned, withdrawn: true },
+        false => PinAnswer::Plain(pinned),
+    };
+    Ok(ok(&Pins { pins: merge(pins.into_iter().map(|result| result.map(answer)), bad) }))
+}
+
+async fn keep_alive(call: Call) -> Result<Response, Error> {
+    let (good, bad) =
+        off_the_workers_if_large(call.body.bytes.len(), || parse_heartbeats(&call.body.bytes).map(split_parsed))?;
+    let results = call.app.node.keep_alive(Arc::clone(call.caller()?), good).await?;
+    Ok(ok(&Heartbeats { heartbeats: merge(results.into_iter(), bad) }))
 }
 
 async fn pin_in_trace(

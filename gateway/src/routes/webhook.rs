@@ -6,7 +6,7 @@ use pinion_schemas::{
     Code, Error, RunId,
     key::Scope,
     limits,
-    webhook::{DeadLetters, RegisterWebhook, Webhook, WebhookList},
+    webhook::{DeadLetters, Format, RegisterWebhook, Webhook, WebhookList, WebhookSpec, WebhookTrial},
 };
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -38,6 +38,13 @@ pub(super) fn routes() -> Vec<Route> {
         .about("Deliveries that were given up, newest first")
         .takes_query::<Paging>()
         .gives::<DeadLetters>(200),
+        Route::new("POST /host/pinion/webhooks", "addWebhook", Write(Scope::ManageWebhooks), add)
+            .about("Subscribe a URL to events, in OpenWOP's format or Slack's")
+            .takes::<WebhookSpec>()
+            .gives::<Webhook>(201),
+        Route::new("POST /host/pinion/webhooks/{webhookId}/test", "testWebhook", Read(Scope::ManageWebhooks), test)
+            .about("Send a subscription one event now, and say whether it was taken")
+            .gives::<WebhookTrial>(200),
         Route::new("GET /host/pinion/webhooks", "listWebhooks", Read(Scope::ManageWebhooks), list)
             .about("The tenant's subscriptions")
             .gives::<WebhookList>(200),
@@ -56,9 +63,26 @@ fn shown(call: &Call, id: RunId, webhook: NewWebhook, speller: &Speller) -> Webh
     }
 }
 
-async fn register(mut call: Call) -> Result<Response, Error> {
-    let (request, speller): (RegisterWebhook, _) = (call.json()?, call.speller()?);
-    let url = request.validate()?;
+async fn register(call: Call) -> Result<Response, Error> {
+    let request = call.json()?;
+    subscribe(call, request, Format::OpenWop).await
+}
+
+async fn add(call: Call) -> Result<Response, Error> {
+    let WebhookSpec { url, events, format, secret, tags, .. } = call.json()?;
+    subscribe(call, RegisterWebhook { url, events, secret, tags, signature_algorithms: None, tenant_id: None }, format)
+        .await
+}
+
+async fn test(call: Call) -> Result<Response, Error> {
+    let (sent, mut trial) =
+        (call.app.node.test_webhook(call.caller()?, webhook_id(&call)?).await?, WebhookTrial::default());
+    (trial.delivered, trial.status) = (sent.is_ok(), sent.err().flatten());
+    Ok(ok(&trial))
+}
+
+async fn subscribe(mut call: Call, request: RegisterWebhook, format: Format) -> Result<Response, Error> {
+    let (url, speller) = (request.validate()?, call.speller()?);
     if request.tenant_id.as_ref().is_some_and(|named| named != speller.tenant.as_str()) {
         return Err(Error::new(Code::Forbidden, "tenantId: a key subscribes only in its own tenant; leave it out"));
     }
@@ -83,6 +107,7 @@ async fn register(mut call: Call) -> Result<Response, Error> {
         tags: request.tags,
         secret: call.app.node.secret().seal(&speller.tenant, &secret)?,
         major: call.major as u8,
+        is_for_slack: format == Format::Slack,
     };
     match call.change(Action::AddWebhook(webhook.clone())).await? {
         Reply::Webhook(id) => {

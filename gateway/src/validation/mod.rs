@@ -70,7 +70,7 @@ pub(crate) fn validate_workflow(id: &WorkflowId, definition: &mut Value) -> Resu
         }
         _ => Ok(()),
     })?;
-    Ok(if graph.large_patterns > 0 { 2 } else { 1 })
+    Ok(if graph.needs_format_2() { 2 } else { 1 })
 }
 
 pub(crate) fn validate_entry(entry: &mut Entry) -> Result<u32, Error> {

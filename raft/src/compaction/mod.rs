@@ -4,13 +4,21 @@ mod followers;
 #[cfg(test)]
 mod tests;
 
-use std::time::Duration;
+use std::{
+    io,
+    time::{Duration, Instant},
+};
 
 use openraft::async_runtime::WatchReceiver;
 
 pub(crate) use self::followers::Transfers;
-use crate::{log::Log, machine::Raft};
+use crate::{
+    log::Log,
+    machine::Raft,
+    types::{LogId, blocking},
+};
 
+const DROP_LIMIT: Duration = Duration::from_secs(60);
 const CHECK_EVERY: Duration = Duration::from_millis(100);
 /// Appends are blocked while log files are deleted, so each check purges at most 1/16 of the log: about one file.
 const PURGE_STEPS: u64 = 16;
@@ -39,4 +47,23 @@ pub(crate) async fn run(raft: Raft, log: Log, transfers: Transfers, window: u64)
             raft.trigger().purge_log(upto.min(first + step)).await.ok()?;
         }
     }
+}
+
+/// Deletes every log file that holds an entry which this node has now. It waits for live followers to have them too.
+pub(crate) async fn drop_log(raft: &Raft, log: &Log, transfers: &Transfers) -> io::Result<()> {
+    let (ending, started) = (log.clone(), Instant::now());
+    let Some(last) = blocking(move || ending.end_file()).await?.checked_sub(1) else { return Ok(()) };
+    let has_reached = |id: Option<LogId>| id.is_some_and(|id| id.index >= last);
+    while started.elapsed() < DROP_LIMIT {
+        let metrics = raft.metrics().borrow_watched().clone();
+        if has_reached(metrics.purged) {
+            return Ok(());
+        } else if !has_reached(metrics.snapshot) {
+            raft.trigger().snapshot().await.map_err(io::Error::other)?;
+        } else if transfers.slowest_follower(&metrics).is_none_or(has_reached) {
+            raft.trigger().purge_log(last).await.map_err(io::Error::other)?;
+        }
+        tokio::time::sleep(CHECK_EVERY).await;
+    }
+    Err(io::Error::new(io::ErrorKind::TimedOut, "the log is not yet applied, or a follower still needs it"))
 }

@@ -84,6 +84,8 @@ pub struct Group(Arc<Inner>);
 
 struct Inner {
     raft: Raft,
+    log: Log,
+    transfers: Transfers,
     directory: Arc<DataDirectory>,
     credentials: Arc<Credentials>,
     instruments: Instruments,
@@ -137,6 +139,8 @@ impl Group {
 
         let group = Self(Arc::new(Inner {
             raft: raft.clone(),
+            log: log.clone(),
+            transfers: transfers.clone(),
             directory,
             credentials,
             instruments,
@@ -167,6 +171,11 @@ impl Group {
             group.spawn(server.serve(listener));
         }
         Ok((group, opened))
+    }
+
+    /// Deletes every log file that holds an entry which this node has now.
+    pub async fn drop_log(&self) -> io::Result<()> {
+        compaction::drop_log(&self.0.raft, &self.0.log, &self.0.transfers).await
     }
 
     /// Until this is called, requests for the leader wait as if there were none.

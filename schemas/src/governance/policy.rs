@@ -114,6 +114,8 @@ policy! {
     session_idle_ms: Option<u64>,
     /// A failed call keeps the first 200 characters of the agent's error message, which may quote the prompt.
     keep_error_text: bool,
+    /// A run's inputs, outputs and error texts are dropped this long after it ends; with 0, as soon as may be.
+    keep_payloads_ms: Option<u64>,
 }
 
 impl Policy {
@@ -184,6 +186,7 @@ impl Policy {
             cohorts: by.cohorts.clone(),
             canary_cohorts: by.canary_cohorts.clone(),
             session_idle_ms: by.session_idle_ms.or(self.session_idle_ms),
+            keep_payloads_ms: either(self.keep_payloads_ms, by.keep_payloads_ms, Ord::min),
             keep_error_text: self.keep_error_text || by.keep_error_text,
         }
     }

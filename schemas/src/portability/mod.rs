@@ -14,5 +14,5 @@ pub use self::{bundle::*, desired::*};
 #[doc(hidden)]
 pub use self::{
     part::{Connection, Entry, Part, Roster, VENDOR_KEY},
-    prompt::{PromptRef, Template},
+    prompt::{PromptRef, Template, fill_parameters},
 };

@@ -3,7 +3,7 @@
 //! OpenWOP hosts disagree on the payloads that have no schema, and some do not follow the schemas that exist. So a
 //! payload is checked only for the fields that Pinion needs, and is stored whole.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
@@ -12,6 +12,7 @@ use super::{Item, Kind, Template, chain};
 use crate::{
     AgentId, AgentName, Channel, CredentialRef, Error, Reference, RemoteName, Selector, Version, WorkflowId,
     agent::{Manifest, VersionSpec},
+    error::quoted,
     federation::Remote,
     json::from_value,
     limits,
@@ -40,6 +41,8 @@ pub enum Part {
     /// Stored under the entry's kind and target id.
     Holding(Value),
     Remote(RemoteName, Remote),
+    /// From format 2 on: a prompt template of a pack, by its id and version.
+    Template(String, Value),
 }
 
 #[derive(Debug, Deserialize)]
@@ -100,9 +103,11 @@ struct Pack {
     name: String,
     version: Version,
     #[serde(default)]
-    agents: Vec<Manifest>,
+    agents: Vec<Map<String, Value>>,
     #[serde(default)]
-    chains: Vec<chain::Chain>,
+    chains: Vec<Value>,
+    #[serde(default)]
+    prompts: Vec<Map<String, Value>>,
     #[serde(default)]
     nodes: Vec<Value>,
     runtime: Option<Value>,
@@ -136,7 +141,10 @@ impl Entry {
                 };
                 (name.to_string(), vec![Part::Versions(name, versions.into_iter().map(pinned).collect())])
             }
-            (Kind::Agent, _) => read_manifest(place, payload)?,
+            (Kind::Agent, _) => {
+                notes.extend(payload.remove("role").map(|_| "its role is not used".to_owned()));
+                read_manifest(place, payload)?
+            }
             (Kind::Pack, Vendor { workflow: Some(workflow), .. }) => {
                 let id: WorkflowId = workflow["id"]
                     .as_str()
@@ -190,12 +198,7 @@ impl Entry {
                 (schedule.id.to_string(), vec![Part::Holding(schedule.as_job())])
             }
         };
-        if !(1..=2 * limits::KEY_BYTES).contains(&target_id.len()) || target_id.contains(char::is_control) {
-            return Err(Error::invalid(
-                place,
-                format!("its id must be one line of 1 to {} bytes", 2 * limits::KEY_BYTES),
-            ));
-        }
+        check_id(place, &target_id)?;
         Ok(Self { r#ref, kind, target_id, parts, notes })
     }
 }
@@ -225,20 +228,66 @@ fn read_manifest(place: &str, mut payload: Map<String, Value>) -> Result<(String
 }
 
 fn read_pack(place: &str, payload: Value, notes: &mut Vec<String>) -> Result<(String, Vec<Part>), Error> {
-    let Pack { name, version, agents, chains, nodes, runtime } = from_value(place, &payload)?;
+    let Pack { name, version, agents, chains, prompts, nodes, runtime } = from_value(place, &payload)?;
     if runtime.is_some() || !nodes.is_empty() {
         notes.push(format!("its code is never run, so its {} node types are not available", nodes.len()));
     }
-    let mut parts = vec![Part::Holding(payload)];
-    parts.extend(agents.into_iter().map(|manifest| version_of(&version, manifest)));
-    for chain in chains {
-        match chain.as_workflow(notes) {
+    // They come before the pack, so that one which an earlier release stored without them gets them now.
+    let mut parts = Vec::new();
+    for (index, mut prompt) in prompts.into_iter().enumerate() {
+        let place = format!("{place}.prompts[{index}]");
+        prompt.entry("version").or_insert(version.as_str().into());
+        let (id, prompt) =
+            (prompt.get("templateId").and_then(Value::as_str).unwrap_or_default().to_owned(), prompt.into());
+        let template: Template = from_value(&place, &prompt)?;
+        template.validate().map_err(|error| error.within(&place))?;
+        let id = format!("{id}@{}", template.version);
+        check_id(&place, &id)?;
+        parts.push(Part::Template(id, prompt));
+    }
+    notes.extend((!parts.is_empty()).then(|| format!("it has {} prompt templates", parts.len())));
+    parts.push(Part::Holding(payload));
+
+    let (known, mut unused) = (schemars::schema_for!(Manifest).to_value(), BTreeSet::new());
+    for (index, mut manifest) in agents.into_iter().enumerate() {
+        let is_known = |key: &str| known["properties"].get(key).is_some();
+        unused.extend(manifest.keys().filter(|key| !is_known(key)).map(|key| quoted(key)));
+        manifest.retain(|key, _| is_known(key));
+        parts.push(version_of(&version, from_value(&format!("{place}.agents[{index}]"), &manifest.into())?));
+    }
+    notes.extend((!unused.is_empty()).then(|| format!("these keys of its agents are not used: {}", listed(unused))));
+
+    let mut lacked = BTreeMap::<String, usize>::new();
+    for written in chains {
+        let name = quoted(written["chainId"].as_str().unwrap_or_default());
+        let chain = from_value::<chain::Chain>("", &written);
+        let types = chain.as_ref().map(chain::Chain::unknown_types).unwrap_or_default();
+        match chain.and_then(|chain| chain.as_workflow(notes)) {
             Ok((id, definition)) => {
-                notes.push(format!("the chain {:?} is the workflow {id}", chain.chain_id));
+                notes.push(format!("the chain {name} is the workflow {id}"));
                 parts.push(Part::Workflow(id, definition));
             }
-            Err(why) => notes.push(format!("the chain {:?} is not installed: {why}", chain.chain_id)),
+            Err(_) if !types.is_empty() => {
+                types.iter().for_each(|lacking| *lacked.entry(lacking.clone()).or_default() += 1);
+                notes.push(format!("the chain {name} is not installed, for its node types"));
+            }
+            Err(why) => notes.push(format!("the chain {name} is not installed: {why}")),
         }
     }
+    let counted = lacked.iter().map(|(lacking, chains)| format!("{lacking} in {chains}"));
+    notes.extend(
+        (!lacked.is_empty()).then(|| format!("node types that Pinion lacks, in how many chains: {}", listed(counted))),
+    );
     Ok((format!("{name}@{version}"), parts))
+}
+
+fn listed(all: impl IntoIterator<Item = String>) -> String {
+    Vec::from_iter(all).join(", ")
+}
+
+fn check_id(place: &str, id: &str) -> Result<(), Error> {
+    if !(1..=2 * limits::KEY_BYTES).contains(&id.len()) || id.contains(char::is_control) {
+        return Err(Error::invalid(place, format!("its id must be one line of 1 to {} bytes", 2 * limits::KEY_BYTES)));
+    }
+    Ok(())
 }

@@ -47,6 +47,30 @@ pub(super) fn fill(text: &str, mut value_of: impl FnMut(&str) -> Result<Option<J
     Ok(filled + rest)
 }
 
+/// The parameter's name, if `value` is exactly one `{{params.NAME}}` placeholder.
+pub(super) fn parameter(value: &Value) -> Option<&str> {
+    let name = value.as_str()?.strip_prefix("{{")?.strip_suffix("}}")?.trim().strip_prefix("params.")?;
+    (!name.contains('}')).then_some(name)
+}
+
+/// Replaces each `{{params.NAME}}` in the texts of `value`. One that is a whole text keeps its parameter's type.
+pub fn fill_parameters(value: &Value, value_of: &mut dyn FnMut(&str) -> Result<Json, Error>) -> Result<Json, Error> {
+    Ok(match (value, parameter(value)) {
+        (_, Some(name)) => value_of(name)?,
+        (Value::String(text), _) => {
+            fill(text, |name| name.strip_prefix("params.").map(&mut *value_of).transpose())?.as_str().into()
+        }
+        (Value::Array(items), _) => {
+            Json::array(items.iter().map(|item| fill_parameters(item, value_of)).collect::<Result<_, _>>()?)
+        }
+        (Value::Object(fields), _) => {
+            let filled = fields.iter().map(|(key, field)| Ok((key.as_str(), fill_parameters(field, value_of)?)));
+            Json::of(filled.collect::<Result<Vec<_>, Error>>()?)
+        }
+        (other, _) => other.clone().into(),
+    })
+}
+
 impl Template {
     pub(super) fn validate(&self) -> Result<(), Error> {
         if self.template_id.is_empty() || self.template_id.contains('@') {

@@ -43,6 +43,10 @@ fn is_literal(text: &str) -> bool {
     !text.is_empty() && ![("[REDACTED", "]"), ("{{", "}}")].into_iter().any(is_enclosed)
 }
 
+fn is_url(text: &str) -> bool {
+    text.starts_with("https://") || text.starts_with("http://")
+}
+
 fn url_leaks(after_scheme: &str) -> bool {
     let url = after_scheme.split(|c: char| c.is_whitespace() || "\"'<>`".contains(c)).next().unwrap_or_default();
     let has_user = url.split(['/', '?', '#']).next().is_some_and(|authority| authority.contains('@'));
@@ -72,6 +76,7 @@ enum Context {
     Anything,
     SecretName,
     Headers,
+    Endpoints,
     /// Inside an input or output mapping, where keys and values are both names of variables, not secrets.
     Mapping,
 }
@@ -119,6 +124,16 @@ fn search_fields(fields: &Map<String, Value>, context: Context) -> Option<String
             key if normalised(key).ends_with("headers") => Context::Headers,
             "value" if context == Context::Headers && fields.contains_key("type") => Context::Headers,
             "type" | "variableName" if context == Context::Headers => Context::Anything,
+            // Where to get one, as in an OAuth provider's endpoints. The URL is still searched for a key.
+            "token"
+                if fields.keys().any(|other| other.starts_with("authoriz")) && value.as_str().is_some_and(is_url) =>
+            {
+                Context::Anything
+            }
+            "token" | "authorization" if context == Context::Endpoints && value.as_str().is_some_and(is_url) => {
+                Context::Anything
+            }
+            key if normalised(key).ends_with("endpoints") => Context::Endpoints,
             // A count, such as maxToken, is no secret; a password may be all digits.
             key if value.is_number() && !normalised(key).contains("pass") => Context::Anything,
             key if has_secret_suffix(key) || (label.is_none() && is_secret_name(key)) => Context::SecretName,

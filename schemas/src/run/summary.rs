@@ -36,6 +36,13 @@ pub struct RunSummary {
     /// How the canary did with the same input, in a shadow step.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub shadow: Option<ShadowCopy>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub run_key: Option<UserKey>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub routing_key: Option<UserKey>,
+    /// Its payloads are gone.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub erased: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -50,8 +57,23 @@ impl RunSummary {
     #[doc(hidden)]
     pub fn of(Snapshot { run_id, agent, status, started_at, completed_at, error, .. }: Snapshot) -> Self {
         let (agent_id, version) = agent.map(|agent| (agent.agent_id, agent.version)).unzip();
-        let (channel, metrics, score, shadow) = Default::default();
-        Self { run_id, agent_id, version, channel, status, started_at, completed_at, metrics, score, error, shadow }
+        let (channel, metrics, score, shadow, run_key, routing_key, erased) = Default::default();
+        Self {
+            run_id,
+            agent_id,
+            version,
+            channel,
+            status,
+            started_at,
+            completed_at,
+            metrics,
+            score,
+            error,
+            shadow,
+            run_key,
+            routing_key,
+            erased,
+        }
     }
 }
 
@@ -87,4 +109,52 @@ pub struct RunSession {
     /// The withdrawn version that this run took the session off.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub moved_from: Option<Version>,
+}
+
+/// Which runs to find. Every filter that is given must hold.
+#[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct RunSearch {
+    /// With `runKey`, as it was written in the pin.
+    pub agent: Option<AgentId>,
+    pub run_key: Option<UserKey>,
+    pub routing_key: Option<UserKey>,
+    pub session_key: Option<UserKey>,
+    /// Of an invocation, or in the body of a proxied call.
+    pub user: Option<UserKey>,
+    pub version: Option<Version>,
+    pub status: Option<Status>,
+    pub workflow_id: Option<String>,
+    pub limit: Option<usize>,
+    pub cursor: Option<String>,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct FoundRuns {
+    /// Newest first. A page can be short, even empty, and still have a cursor.
+    pub runs: Vec<RunSummary>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub next_cursor: Option<String>,
+}
+
+/// Whose runs to erase: those that have any of these.
+#[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase", deny_unknown_fields)]
+#[non_exhaustive]
+pub struct EraseRuns {
+    pub routing_key: Option<UserKey>,
+    pub session_key: Option<UserKey>,
+    pub user: Option<UserKey>,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Erased {
+    /// How many runs were erased, with their children, forks and retries.
+    pub erased: usize,
+    /// Runs that have not ended, and so were left. At most 200 are named.
+    pub open: Vec<RunId>,
 }

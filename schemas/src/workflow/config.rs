@@ -59,6 +59,22 @@ pub enum Service {
 }
 
 impl Kind {
+    pub(crate) fn is_known(type_id: &str, has_agent: bool) -> bool {
+        let agent = "any".parse().ok().filter(|_| has_agent);
+        let read = Self::read("any", type_id, &json!({}), agent.as_ref());
+        !read.is_err_and(|error| error.details.get("field").is_some_and(|field| field == "typeId"))
+    }
+
+    /// Whether it uses its configuration only as it starts.
+    pub(super) fn may_be_configured_late(&self) -> bool {
+        match self {
+            Self::Gate(gate) => gate.governance.is_none(),
+            other => {
+                matches!(other, Self::Noop | Self::Identity | Self::Delay { .. } | Self::Fail(_) | Self::Remote { .. })
+            }
+        }
+    }
+
     pub(super) fn read(node: &str, type_id: &str, config: &Value, agent: Option<&AgentId>) -> Result<Self, Error> {
         let custom = ["vendor.", "private.", "local.", "community."].iter().any(|prefix| type_id.starts_with(prefix));
         let kind = match type_id {
@@ -272,6 +288,9 @@ pub struct ApprovalData {
     /// Principals. When empty, any key that may respond can vote.
     pub approvers_list: Vec<String>,
     pub rejection_policy: RejectionPolicy,
+    /// It is passed on. OpenWOP has a timeout reject whatever this says.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    on_timeout: Option<String>,
 }
 
 impl Default for ApprovalData {
@@ -286,6 +305,7 @@ impl Default for ApprovalData {
             required_approvals: 1,
             approvers_list: Vec::new(),
             rejection_policy: RejectionPolicy::SingleVeto,
+            on_timeout: None,
         }
     }
 }

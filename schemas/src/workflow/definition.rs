@@ -113,6 +113,9 @@ pub(super) enum Port {
     Expression {
         expression: String,
     },
+    Template {
+        template: Value,
+    },
 }
 
 #[derive(Deserialize)]

@@ -68,9 +68,21 @@ pub struct Edge {
 #[derive(Debug)]
 pub enum Input {
     Computed(Expression),
-    Variable { name: String, optional: bool },
-    Output { node: String, key: String, optional: bool },
+    Variable {
+        name: String,
+        optional: bool,
+    },
+    Output {
+        node: String,
+        key: String,
+        optional: bool,
+    },
+    /// Any JSON, in whose texts `{{params.NAME}}` stands for a variable.
+    Template(Value),
 }
+
+/// The input that takes the place of a node's `config` when the node starts.
+pub const CONFIG_INPUT: &str = "$config";
 
 fn at_node(id: &str, error: Error) -> Error {
     Error { message: format!("node {}: {}", quoted(id), error.message), ..error }.with("nodeId", id)
@@ -141,6 +153,15 @@ impl Graph {
         graph.sort()?;
         graph.check_inputs()?;
         Ok(graph)
+    }
+
+    /// Whether a node of format 1 could not read its definition.
+    pub fn needs_format_2(&self) -> bool {
+        let is_newer = |node: &Node| {
+            let has_rule = matches!(&node.kind, Kind::Gate(gate) if gate.kind == super::InterruptKind::Approval && gate.data.get("onTimeout").is_some());
+            has_rule || node.inputs.iter().any(|(_, input)| matches!(input, Input::Template(_)))
+        };
+        self.large_patterns > 0 || self.nodes.iter().any(is_newer)
     }
 
     /// The workflow behind `/invoke`: one node, which is sent the variable `input`.
@@ -339,7 +360,7 @@ impl Graph {
             let mut read = conditions.chain(node.inputs.iter().flat_map(|(_, input)| match input {
                 Input::Computed(expression) => expression.nodes(),
                 Input::Output { node, .. } => vec![node.as_str()],
-                Input::Variable { .. } => Vec::new(),
+                Input::Variable { .. } | Input::Template(_) => Vec::new(),
             }));
             if let Some(other) = read.find(|other| !leads_here(other)) {
                 return Err(refuse_node(
@@ -397,6 +418,15 @@ impl Node {
         }
     }
 
+    /// What it does with this configuration in place of its own.
+    pub fn configured(&self, config: &Value) -> Result<Kind, Error> {
+        Kind::read(&self.id, &self.type_id, config, None)
+    }
+
+    pub fn is_configured_late(&self) -> bool {
+        self.inputs.iter().any(|(port, input)| port == CONFIG_INPUT && matches!(input, Input::Template(_)))
+    }
+
     fn compile(written: &Value, workflow: &Settings) -> Result<Self, Error> {
         let NodeDefinition { id, type_id, config, inputs, agent, disabled, settings, output_sensitivity, .. } =
             from_value("", written)?;
@@ -410,6 +440,12 @@ impl Node {
                 agent.get_or_insert_with(|| Reference { agent: agent_id.clone(), selector: Selector::Default });
             }
             _ => {}
+        }
+        if matches!(inputs.get(CONFIG_INPUT), Some(Port::Template { .. })) && !kind.may_be_configured_late() {
+            return Err(Error::invalid(
+                "config",
+                format!("that of {type_id} is needed before a run, so its parameters need defaults"),
+            ));
         }
         let by_default = if agent.is_some() || kind.calls_a_remote() { limits::AGENT_RETRIES_DEFAULT } else { 0 };
         let retries = settings.max_retries.or(workflow.max_retries).unwrap_or(by_default);
@@ -431,6 +467,7 @@ impl Node {
 fn compile_input(name: String, port: Port) -> Result<(String, Input), Error> {
     let input = match port {
         Port::Static { value } => Input::Computed(Expression::Literal(value.into())),
+        Port::Template { template } => Input::Template(template),
         Port::Variable { variable_name, optional } => Input::Variable { name: variable_name, optional },
         Port::Connection { node_id, output_key, optional } => {
             Input::Output { node: node_id, key: output_key, optional }

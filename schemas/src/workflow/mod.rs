@@ -13,7 +13,7 @@ pub use config::{
 pub use definition::{Rule, Variable, WorkflowList, WorkflowSummary};
 pub use expression::{Expression, Scope};
 pub use governance::{Governance, read_vote, reason_of_vote};
-pub use graph::{Edge, Graph, Input, Node};
+pub use graph::{CONFIG_INPUT, Edge, Graph, Input, Node};
 pub use pattern::Pattern;
 
 pub use crate::run::InterruptKind;

@@ -154,8 +154,9 @@ impl<'a> Channels<'a> {
         for (turn, chunk) in pins.chunks(1_000).enumerate() {
             let asked: Vec<_> =
                 chunk.iter().map(|(agent, key, _)| json!({"agent": format!("agent-{agent}"), "runKey": key})).collect();
-            let again =
-                items(&self.trial.insist("/host/pinion/pins", json!({"pins": asked})).await.expect(200)["pins"]);
+            let again = as_first_given(
+                &self.trial.insist("/host/pinion/pins", json!({"pins": asked})).await.expect(200)["pins"],
+            );
             assert!(chunk.iter().map(|(.., pin)| pin).eq(&again), "a pin was lost or changed");
             // The leader answered that; each node must hold it too.
             for (api, (.., pin)) in self

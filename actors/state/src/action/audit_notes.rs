@@ -68,6 +68,12 @@ fn note_of(cx: &Context, caller: &Caller, action: &Action) -> Option<Note> {
             GovernanceRequest::Review(of, review, remarks) => {
                 Note::new(format!("version.{review}"), version(id, of)).maybe("reason", remarks.reason.as_ref())
             }
+            GovernanceRequest::DeleteChannel(name) => Note::new("channel.delete", agent(id)).with("channel", name),
+            GovernanceRequest::Delete => Note::new("agent.delete", agent(id)),
+            // The query may hold a key.
+            GovernanceRequest::Move(of, url) => Note::new("version.move", version(id, of))
+                .with("url", url.split('?').next().unwrap_or_default())
+                .with("sha256", digest_of(url)),
             GovernanceRequest::Verify(of, _) => Note::new("version.verify", version(id, of)),
             GovernanceRequest::Evidence(of, result) => {
                 Note::new("evidence.post", version(id, of)).with("gate", result.gate)
@@ -117,6 +123,10 @@ fn note_of(cx: &Context, caller: &Caller, action: &Action) -> Option<Note> {
             Note::new("schedule.switch", format!("schedule:{id}")).with("enabled", enabled)
         }
         Action::DeleteHolding(kind, id) => Note::new(format!("{kind}.delete"), format!("{kind}:{id}")),
+        Action::Erase(runs) => {
+            Note::new("run.erase", runs.first().map_or("runs".to_owned(), |run| format!("run:{run}")))
+                .listing("runs", runs)
+        }
         // These write their own entries.
         Action::Import { .. }
         | Action::StageImport(_)

@@ -116,6 +116,8 @@ pub enum Action {
     StageImport(Box<StagedImport>),
     /// Repeats on the primary an invocation that a canary has failed.
     FallBack(RunId),
+    /// Removes the payloads and keys of runs that have ended.
+    Erase(Vec<RunId>),
 }
 
 /// An import that has been rehearsed and cut into parts; see `portability::staged`.
@@ -137,7 +139,8 @@ impl Action {
     /// cannot be forgotten.
     pub fn format(&self) -> u32 {
         match self {
-            Self::StageImport(_) | Self::FallBack(_) => 2,
+            Self::StageImport(_) | Self::FallBack(_) | Self::Erase(_) => 2,
+            Self::AddWebhook(webhook) if webhook.is_for_slack => 2,
             _ if self.users_json().iter().any(|json| json.is_text()) => 2,
             Self::Start(start) if start.session.is_some() => 2,
             Self::Publish { published, .. } => published.format(),
@@ -148,6 +151,7 @@ impl Action {
             Self::Govern { change, .. } => match &**change {
                 GovernanceRequest::Policy(policy) => policy.format(),
                 GovernanceRequest::Put(published) => published.format(),
+                GovernanceRequest::DeleteChannel(_) | GovernanceRequest::Delete | GovernanceRequest::Move(..) => 2,
                 _ => 1,
             },
             Self::Transition { .. }
@@ -215,6 +219,11 @@ impl Action {
     pub(crate) fn changes_catalog(&self) -> bool {
         match self {
             Self::StageImport(_) => false,
+            Self::Govern { change, .. }
+                if matches!(**change, GovernanceRequest::Delete | GovernanceRequest::Move(..)) =>
+            {
+                true
+            }
             other => other.scope() == Scope::Publish || matches!(other, Self::SetRemote(..)),
         }
     }
@@ -260,7 +269,7 @@ impl Action {
         match self {
             Self::Publish { .. } | Self::PutWorkflow { .. } | Self::DeleteWorkflow(_) => Scope::Publish,
             Self::Govern { change, .. } => change.scope(),
-            Self::SetPolicy(_) => Scope::Administer,
+            Self::SetPolicy(_) | Self::Erase(_) => Scope::Administer,
             Self::PutSuite(_)
             | Self::Import { .. }
             | Self::StageImport(_)

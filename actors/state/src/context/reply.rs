@@ -49,6 +49,8 @@ pub enum Reply {
     },
     /// From format 2 on: the encoded `Imported` of an import whose parts are still to be applied.
     Staged(Bytes),
+    /// When each pin now ends, and whether its version is withdrawn.
+    Heartbeats(Vec<Result<(Timestamp, bool), Error>>),
 }
 
 impl Reply {

@@ -47,6 +47,10 @@ pub struct Agent {
     pub shared_with: Option<Vec<Principal>>,
     #[serde(default)]
     pub forked_from: Option<Lineage>,
+    /// From format 2 on: the last serial when it was last deleted. A deleted agent keeps its row, with no versions, so
+    /// that its revision goes on rising and its rollouts are cleaned up.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub deleted_at: u64,
 }
 
 /// The state of one version. What was published is in a row of its own.
@@ -115,6 +119,9 @@ pub struct Standing {
     /// The incident that was opened when its endpoint claimed to be another version. While that is open, no second one
     /// is opened.
     pub mismatch: Option<RunId>,
+    /// From format 2 on: it has been on a channel, and has not been announced as drained since.
+    #[serde(skip_serializing_if = "is_default")]
+    pub awaits_drain: bool,
 }
 
 impl Standing {
@@ -170,6 +177,20 @@ impl Agent {
             policy: Policy::default(),
             shared_with: None,
             forked_from: None,
+            deleted_at: 0,
+        }
+    }
+
+    pub fn is_deleted(&self) -> bool {
+        self.deleted_at > 0 && self.versions.is_empty()
+    }
+
+    /// Call it before a version may leave its channels.
+    pub fn expect_drains(&mut self) {
+        for slots in self.channels.values() {
+            for version in slots.primary.iter().chain(slots.canary.iter().map(|canary| &canary.version)) {
+                self.versions.get_mut(version).into_iter().for_each(|each| each.standing.awaits_drain = true);
+            }
         }
     }
 

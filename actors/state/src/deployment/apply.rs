@@ -41,7 +41,8 @@ pub(crate) fn find_agent(rows: &Rows, caller: &Caller, id: &AgentId) -> io::Resu
     let owners =
         id.owner.clone().map_or_else(|| vec![caller.principal.clone(), Principal::SYSTEM], |owner| vec![owner]);
     let read = |owner| {
-        rows.read::<Agent>(&tables::agent(&AgentKey { tenant: caller.tenant.clone(), owner, name: id.name.clone() }))
+        let key = AgentKey { tenant: caller.tenant.clone(), owner, name: id.name.clone() };
+        Agent::read(rows, &key).map(|agent| agent.filter(|agent| !agent.is_deleted()))
     };
     Ok(owners.into_iter().find_map(|owner| read(owner).transpose()).transpose()?.filter(|agent| agent.admits(caller)))
 }
@@ -54,9 +55,27 @@ pub(crate) fn agent_for(rows: &Rows, caller: &Caller, id: &AgentId, scope: Scope
 }
 
 pub(crate) fn agent_to_publish(rows: &Rows, caller: &Caller, id: &AgentId) -> Result<Agent, Fault> {
-    let agent = find_agent(rows, caller, id)?.unwrap_or_else(|| Agent::new(key_of_new_agent(caller, id)));
+    let agent = match find_agent(rows, caller, id)? {
+        Some(agent) => agent,
+        None => new_agent(rows, key_of_new_agent(caller, id))?,
+    };
     caller.require_for(Scope::Publish, &agent.key.owner)?;
     Ok(agent)
+}
+
+/// It takes up the row of a deleted agent of the same name.
+pub(crate) fn new_agent(rows: &Rows, key: AgentKey) -> io::Result<Agent> {
+    Ok(Agent::read(rows, &key)?.filter(Agent::is_deleted).unwrap_or_else(|| Agent::new(key)))
+}
+
+/// Whether `given` is the version that is stored as `held`. Either of its addresses will do.
+pub(crate) fn is_same_version(
+    rows: &Rows,
+    agent: &AgentKey,
+    held: &VersionSpec,
+    given: &VersionSpec,
+) -> io::Result<bool> {
+    Ok(held == given || super::view::published(rows, agent, &held.version)?.as_ref() == Some(given))
 }
 
 /// Adds a version as a draft, and returns whether it is new. Unlike `transition::Publisher`, it never archives older
@@ -72,7 +91,13 @@ pub(crate) fn add_draft(
 ) -> Result<bool, Fault> {
     let (version, document) = (&published.version, tables::published(&agent.key, &published.version));
     match cx.rows.read::<VersionSpec>(&document)? {
-        Some(existing) if existing == *published => return Ok(false),
+        // It is left from before the agent was deleted.
+        Some(earlier) if !agent.versions.contains_key(version) => {
+            check_replaceable(cx, &agent.key, &earlier, published)?;
+            cx.rows.delete(tables::address(&agent.key, version));
+            cx.rows.delete(tables::prompt_pins(&agent.key, version));
+        }
+        Some(existing) if is_same_version(&cx.rows, &agent.key, &existing, published)? => return Ok(false),
         Some(_) => {
             let message = format!(
                 "{} {version} is already published with other content, and never changes; use a new version",
@@ -104,6 +129,20 @@ pub(crate) fn add_draft(
     enter_stage_against(cx, caller, agent, version, baseline, None)?;
     cx.measure(Measure::version_created(Measure::namespace_kind(&agent.key.owner), is_deployed_next));
     Ok(true)
+}
+
+fn check_replaceable(cx: &Context, agent: &AgentKey, earlier: &VersionSpec, new: &VersionSpec) -> Result<(), Fault> {
+    let why = if earlier.config != new.config {
+        "clients may still have its config"
+    } else if super::view::published(&cx.rows, agent, &new.version)?.as_ref() != Some(new)
+        && cx.replica.index.open_runs(agent, &new.version, cx.meta.clock)?.0 > 0
+    {
+        "it still has open runs"
+    } else {
+        return Ok(());
+    };
+    let message = format!("the deleted {} {} had other content, and {why}; use a new version", agent.id(), new.version);
+    Err(Error::new(Code::VersionConflict, message).with("field", "version").into())
 }
 
 /// Commands call `rollout::settle_agent` instead, so that the agent's rollouts learn of the change.

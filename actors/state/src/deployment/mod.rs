@@ -19,8 +19,8 @@ pub use self::{
 };
 pub(crate) use self::{
     agent::{ChannelSlots, SEEDER},
-    apply::{add_draft, agent_for, agent_to_publish, find_agent, store_agent},
-    policy::{policy_of, tenant_policy},
+    apply::{add_draft, agent_for, agent_to_publish, find_agent, is_same_version, new_agent, store_agent},
+    policy::{limit_payloads, policy_of, tenant_policy},
     stage::{compatibility, enter_stage, lifecycle_note, published_with_baseline, stages_of},
     view::{all_agents, find_routes},
 };

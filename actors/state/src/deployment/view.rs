@@ -26,13 +26,19 @@ pub fn read_agent(view: &View, id: &AgentId) -> Result<Agent, Fault> {
 
 pub(crate) fn all_agents(view: &View) -> io::Result<Vec<Agent>> {
     let mut agents: Vec<Agent> = view.rows.read_all(&tables::agents(view.tenant()))?;
-    agents.retain(|agent| agent.admits(view.caller));
+    agents.retain(|agent| agent.admits(view.caller) && !agent.is_deleted());
     agents.sort_by_cached_key(|agent| agent.key.id().to_string());
     Ok(agents)
 }
 
-pub fn read_published(view: &View, id: &AgentId, version: &Version) -> Result<VersionSpec, Fault> {
-    let published = view.rows.read(&tables::published(&read_agent(view, id)?.key, version))?;
+/// With `is_current`, at the address that it has moved to.
+pub fn read_published(view: &View, id: &AgentId, version: &Version, is_current: bool) -> Result<VersionSpec, Fault> {
+    let routes = find_routes(view, id).ok_or_else(|| unknown_agent(id))?;
+    let published = match (routes.states.contains_key(version), is_current) {
+        (false, _) => None,
+        (_, true) => published(&view.rows, &routes.agent, version)?,
+        (_, false) => view.rows.read(&tables::published(&routes.agent, version))?,
+    };
     Ok(published.ok_or_else(|| Error::not_found(format!("{id} has no version {version}")))?)
 }
 
@@ -53,6 +59,13 @@ fn entry_of(view: &View, agent: &Agent) -> io::Result<InventoryEntry> {
     ))
 }
 
+/// A version, at the address that it has now.
 pub fn published(rows: &Rows, agent: &AgentKey, version: &Version) -> io::Result<Option<VersionSpec>> {
-    rows.read(&tables::published(agent, version))
+    let mut published: Option<VersionSpec> = rows.read(&tables::published(agent, version))?;
+    if let Some(endpoint) = published.as_mut().and_then(|published| published.endpoint.as_mut())
+        && let Some(url) = rows.read(&tables::address(agent, version))?
+    {
+        endpoint.url = url;
+    }
+    Ok(published)
 }

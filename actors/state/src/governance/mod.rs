@@ -6,10 +6,11 @@ mod recheck;
 mod report;
 mod restore;
 mod review;
+mod undo;
 mod votes;
 
 use pinion_schemas::{
-    AgentId, AgentName, Principal, Version,
+    AgentId, AgentName, Channel, Principal, Version,
     agent::VersionSpec,
     governance::{GateResult, Override, Policy, Remarks, Review},
     key::{Caller, Scope},
@@ -53,12 +54,17 @@ pub enum GovernanceRequest {
     Verify(Version, GateResult),
     Evidence(Version, GateResult),
     Override(Version, Option<Override>),
+    /// From format 2 on, as are the rest.
+    DeleteChannel(Channel),
+    Delete,
+    Move(Version, String),
 }
 
 impl GovernanceRequest {
     pub fn scope(&self) -> Scope {
         match self {
-            Self::Policy(_) | Self::Override(..) => Scope::Administer,
+            Self::Policy(_) | Self::Override(..) | Self::Move(..) => Scope::Administer,
+            Self::DeleteChannel(_) | Self::Delete => Scope::Deprecate,
             Self::Share(_) | Self::Fork(_) | Self::Put(_) => Scope::Publish,
             Self::Review(_, Review::Approve | Review::Reject, _) => Scope::Respond,
             Self::Review(_, Review::Deprecate, _) => Scope::Deprecate,
@@ -107,6 +113,9 @@ pub(crate) fn govern(
         GovernanceRequest::Override(version, waiver) => {
             set_override(cx, caller, &mut agent, &version, waiver).map(|()| Some(version))?
         }
+        GovernanceRequest::DeleteChannel(name) => undo::delete_channel(cx, caller, &mut agent, &name).map(|()| None)?,
+        GovernanceRequest::Delete => undo::delete_agent(cx, caller, &mut agent).map(|()| None)?,
+        GovernanceRequest::Move(version, url) => undo::move_version(cx, &mut agent, &version, url).map(|()| None)?,
         GovernanceRequest::Fork(_) | GovernanceRequest::Put(_) => None,
     };
     rollout::settle_agent(cx, caller, &mut agent)?;

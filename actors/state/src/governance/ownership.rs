@@ -13,9 +13,7 @@ use crate::{
     context::{Context, Fault, Measure, Reply},
     deployment,
     deployment::Agent,
-    rollout,
-    rows::tables,
-    transition,
+    rollout, transition,
 };
 
 pub(super) fn put_agent(
@@ -49,9 +47,9 @@ pub(super) fn fork_agent(
     let source = deployment::find_agent(&cx.rows, caller, id)?.ok_or_else(|| unknown_agent(id))?;
     let undeployed = || Error::new(Code::Conflict, format!("{id} has no active version to fork"));
     let version = source.serving(None).ok_or_else(undeployed)?;
-    let mut published: VersionSpec = cx.rows.read(&tables::published(&source.key, version))?.ok_or_else(undeployed)?;
+    let mut published = deployment::published(&cx.rows, &source.key, version)?.ok_or_else(undeployed)?;
     let key = AgentKey { owner: caller.principal.clone(), name: name.unwrap_or(id.name.clone()), ..source.key.clone() };
-    if cx.rows.get(&tables::agent(&key))?.is_some() {
+    if Agent::read(&cx.rows, &key)?.is_some_and(|agent| !agent.is_deleted()) {
         return Err(Error::new(Code::Conflict, format!("{} exists; give the fork another name", key.id())).into());
     }
     published.version = Version::FIRST;
@@ -72,7 +70,7 @@ pub(super) fn fork_agent(
     let AgentKey { owner, name, .. } = source.key.clone();
     cx.measure(Measure::fork(Measure::namespace_kind(&owner)));
     let lineage = Lineage { agent_id: source.key.id(), owner, name, version: version.clone() };
-    let mut agent = Agent { forked_from: Some(lineage.clone()), ..Agent::new(key) };
+    let mut agent = Agent { forked_from: Some(lineage.clone()), ..deployment::new_agent(&cx.rows, key)? };
     let policy = deployment::policy_of(&cx.rows, &agent)?;
     let is_free = policy.approvals == 0
         && policy.gates.is_empty()

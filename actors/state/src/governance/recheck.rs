@@ -12,6 +12,7 @@ use pinion_schemas::{
     key::Caller,
 };
 use pinion_store::decode;
+use serde_json::json;
 
 use crate::{
     audit,
@@ -24,17 +25,22 @@ use crate::{
     replica::Replica,
     rollout,
     rows::{Meta, tables},
+    run,
     run::Breach,
-    transition,
+    session, transition,
     transition::Stride,
+    webhook,
 };
 
 pub const RECHECK_EVERY_MS: u64 = 60_000;
 const DRAIN_CHECK_MS: u64 = 1_000;
+const DRAINED: &str = "pinion.version.drained";
 
 enum Due {
     OverrideExpired,
     Retirement,
+    /// It has left its channels, and nothing needs its workers any more.
+    Drained,
     /// A passing eval that now satisfies the policy for this version. It is recorded, and kept from expiring.
     Citation(RunId),
     /// The rules that the version now fails, and whether the policy demotes it for that.
@@ -75,6 +81,14 @@ pub(crate) fn recheck(cx: &mut Context, key: &AgentKey) -> Result<Reply, Fault> 
                 Due::Citation(eval) => {
                     agent.standing_mut(version)?.eval = Some(eval);
                     eval::keep_eval(cx, &key.tenant, eval)?;
+                }
+                Due::Drained => {
+                    agent.standing_mut(version)?.awaits_drain = false;
+                    // It is no change, so it joins the record of changes only to reach a webhook.
+                    if webhook::is_anyone_told(&cx.rows, &key.tenant, DRAINED)? {
+                        let facts = json!({"agentId": key.id(), "version": version});
+                        run::record_event(cx, &system, key, DRAINED, facts)?;
+                    }
                 }
                 Due::Retirement => {
                     agent.standing_mut(version)?.retired = true;
@@ -170,6 +184,14 @@ fn examine(case: &Case) -> Result<(Vec<Due>, u64), Fault> {
         Some(_) => due.push(Due::Retirement),
         None => {}
     }
+    // Only a change to the agent, which is looked at anyway, ends its place on a channel or as `latest`.
+    if standing.awaits_drain && agent.places(version).is_empty() && agent.latest() != Some(version) {
+        let is_live = matches!(agent.state_of(version)?, State::Active | State::Paused);
+        let is_needed = case.replica.index.open_runs(&agent.key, version, now)?.0 > 0
+            || (is_live && session::live_sessions(case.rows, &agent.key, version, now)? > 0)
+            || (agent.is_active(version) && rollout::watched_fallbacks(case.rows, agent)?.contains(version));
+        if is_needed { next = next.min(now + DRAIN_CHECK_MS) } else { due.push(Due::Drained) }
+    }
     let is_bound = agent.is_active(version) && !agent.places(version).is_empty() && !standing.is_waived(now);
     if let Some(eval) =
         case.eval.filter(|_| is_bound && case.eval != standing.eval && case.gates(true).contains(&Gate::Behavioural))
@@ -191,6 +213,7 @@ fn may_have_something_due(agent: &Agent) -> Vec<Version> {
     let versions = agent.versions.iter().filter(|(version, each)| {
         let standing = &each.standing;
         standing.waiver.is_some()
+            || standing.awaits_drain
             || !standing.drift.is_empty()
             || (each.state == State::Deprecated && !standing.retired)
             || !agent.places(version).is_empty()

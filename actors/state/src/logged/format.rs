@@ -32,7 +32,11 @@ impl NeedsFormat for Plan {
 
 impl NeedsFormat for Policy {
     fn format(&self) -> u32 {
-        if self.session_idle_ms.is_some() || self.keep_error_text { 2 } else { newest(self.tiers.values()) }
+        if self.session_idle_ms.or(self.keep_payloads_ms).is_some() || self.keep_error_text {
+            2
+        } else {
+            newest(self.tiers.values())
+        }
     }
 }
 
@@ -53,6 +57,7 @@ impl NeedsFormat for Entry {
     fn format(&self) -> u32 {
         let of_part = |part: &Part| match part {
             Part::Versions(_, versions) => newest(versions.iter().map(|(version, _)| version)),
+            Part::Template(..) => 2,
             _ => 1,
         };
         self.parts.iter().map(of_part).max().unwrap_or(1)

@@ -61,6 +61,8 @@ pub(crate) struct Policy {
     session_idle_ms: Option<u64>,
     #[serde(skip_serializing_if = "is_default")]
     keep_error_text: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    keep_payloads_ms: Option<u64>,
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
@@ -94,6 +96,7 @@ impl LogType for Policy {
             canary_cohorts: wire.canary_cohorts.clone(),
             session_idle_ms: wire.session_idle_ms,
             keep_error_text: wire.keep_error_text,
+            keep_payloads_ms: wire.keep_payloads_ms,
         }
     }
 
@@ -121,6 +124,7 @@ impl LogType for Policy {
         wire.canary_cohorts = self.canary_cohorts;
         wire.session_idle_ms = self.session_idle_ms;
         wire.keep_error_text = self.keep_error_text;
+        wire.keep_payloads_ms = self.keep_payloads_ms;
         wire
     }
 }

@@ -68,7 +68,8 @@ fn assert_carries_every_field<T: LogType<Wire: DeserializeOwned + JsonSchema + P
 /// These wire types are `#[non_exhaustive]`, so the compiler cannot tell that a conversion misses a field.
 #[test]
 fn log_types_carry_every_field_of_their_wire_types() {
-    assert_carries_every_field::<Policy>("policy", &[("sessionIdleMs", json!(5)), ("keepErrorText", json!(true))]);
+    let later = [("sessionIdleMs", json!(5)), ("keepErrorText", json!(true)), ("keepPayloadsMs", json!(5))];
+    assert_carries_every_field::<Policy>("policy", &later);
     let later = [
         ("fallback", json!(true)),
         ("steps", json!([{"percent": 5, "shadow": true, "advanceAfterMs": 9}, {"percent": 5, "cohort": "staff"}])),

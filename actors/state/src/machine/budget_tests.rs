@@ -195,6 +195,7 @@ fn a_large_import_is_applied_in_parts_of_bounded_work_with_the_same_result() {
             &View::new(&harness.replica, &harness.caller, harness.now).unwrap(),
             origin.clone(),
             entries.clone(),
+            || Ok(()),
         )
         .unwrap()
     };

@@ -105,6 +105,14 @@ pub enum Command {
     /// Applies the next part of the tenant's import.
     ImportPart(Tenant),
     Proxied(Tenant, Vec<ProxyNote>),
+    /// Pins, each with how long from now it is to stay open.
+    Heartbeats(Arc<Caller>, Vec<(RunId, u64)>),
+    /// Runs whose payloads are due to go by a policy, each with that time, and definitions that may no longer be needed.
+    Discard {
+        tenant: Tenant,
+        payloads: Vec<(u64, u64)>,
+        definitions: Vec<u128>,
+    },
 }
 
 /// The commands that are encoded by position, spelled as in [`Command`].
@@ -143,6 +151,7 @@ impl Command {
             Self::Request { action, .. } => action.format(),
             Self::Pins(batch) => Self::format_of_pins(batch),
             Self::WallOffset(_) | Self::Evaluated { .. } | Self::ImportPart(_) | Self::Proxied(..) => 2,
+            Self::Heartbeats(..) | Self::Discard { .. } => 2,
             Self::Expire { sessions, .. } if !sessions.is_empty() => 2,
             Self::Answered { provenance: Some(told), .. } if !told.amounts.is_empty() => 2,
             Self::Outcomes { outcomes, .. } => outcomes.iter().map(NeedsFormat::format).max().unwrap_or(1),
@@ -170,14 +179,16 @@ impl Command {
     /// Whose work it is, if it is any tenant's.
     pub fn tenant(&self) -> Option<&Tenant> {
         match self {
-            Self::Request { caller, .. } | Self::Outcomes { caller, .. } | Self::Audit(caller, _) => {
-                Some(&caller.tenant)
-            }
+            Self::Request { caller, .. }
+            | Self::Outcomes { caller, .. }
+            | Self::Audit(caller, _)
+            | Self::Heartbeats(caller, _) => Some(&caller.tenant),
             Self::Answered { tenant, .. }
             | Self::Progressed { tenant, .. }
             | Self::Evaluated { tenant, .. }
             | Self::Wake { tenant, .. }
             | Self::Expire { tenant, .. }
+            | Self::Discard { tenant, .. }
             | Self::ImportPart(tenant)
             | Self::Proxied(tenant, _)
             | Self::Delivered(Round { tenant, .. })

@@ -44,6 +44,13 @@ pub(super) fn apply_command(
         Command::Outcomes { caller, outcomes } => {
             result = counts.atomically(cx, |cx, counts| run::record_outcomes(cx, counts, &caller, outcomes))?
         }
+        Command::Heartbeats(caller, beats) => {
+            result = counts.atomically(cx, |cx, counts| pin::take_heartbeats(cx, counts, &caller, beats))?
+        }
+        Command::Discard { tenant, payloads, definitions } => {
+            payloads.into_iter().try_for_each(|(at, serial)| run::drop_payloads(cx, &tenant, at, serial))?;
+            definitions.into_iter().try_for_each(|digest| workflow::discard_definition(cx, &tenant, digest))?;
+        }
         Command::Found { .. } if cx.meta.founded => {}
         Command::Found { constants, admin, agents } => {
             (cx.meta.founded, cx.meta.constants) = (true, constants);
@@ -136,7 +143,7 @@ pub(super) fn perform(
         Action::CreateKey(key) => access::create_key(cx, caller, key),
         Action::RevokeKey(id) => access::revoke_key(cx, caller, &id),
         Action::PutWorkflow { id, definition } => workflow::put_workflow(cx, caller, id, definition),
-        Action::DeleteWorkflow(id) => workflow::delete_workflow(&mut cx.rows, caller, &id),
+        Action::DeleteWorkflow(id) => workflow::delete_workflow(cx, caller, &id),
         Action::Start(start) => run::start_run(cx, counts, caller, *start),
         Action::Fork { source, fork } => run::start_fork(cx, counts, caller, source, fork),
         Action::Steer { run, command } => {
@@ -153,6 +160,7 @@ pub(super) fn perform(
         Action::OpenIncident { agent, incident } => incident::open_incident(cx, caller, &agent, incident),
         Action::ResolveIncident(id) => incident::resolve_incident(cx, caller, id),
         Action::Retry(run) => run::retry(cx, counts, caller, run),
+        Action::Erase(runs) => run::erase(cx, &caller.tenant, &runs),
         Action::FallBack(run) => run::fall_back(cx, counts, caller, run),
         Action::PutCredential(credential) => federation::put_credential(cx, caller, credential),
         Action::DeleteCredential(name) => federation::delete_credential(&mut cx.rows, caller, &name),

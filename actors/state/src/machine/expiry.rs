@@ -10,9 +10,12 @@ use crate::{
     pin::Pin,
     replica::Replica,
     rows::{Meta, block, tables},
+    run::Stored,
+    workflow,
 };
 
 const RUNS_PER_ENTRY: usize = 1_000;
+const DISCARDED_PER_ENTRY: usize = 100;
 
 /// Where each scan left off, so that it does not step over deleted rows again.
 #[derive(Clone, Copy, Default)]
@@ -21,6 +24,8 @@ pub struct ExpiryCursors {
     ended: u64,
     answers: u64,
     sessions: u64,
+    payloads: u64,
+    has_seen_all_definitions: bool,
 }
 
 pub fn find_expired(
@@ -56,7 +61,37 @@ pub fn find_expired(
     let answers = by_age(tables::answers_by_age(&tenant), &mut cursors.answers, forgotten)?;
     let sessions = by_age(tables::sessions_by_age(&tenant), &mut cursors.sessions, meta.clock)?;
     let is_any = !(pins.is_empty() && runs.is_empty() && answers.is_empty() && sessions.is_empty());
+    if !is_any && meta.format() >= 2 {
+        return Ok((find_discarded(&rows, meta, tenant, &mut cursors)?, cursors));
+    }
     Ok((is_any.then_some(Command::Expire { tenant, pins, runs, answers, sessions }), cursors))
+}
+
+fn find_discarded(
+    rows: &Snapshot,
+    meta: &Meta,
+    tenant: Tenant,
+    cursors: &mut ExpiryCursors,
+) -> io::Result<Option<Command>> {
+    let (mut payloads, mut bytes) = (Vec::new(), 0);
+    let due =
+        rows.range(&tables::payloads_by_age(&tenant), &cursors.payloads.to_be_bytes(), Some(&meta.clock.to_be_bytes()));
+    for row in due.take(DISCARDED_PER_ENTRY) {
+        let (key, _) = row?;
+        let serial = number(&key[8..]);
+        cursors.payloads = number(&key);
+        payloads.push((cursors.payloads, serial));
+        if let Some(Stored::Run(run)) = Stored::find(rows, &tenant, serial)? {
+            bytes += run.progress.logged_bytes;
+        }
+        if bytes > limits::BODY_BYTES {
+            break;
+        }
+    }
+    let definitions =
+        workflow::definitions_to_discard(rows, &tenant, !cursors.has_seen_all_definitions, DISCARDED_PER_ENTRY)?;
+    cursors.has_seen_all_definitions |= definitions.len() < DISCARDED_PER_ENTRY;
+    Ok((!payloads.is_empty() || !definitions.is_empty()).then_some(Command::Discard { tenant, payloads, definitions }))
 }
 
 /// Pins are deleted in start order, which needs no index. A pin that ended late delays the deletion of later ones, by

@@ -103,6 +103,10 @@ pub fn check_replay(
     action: &Action,
     result: &Result<Reply, Error>,
 ) -> Result<(), Error> {
+    // It is gone because of the request, and its stored answer says who may have it.
+    if matches!(action, Action::Govern { change, .. } if matches!(**change, GovernanceRequest::Delete)) {
+        return Ok(());
+    }
     let Some(id) = action.agent() else { return Ok(()) };
     match (routes.find_for(caller, id), result) {
         (Some(found), Ok(Reply::Record { record, .. })) if record.agent_id != found.agent.id() => {

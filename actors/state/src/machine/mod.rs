@@ -15,7 +15,7 @@ mod tests;
 use std::{collections::BTreeSet, io, sync::Arc};
 
 use bytes::Bytes;
-use pinion_schemas::portability::Entry;
+use pinion_schemas::{Error, portability::Entry};
 use pinion_store::{Export, Key, Snapshot, Space, Transaction, decode, encode};
 
 use self::{burst::apply_in_burst, dispatch::perform};
@@ -129,7 +129,7 @@ impl StateMachine {
         self.reload()
     }
 
-    /// Loads the in-memory state from the store. Nothing needs clearing first: agents and keys are never deleted, so a
+    /// Loads the in-memory state from the store. Nothing needs clearing first: the rows of agents and keys are never deleted, so a
     /// newer state only adds or replaces them.
     fn reload(&mut self) -> io::Result<()> {
         let (replica, db) = (&self.replica, self.replica.store.db());
@@ -163,9 +163,15 @@ pub fn rehearse(view: &View, action: Action) -> Result<Reply, Fault> {
     perform(&mut rehearsal(view)?, &mut RunCounts::default(), view.caller, action)
 }
 
-/// The action that imports `entries`: in one log entry if they are few, and otherwise in parts.
-pub fn plan_import(view: &View, origin: String, entries: Vec<Entry>) -> Result<Action, Fault> {
-    portability::plan_import(&mut rehearsal(view)?, view.caller, origin, entries)
+/// The action that imports `entries`: in one log entry if they are few, and otherwise in parts. The rehearsal of
+/// those holds all that they would write, so it asks `may_go_on` after each.
+pub fn plan_import(
+    view: &View,
+    origin: String,
+    entries: Vec<Entry>,
+    may_go_on: fn() -> Result<(), Error>,
+) -> Result<Action, Fault> {
+    portability::plan_import(&mut rehearsal(view)?, view.caller, origin, entries, may_go_on)
 }
 
 fn rehearsal<'a>(view: &View<'a>) -> io::Result<Context<'a>> {

@@ -25,6 +25,7 @@ use crate::{
     observed::Said,
     rows::{block, tables},
     session::{Visit, key_hash},
+    webhook,
 };
 
 /// Whether a draw was made against the agent's current routes. If so, those are here if the pin needs them.
@@ -86,8 +87,11 @@ fn apply_pin(
         && let Some(pin) = Pin::find(&cx.rows, tenant, id.serial())?
         && !pin.is_expired(id, cx.meta.watermark)
     {
-        return Ok(if is_placed { placed(cx, tenant, &pin, id, false)? } else { PinResult::Existing(pin.pinned(id)) });
+        let says_more = is_placed || (cx.meta.format() >= 2 && is_withdrawn(cx, counts, tenant, &pin));
+        return Ok(if says_more { placed(cx, tenant, &pin, id, false)? } else { PinResult::Existing(pin.pinned(id)) });
     }
+    let deadline_ms =
+        drawn.placing.as_ref().and_then(|placing| placing.deadline_ms).unwrap_or(cx.meta.lifetimes.pin_deadline_ms);
     let Freshness::Current(routes) = freshness else { return Ok(PinResult::Stale) };
     let Some((owner, revision)) = drawn.basis else { return Ok(PinResult::Unresolved) };
     let is_keyed = is_placed || routes.is_some_and(|routes| routes.has_rollout);
@@ -121,7 +125,7 @@ fn apply_pin(
         choice,
         revision,
         principal: caller.principal.clone(),
-        deadline_ms: cx.meta.lifetimes.pin_deadline_ms,
+        deadline_ms,
         run_key: Some(drawn.run_key),
         routing_key: drawn.routing_key,
         end: None,
@@ -133,8 +137,12 @@ fn apply_pin(
         details,
     };
     let id = add_pin(cx, counts, tenant, &pin)?;
-    run_keys.add(run_key, id.serial(), cx.meta.lifetimes.pin_deadline_ms);
+    run_keys.add(run_key, id.serial(), deadline_ms);
     Ok(if is_placed { placed(cx, tenant, &pin, id, true)? } else { PinResult::New(id) })
+}
+
+pub(super) fn is_withdrawn(cx: &Context, counts: &mut RunCounts, tenant: &Tenant, pin: &Pin) -> bool {
+    counts.routes_of(cx, &pin.agent_key(tenant)).is_some_and(|routes| routes.has_withdrawn(&pin.choice, pin.revision))
 }
 
 fn placed(cx: &Context, tenant: &Tenant, pin: &Pin, id: RunId, is_new: bool) -> io::Result<PinResult> {
@@ -147,6 +155,7 @@ fn placed(cx: &Context, tenant: &Tenant, pin: &Pin, id: RunId, is_new: bool) -> 
         pinned: Pinned { traceparent: pinned.traceparent.filter(|_| !is_new), ..pinned },
         is_new,
         moved_from: pin.session().and_then(|session| session.moved_from.clone()),
+        is_withdrawn: !is_new && routes.as_ref().is_some_and(|routes| routes.has_withdrawn(&pin.choice, pin.revision)),
         may_fall_back: routes.is_some_and(|routes| routes.may_fall_back(&pin.choice)),
         asides: pin.observed().filter(|_| is_new).and_then(|observed| observed.asides.clone()),
         keeps_error_text,
@@ -190,6 +199,9 @@ pub(crate) fn end_pin(
         if said.is_some() {
             pin.details.get_or_insert_default().observed.said = said;
         }
+        if status == Status::Failed && cx.meta.format() >= 2 {
+            note_failure(cx, tenant, id, &pin)?;
+        }
         if pin.choice.draw.is_some() && pin.is_drawn_afresh() {
             let trouble = || pin.exchange()?.trouble.map(|trouble| trouble.failure());
             let cancelled = || trouble().unwrap_or_else(|| Failure::new("cancelled", "the run was cancelled"));
@@ -206,6 +218,19 @@ pub(crate) fn end_pin(
         cx.effects.push(Effect::RunChanged(id));
     }
     Ok(Recorded { run_id: id, status: pin.status(id, cx.meta.clock), score: pin.score })
+}
+
+/// Tells webhooks, and has its error's text dropped in time if a policy asks for that.
+fn note_failure(cx: &mut Context, tenant: &Tenant, id: RunId, pin: &Pin) -> io::Result<()> {
+    if pin.observed().is_some_and(|observed| observed.said.is_some()) {
+        deployment::limit_payloads(cx, tenant, id.serial(), [pin.agent_key(tenant)])?;
+    }
+    if !webhook::is_anyone_told(&cx.rows, tenant, "run.failed")? {
+        return Ok(());
+    }
+    let mut events = pin.events(id, tenant, cx.meta.clock);
+    let failed = Vec::from_iter(events.pop().map(|(_, event)| event));
+    webhook::announce(cx, tenant, id, &[], events.len() as u32, &failed)
 }
 
 pub(crate) fn store_pin(cx: &mut Context, tenant: &Tenant, id: RunId, pin: &Pin) -> io::Result<()> {

@@ -1,11 +1,16 @@
 //! A rollout's totals. Apply keeps them as runs start and end, in rows apart from the rollout's own, which the judge writes.
 
+use std::io;
+
+use crate::rows::tables;
 use pinion_router::judge::Tally;
+use pinion_schemas::AgentKey;
 use pinion_schemas::{
     RunId,
     rollout::{CommonError, Judged, Shadowed, Sides},
     run::Failure,
 };
+use pinion_store::{Transaction, number};
 use serde::{Deserialize, Serialize};
 
 use crate::{observed::shortened, rows::is_default};
@@ -104,4 +109,28 @@ impl Endings {
         }
         self.errors.sort_by_key(|error| std::cmp::Reverse(error.count));
     }
+}
+
+/// Replaces these errors' messages by `instead`, wherever a rollout of the agent quotes them.
+pub(crate) fn forget_errors(
+    rows: &mut Transaction,
+    agent: &AgentKey,
+    errors: &[Failure],
+    instead: &str,
+) -> io::Result<()> {
+    let quotes: Vec<_> = errors.iter().map(|failure| shortened(&failure.message, MESSAGE_CHARS)).collect();
+    for rollout in rows.under(&tables::rollouts(agent)) {
+        let row = tables::endings(&agent.tenant, number(&rollout?.0));
+        let Some(mut sides) = rows.read::<Sides<Endings>>(&row)? else { continue };
+        let all = sides.canary.errors.iter_mut().chain(&mut sides.primary.errors);
+        if all
+            .filter(|error| quotes.contains(&error.message))
+            .map(|error| instead.clone_into(&mut error.message))
+            .count()
+            > 0
+        {
+            rows.write(row, &sides)?;
+        }
+    }
+    Ok(())
 }

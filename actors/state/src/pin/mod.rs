@@ -4,6 +4,7 @@ mod apply;
 mod census;
 mod counts;
 mod exchange;
+mod heartbeat;
 mod placed;
 mod record;
 mod run_keys;
@@ -19,10 +20,11 @@ use pinion_store::{Snapshot, decode};
 
 pub(crate) use self::{
     apply::{Ending, add_pin, apply_batch, end_pin, expire_pins, store_pin},
-    census::{Endings, Starts},
+    census::{Endings, Starts, forget_errors},
     counts::RunCounts,
-    record::{Pin, Source},
-    run_keys::RunKeys,
+    heartbeat::take_heartbeats,
+    record::{Erasure, Pin, Source},
+    run_keys::{RunKeys, run_key_hash},
     units::{Entrant, count_aside, count_end, count_in_rollout},
 };
 pub use self::{

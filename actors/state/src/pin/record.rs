@@ -67,6 +67,14 @@ pub struct Details {
     /// Its session is from before the rollout, so it is none of that rollout's runs.
     pub is_earlier: bool,
     pub observed: Observed,
+    pub erased: Option<Erasure>,
+}
+
+/// What is left of the keys of an erased pin.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Erasure {
+    /// Its keyed hash, so that a retry still gets this pin.
+    pub run_key: Option<u128>,
 }
 
 impl Pin {

@@ -40,7 +40,7 @@ struct Flush {
     thread: JoinHandle<io::Result<()>>,
 }
 
-pub(super) fn run_key_hash(meta: &Meta, tenant: &Tenant, agent: &AgentId, key: &UserKey) -> Hash {
+pub(crate) fn run_key_hash(meta: &Meta, tenant: &Tenant, agent: &AgentId, key: &UserKey) -> Hash {
     let (first, second) = meta.constants.hash_key;
     let mut hasher = SipHasher24::new_with_keys(first, second);
     let owner = agent.owner.as_ref().map_or("", |owner| owner.as_str());
@@ -92,8 +92,11 @@ impl RunKeys {
         let written_below = self.db.hash_index.written_below()?;
         for found in pins_from(&rows, tenants, written_below) {
             let (tenant, serial, pin) = found?;
-            if let Some(key) = &pin.run_key {
-                self.add(run_key_hash(meta, tenant, &pin.agent, key), serial, pin.deadline_ms);
+            let erased = || Some(pin.details.as_ref()?.erased.as_ref()?.run_key?.to_le_bytes());
+            if let Some(hash) =
+                pin.run_key.as_ref().map(|key| run_key_hash(meta, tenant, &pin.agent, key)).or_else(erased)
+            {
+                self.add(hash, serial, pin.deadline_ms);
             }
             if self.newest.len() >= MOST_IN_MEMORY {
                 self.flush_newest(serial + 1, meta)?;
@@ -139,7 +142,8 @@ impl RunKeys {
         self.finish_flush()?;
         let next = Places::with_capacity(self.newest.len());
         let places = Arc::new(std::mem::replace(&mut self.newest, next));
-        let (db, watermark, shared) = (Arc::clone(&self.db), meta.watermark, Arc::clone(&places));
+        let (db, shared) = (Arc::clone(&self.db), Arc::clone(&places));
+        let watermark = meta.watermark.saturating_sub(meta.longest_extended_ms);
         let may_pause = Arc::new(AtomicBool::new(true));
         let has_time = Arc::clone(&may_pause);
         let thread = std::thread::Builder::new().name("run-keys".to_owned()).spawn(move || {

@@ -125,11 +125,17 @@ impl Applier<'_, '_> {
 
     /// Does what a `Publish` of each new version would, but reads and stores the agent only once.
     fn versions(&mut self, id: &AgentId, versions: &[VersionSpec]) -> Result<(), Fault> {
-        let mut key = deployment::find_agent(&self.cx.rows, self.caller, id)?.map(|agent| agent.key);
+        let known = deployment::find_agent(&self.cx.rows, self.caller, id)?;
         let (mut publisher, mut added) = (None, 0);
         for published in versions {
-            let row = key.as_ref().map(|key| tables::published(key, &published.version));
+            let row = known.as_ref().filter(|agent| agent.versions.contains_key(&published.version));
+            let row = row.map(|agent| tables::published(&agent.key, &published.version));
             let held: Option<VersionSpec> = row.map(|row| self.cx.rows.read(&row)).transpose()?.flatten();
+            if let Some((agent, held)) = known.as_ref().zip(held.as_ref())
+                && deployment::is_same_version(&self.cx.rows, &agent.key, held, published)?
+            {
+                continue;
+            }
             self.set_by(
                 format!("agent {id} {}", published.version),
                 held.as_ref(),
@@ -143,7 +149,6 @@ impl Applier<'_, '_> {
                     )?;
                     let begun = publisher.take().map_or_else(|| Publisher::begin(&cx.rows, caller, id), Ok)?;
                     let publisher = publisher.insert(begun);
-                    key = Some(publisher.agent.key.clone());
                     publisher.add(cx, caller, published, false).map(|is_new| added += u64::from(is_new))
                 },
             )?;

@@ -8,12 +8,20 @@ use pinion_schemas::{
     governance::Unmet,
     key::Scope,
     portability::{Change, DesiredChannel, Verb},
-    rollout::Plan,
+    rollout::{Plan, Status},
 };
+use serde_json::json;
 
-use super::apply::Applier;
+use super::{apply::Applier, diff::differences};
 use crate::{
-    action::Action, audit, audit::Note, context::Fault, deployment, deployment::Agent, policy, rollout,
+    action::Action,
+    audit,
+    audit::Note,
+    context::Fault,
+    deployment,
+    deployment::{Agent, ChannelSlots},
+    policy, rollout,
+    rollout::Rollout,
     transition::Stride,
 };
 
@@ -28,54 +36,60 @@ impl Applier<'_, '_> {
     pub(super) fn channel(&mut self, id: &AgentId, name: &Channel, wanted: &DesiredChannel) -> Result<(), Fault> {
         let place = &ChannelName { id, name };
         let agent = self.current(place)?;
-        let (slots, rollouts) = (
-            agent.channels.get(name).cloned().unwrap_or_default(),
-            rollout::rollouts_on(&self.cx.rows, &agent.key, name)?,
-        );
+        let (slots, rollouts) =
+            (agent.channels.get(name).cloned().unwrap_or_default(), rollout::rollouts_on(&self.cx.rows, &agent, name)?);
         let planned = wanted.rollout.as_ref().map(|plan| &plan.version);
         [wanted.primary.as_ref(), wanted.canary.as_ref().map(|canary| &canary.version), planned]
             .into_iter()
             .flatten()
             .try_for_each(|version| agent.state_of(version).map(drop))?;
-        if let Some((running, _)) = rollouts.iter().find(|(_, status)| !status.has_ended()) {
-            let agrees = planned == Some(running) && (wanted.primary.is_none() || wanted.primary == slots.primary);
-            return if agrees { Ok(()) } else { self.hold(place, format!("a rollout of {running} is under way")) };
+        let primary_agrees = wanted.primary.is_none() || wanted.primary == slots.primary;
+        if let Some(running) = rollouts.iter().find(|rollout| !rollout.status.has_ended()) {
+            return self.steer_running(place, wanted, running, primary_agrees);
         }
-        if planned.is_some() && planned == slots.primary.as_ref() {
+        let (named, is_strict) = (planned.or(wanted.canary.as_ref().map(|canary| &canary.version)), self.is_strict());
+        let is_promoted = planned.is_some() && planned == slots.primary.as_ref();
+        if is_promoted && !is_strict {
             return Ok(());
         }
-        if let Some(paused) = slots
-            .primary
-            .iter()
-            .chain(slots.canary.iter().map(|canary| &canary.version))
-            .find(|version| !agent.is_active(version))
-        {
-            let agrees = planned.is_none()
-                && slots.canary == wanted.canary
-                && (wanted.primary.is_none() || wanted.primary == slots.primary);
-            return if agrees { Ok(()) } else { self.hold(place, objection(&agent, paused)?.unwrap_or_default()) };
+        if let Some(why) = is_strict.then(|| stale_wish(&agent, &slots, &rollouts, wanted)).transpose()?.flatten() {
+            return self.refuse(place, why);
+        }
+        // What is left of a file whose rollout was promoted is that the channel has no canary.
+        let alone = DesiredChannel::default();
+        let (wanted, planned, named) = if is_promoted { (&alone, None, None) } else { (wanted, planned, named) };
+        let primary_agrees = primary_agrees || is_promoted;
+        let canary = slots.canary.as_ref().map(|canary| &canary.version);
+        if let Some(paused) = slots.primary.iter().chain(canary).find(|version| !agent.is_active(version)) {
+            let agrees = planned.is_none() && slots.canary == wanted.canary && primary_agrees;
+            let why = objection(&agent, paused)?.unwrap_or_default();
+            return match agrees || (primary_agrees && named == Some(paused) && canary == named) {
+                true if agrees && !is_strict => Ok(()),
+                true => self.hold(place, why),
+                false => self.refuse(place, why),
+            };
         }
 
         let new_primary = wanted.primary.as_ref().filter(|primary| slots.primary.as_ref() != Some(primary));
         if let Some(why) = new_primary.map(|primary| objection(&agent, primary)).transpose()?.flatten() {
-            return self.hold(place, why);
+            return self.refuse(place, why);
         }
         let stays = |version: &Version| match new_primary {
             Some(primary) => version == primary,
-            None => planned.or(wanted.canary.as_ref().map(|canary| &canary.version)) == Some(version),
+            None => named == Some(version),
         };
         if let Some(canary) = slots.canary.as_ref().filter(|canary| !stays(&canary.version)) {
             self.park(place, canary)?;
         }
-        if let Some(primary) = new_primary
-            && !self.set_share(
-                place,
-                primary,
-                Percent::ALL,
-                format!("primary: {} -> {primary}", slots.primary.as_ref().map_or("(none)", Version::as_str)),
-            )?
-        {
-            return Ok(());
+        if let Some(primary) = new_primary {
+            let mut detail =
+                format!("primary: {} -> {primary}", slots.primary.as_ref().map_or("(none)", Version::as_str));
+            if is_strict && slots.earlier.contains(primary) {
+                detail += ", which takes everyone back to an earlier version";
+            }
+            if !self.set_share(place, primary, Percent::ALL, detail)? {
+                return Ok(());
+            }
         }
 
         let agent = self.current(place)?;
@@ -95,11 +109,10 @@ impl Applier<'_, '_> {
                 }
             }
             (_, Some(plan)) => {
-                match (objection(&agent, &plan.version)?, rollouts.iter().find(|(version, _)| *version == plan.version))
-                {
+                let earlier = rollouts.iter().find(|rollout| rollout.plan.version == plan.version);
+                match (objection(&agent, &plan.version)?, earlier) {
                     (Some(why), _) => self.hold(place, why),
-                    (_, Some((version, status))) => self
-                        .hold(place, format!("the rollout of {version} ended as {status}, and is not started again")),
+                    (_, Some(ended)) => self.hold(place, not_started_again(ended)),
                     _ => self.roll_out(place, &agent, plan),
                 }
             }
@@ -107,11 +120,56 @@ impl Applier<'_, '_> {
         }
     }
 
+    /// A rollout owns its channel, so a file can only edit what lies ahead of it.
+    fn steer_running(
+        &mut self,
+        place: &ChannelName,
+        wanted: &DesiredChannel,
+        running: &Rollout,
+        primary_agrees: bool,
+    ) -> Result<(), Fault> {
+        let (version, is_strict) = (&running.plan.version, self.is_strict());
+        let Some(plan) = wanted.rollout.as_ref().filter(|plan| plan.version == *version && primary_agrees) else {
+            let remedy = format!("; let it end, or first: pinion rollout abort {} --channel {}", place.id, place.name);
+            return self
+                .refuse(place, format!("a rollout of {version} is under way{}", if is_strict { &remedy } else { "" }));
+        };
+        if !is_strict {
+            return Ok(());
+        }
+        let mut plan = plan.clone();
+        (plan.channel, plan.reason) = (place.name.clone(), running.plan.reason.clone());
+        let details = differences(&json!({"rollout": running.plan}), &json!({"rollout": plan}));
+        if !details.is_empty() {
+            match rollout::amend_rollout(self.cx, self.caller, place.id, running.clone(), plan)? {
+                Ok(()) => self.report(place, Verb::Update, details),
+                Err(why) => self.report(place, Verb::Block, [details, vec![why]].concat()),
+            }
+        }
+        match running.status {
+            Status::Paused | Status::Frozen => {
+                self.hold(place, format!("the rollout of {version} is {}, because {}", running.status, running.note))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Format 1 reports less, and replicas of both releases must store the same answer.
+    fn is_strict(&self) -> bool {
+        self.cx.meta.format() >= 2
+    }
+
+    /// Reports that what the file asks for will not happen.
+    fn refuse(&mut self, place: &ChannelName, why: String) -> Result<(), Fault> {
+        self.report(place, if self.is_strict() { Verb::Block } else { Verb::Hold }, vec![why]);
+        Ok(())
+    }
+
     fn report(&mut self, place: &ChannelName, action: Verb, details: Vec<String>) {
         self.changes.push(Change { action, subject: format!("channel {}@{}", place.id, place.name), details });
     }
 
-    /// Leaves the channel as it is, and reports why.
+    /// Reports that a person or the judge has stopped a version which the file names. That is no fault of the file.
     fn hold(&mut self, place: &ChannelName, why: String) -> Result<(), Fault> {
         self.report(place, Verb::Hold, vec![why]);
         Ok(())
@@ -216,6 +274,44 @@ impl Applier<'_, '_> {
         self.report(place, verb, [vec![detail], more].concat());
         Ok(verb == Verb::Update)
     }
+}
+
+fn not_started_again(Rollout { plan, status, .. }: &Rollout) -> String {
+    format!("the rollout of {} ended as {status}, and is not started again", plan.version)
+}
+
+/// Why the file's wishes are older than what rollouts have done since, if they are. `rollouts` are newest first.
+fn stale_wish(
+    agent: &Agent,
+    slots: &ChannelSlots,
+    rollouts: &[Rollout],
+    wanted: &DesiredChannel,
+) -> Result<Option<String>, Fault> {
+    let Some(current) = &slots.primary else { return Ok(None) };
+    let planned = wanted.rollout.as_ref().map(|plan| &plan.version);
+    let latest_of = |version: &Version| rollouts.iter().find(|rollout| rollout.plan.version == *version);
+    let other = wanted.primary.as_ref().filter(|primary| *primary != current);
+    let is_earlier = |version: &Version| {
+        slots.earlier.contains(version) || rollouts.iter().any(|rollout| rollout.primary == *version)
+    };
+    if planned == Some(current) {
+        let never = other.filter(|primary| !is_earlier(primary));
+        return Ok(never
+            .map(|primary| format!("{current} is promoted, so {primary} cannot be the primary that it starts from")));
+    }
+    let named = planned.or(wanted.canary.as_ref().map(|canary| &canary.version)).filter(|named| *named != current);
+    if let Some(primary) = other.filter(|primary| named.is_some() && is_earlier(primary))
+        && latest_of(current).is_some_and(|rollout| rollout.status == Status::Promoted)
+    {
+        return Ok(Some(format!(
+            "a rollout has promoted {current}, and `primary: {primary}` would take everyone back; \
+             update primary to {current}, or leave it out"
+        )));
+    }
+    Ok(match planned.and_then(latest_of) {
+        Some(ended) if objection(agent, &ended.plan.version)?.is_none() => Some(not_started_again(ended)),
+        _ => None,
+    })
 }
 
 /// Why a file may not send runs to this version, if there is a reason.

@@ -14,7 +14,6 @@ use crate::{
     deployment::Agent,
     eval_suite, governance,
     rollout::Rollout,
-    rows::tables,
     schedule, workflow,
 };
 
@@ -48,7 +47,7 @@ fn desired_agent(view: &View, agent: Agent) -> Result<DesiredAgentSpec, Fault> {
         id.owner = Some(agent.key.owner.clone());
     }
     let versions =
-        agent.versions.keys().filter_map(|version| view.rows.read(&tables::published(&agent.key, version)).transpose());
+        agent.versions.keys().filter_map(|version| deployment::published(&view.rows, &agent.key, version).transpose());
     let mut desired = DesiredAgentSpec {
         id,
         versions: versions.collect::<Result<_, _>>()?,

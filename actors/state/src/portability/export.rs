@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use pinion_schemas::{
     AgentId, AgentKey, AgentName, Principal, Reference,
-    agent::{Manifest, ModelClass, VersionSpec},
+    agent::{Manifest, ModelClass},
     deployment::State,
     portability::{Holding, Item, Kind, PromptRef, VENDOR_KEY, secrets},
 };
@@ -14,9 +14,7 @@ use crate::{
     context::{Fault, View},
     deployment,
     deployment::Agent,
-    federation, holding,
-    rows::tables,
-    workflow,
+    federation, holding, workflow,
 };
 
 #[derive(Default)]
@@ -185,8 +183,7 @@ impl Exporter<'_> {
             .filter(|(version, _)| !self.portable || agent.representative() == Some(version))
             .collect::<Vec<_>>()
         {
-            let Some(mut published) = self.view.rows.read::<VersionSpec>(&tables::published(&agent.key, version))?
-            else {
+            let Some(mut published) = deployment::published(&self.view.rows, &agent.key, version)? else {
                 continue;
             };
             if deployment.state == State::RolledBack || deployment.standing.rejected_by.is_some() {

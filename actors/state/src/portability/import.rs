@@ -131,11 +131,12 @@ fn import_parts(
                 match import_holding(cx, caller, kind, id, payload)? {
                     // The holding is already here, so skip its other parts too: a pack's contents were imported with
                     // it, and may have been changed on purpose since.
-                    Action::Skipped => return Ok(Action::Skipped),
+                    Action::Skipped => return Ok(most),
                     action => action,
                 }
             }
             Part::Versions(name, versions) => import_versions(cx, caller, name, versions, progress)?,
+            Part::Template(id, payload) => import_holding(cx, caller, Kind::PromptTemplate, &id, payload)?,
             Part::Manifest(manifest) => import_manifest(cx, caller, *manifest, progress)?,
             Part::Workflow(id, definition) => import_workflow(cx, caller, id, definition, progress)?,
             Part::Remote(name, remote) => {

@@ -77,6 +77,7 @@ pub(crate) fn plan_import(
     caller: &Caller,
     origin: String,
     entries: Vec<Entry>,
+    may_go_on: fn() -> Result<(), Error>,
 ) -> Result<Action, Fault> {
     if cx.meta.format() < 2 {
         return Ok(Action::Import { origin, entries });
@@ -95,6 +96,7 @@ pub(crate) fn plan_import(
         // If the catalog changes meanwhile, its revision says so.
         if total > limits::WORK_PER_ENTRY {
             cx.rows.catch_up();
+            may_go_on()?;
         }
     }
     if total <= limits::WORK_PER_ENTRY {

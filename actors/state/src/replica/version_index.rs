@@ -38,7 +38,8 @@ type HashMap<K, V> = foldhash::HashMap<K, V>;
 #[derive(Default)]
 pub struct IndexChanges {
     added: Vec<(AgentVersion, IndexedPin)>,
-    closed: Vec<(AgentVersion, IndexedPin)>,
+    /// Each pin as it was, with the timeout that it has now.
+    retimed: Vec<((AgentVersion, IndexedPin), Option<u64>)>,
     deleted: HashMap<AgentVersion, RangeInclusive<u64>>,
     /// Changes to the counts of open runs, by version and by the time at which those runs time out.
     open: HashMap<(AgentVersion, u64), i64>,
@@ -51,7 +52,12 @@ impl IndexChanges {
 
     /// Takes the pin as it was before it ended.
     pub fn close_pin(&mut self, pin: (AgentVersion, IndexedPin)) {
-        self.closed.push(pin);
+        self.retimed.push((pin, None));
+    }
+
+    /// Takes the pin as it was before.
+    pub fn extend_pin(&mut self, pin: (AgentVersion, IndexedPin), timeout: Option<u64>) {
+        self.retimed.push((pin, timeout));
     }
 
     /// A tenant's pins must be deleted in start order, because an index row is deleted along with the last pin that it
@@ -96,11 +102,14 @@ impl UnwrittenPins {
     /// Takes in an entry's changes, and writes the rows that are due.
     pub fn update(&mut self, mut changes: IndexChanges, rows: &mut Transaction, meta: &mut Meta) -> io::Result<()> {
         self.add(&changes.added);
-        for (name, closed) in std::mem::take(&mut changes.closed) {
+        for ((name, before), timeout) in std::mem::take(&mut changes.retimed) {
             let members = self.versions.members_mut(&name);
-            match members.binary_search_by_key(&closed.serial, |member| member.serial) {
-                Ok(index) => members[index].timeout = None,
-                Err(_) => changes.count(&name, closed.timeout, -1),
+            match members.binary_search_by_key(&before.serial, |member| member.serial) {
+                Ok(index) => members[index].timeout = timeout,
+                Err(_) => {
+                    changes.count(&name, before.timeout, -1);
+                    changes.count(&name, timeout, 1);
+                }
             }
         }
         // Taking the watermark into account ensures that a pin's index row is written before the pin can expire.

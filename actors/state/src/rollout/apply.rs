@@ -90,7 +90,7 @@ pub(crate) fn start_rollout(cx: &mut Context, caller: &Caller, id: &AgentId, pla
     store_rollout(cx, caller, agent, rollout)
 }
 
-fn check_cohorts(agent: &Agent, plan: &Plan) -> Result<(), Error> {
+pub(super) fn check_cohorts(agent: &Agent, plan: &Plan) -> Result<(), Error> {
     let (known, id) = (&agent.policy.cohorts, agent.key.id());
     for (index, step) in plan.step_specs().into_iter().enumerate() {
         if let Some(name) = step.cohort.filter(|name| !known.contains_key(name)) {

@@ -3,6 +3,7 @@
 //! Apply marks which runs count, and keeps their totals. On the leader, the agent's deployment actor reads those runs in start order,
 //! shows them to the judge, and logs the counts and any verdict. So the path of a pin writes no row for the judge.
 
+mod amend;
 mod apply;
 mod outlook;
 mod overrule;
@@ -17,6 +18,7 @@ mod withdraw;
 mod words;
 
 pub(crate) use self::{
+    amend::amend_rollout,
     apply::{start_rollout, steer_rollout},
     overrule::settle_agent,
     record::{rollouts_on, watched_fallbacks},

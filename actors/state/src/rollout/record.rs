@@ -182,11 +182,8 @@ pub(crate) fn watched_fallbacks(rows: &Rows, agent: &Agent) -> io::Result<Vec<Ve
     Ok(all.into_iter().filter(|rollout| rollout.watched_until.is_some()).map(|rollout| rollout.primary).collect())
 }
 
-/// The version and status of each rollout that a channel has had, newest first.
-pub(crate) fn rollouts_on(rows: &Rows, agent: &AgentKey, channel: &Channel) -> io::Result<Vec<(Version, Status)>> {
-    let all = rows.read_all::<Rollout>(&tables::rollouts(agent))?.into_iter().rev();
-    Ok(all
-        .filter(|rollout| rollout.plan.channel == *channel)
-        .map(|rollout| (rollout.plan.version, rollout.status))
-        .collect())
+/// The rollouts that a channel has had, newest first.
+pub(crate) fn rollouts_on(rows: &Rows, agent: &Agent, channel: &Channel) -> io::Result<Vec<Rollout>> {
+    let all = rows.read_all::<Rollout>(&tables::rollouts(&agent.key))?.into_iter().rev();
+    Ok(all.filter(|rollout| rollout.plan.channel == *channel && rollout.id.serial() > agent.deleted_at).collect())
 }

@@ -27,16 +27,18 @@ pub fn rollouts(view: &View, id: &AgentId) -> Result<Vec<rollout::Rollout>, Faul
 }
 
 pub(crate) fn rollouts_of(view: &View, agent: &AgentKey) -> Result<Vec<rollout::Rollout>, Fault> {
-    let rows = view.rows.under(&tables::rollouts(agent)).rev().take(limits::PAGE_RUNS);
-    rows.map(|row| Ok(describe(view, decode(&row?.1)?)?.rollout)).collect()
+    newest_first(view, agent)?.take(limits::PAGE_RUNS).collect()
 }
 
 pub(crate) fn latest_rollout(view: &View, agent: &AgentKey) -> Result<Option<rollout::Rollout>, Fault> {
-    view.rows
-        .under(&tables::rollouts(agent))
-        .next_back()
-        .map(|row| Ok(describe(view, decode(&row?.1)?)?.rollout))
-        .transpose()
+    newest_first(view, agent)?.next().transpose()
+}
+
+/// Those of a deleted agent of the same name are left out.
+fn newest_first(view: &View, agent: &AgentKey) -> Result<impl Iterator<Item = Result<rollout::Rollout, Fault>>, Fault> {
+    let since = Agent::read(&view.rows, agent)?.map_or(0, |agent| agent.deleted_at) + 1;
+    let rows = view.rows.range(&tables::rollouts(agent), &since.to_be_bytes(), None).rev();
+    Ok(rows.map(|row| Ok(describe(view, decode(&row?.1)?)?.rollout)))
 }
 
 /// The rollout with this id or, without one, the latest. `channel` narrows the search to that channel.
@@ -56,11 +58,12 @@ pub(super) fn find_rollout(
     channel: Option<&Channel>,
 ) -> Result<Rollout, Fault> {
     let after = id.map(|id| id.serial().saturating_add(1).to_be_bytes());
+    let stored = deployment::read_agent(view, agent)?;
     for row in view
         .rows
         .range(
-            &tables::rollouts(&deployment::read_agent(view, agent)?.key),
-            &id.map_or(0, RunId::serial).to_be_bytes(),
+            &tables::rollouts(&stored.key),
+            &id.map_or(0, RunId::serial).max(stored.deleted_at + 1).to_be_bytes(),
             after.as_ref().map(|to| &to[..]),
         )
         .rev()

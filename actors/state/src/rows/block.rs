@@ -72,6 +72,15 @@ impl Block {
         (self.last & !LAST..=self.last).filter(move |serial| mask & bit(*serial) != 0)
     }
 
+    /// The first serial that it can hold.
+    pub(crate) fn first(&self) -> u64 {
+        if is_pin(self.last) { (self.last & !LAST) + 1 } else { self.last }
+    }
+
+    pub(crate) fn bytes(&self) -> &[u8] {
+        &self.row
+    }
+
     pub fn pins(&self) -> io::Result<Vec<(u64, &[u8])>> {
         let pins = self.serials().filter(|serial| is_pin(*serial));
         pins.map(|serial| Ok((serial, &self.row[place(&self.row, serial)?][2..]))).collect()

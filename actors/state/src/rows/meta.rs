@@ -46,6 +46,12 @@ pub struct Meta {
     pub digest: Digest,
     #[serde(default, skip_serializing_if = "is_default")]
     pub burst: Burst,
+    /// The longest life that heartbeats have given any pin. The index of run keys knows only a pin's first deadline.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub longest_extended_ms: u64,
+    /// How many entries have erased anything. Each node clears its own files when this rises.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub erasures: u64,
 }
 
 /// The work of the latest commands that one tenant had logged at one time.

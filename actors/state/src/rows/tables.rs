@@ -218,8 +218,27 @@ pub fn published(agent: &AgentKey, version: &Version) -> Key {
     of_agent(Space::Documents, b'v', agent).name(version.as_str())
 }
 
+/// From format 2 on: where a version's server has moved to.
+pub fn address(agent: &AgentKey, version: &Version) -> Key {
+    of_agent(Space::Documents, b'm', agent).name(version.as_str())
+}
+
+pub fn definitions(tenant: &Tenant) -> Key {
+    table(Space::Documents, tenant.as_str(), b'd')
+}
+
 pub fn definition(tenant: &Tenant, digest: u128) -> Key {
-    table(Space::Documents, tenant.as_str(), b'd').raw(&digest.to_be_bytes())
+    definitions(tenant).raw(&digest.to_be_bytes())
+}
+
+/// From format 2 on. Then the digest of each definition that its workflow no longer has.
+pub fn retired_definitions(tenant: &Tenant) -> Key {
+    table(Space::Queues, tenant.as_str(), b'f')
+}
+
+/// From format 2 on. Then the time at which a policy has a run's payloads dropped, and its serial.
+pub fn payloads_by_age(tenant: &Tenant) -> Key {
+    table(Space::Queues, tenant.as_str(), b'p')
 }
 
 /// Then the run's serial.

@@ -303,6 +303,10 @@ pub(super) fn store_run(
         judged::count_ends(cx, counts, tenant, id, run)?;
         run.progress.inbox.clear();
         note_end(&mut cx.rows, tenant, serial, run);
+        if cx.meta.format() >= 2 && !matches!(run.plan, Plan::Eval(_) | Plan::Management) {
+            let agents = run.bindings.iter().chain(&run.progress.family_pins).map(|binding| binding.agent_key(tenant));
+            crate::deployment::limit_payloads(cx, tenant, serial, agents)?;
+        }
         if let Some(parent) = &run.parent {
             let (outputs, variables) = (engine::outputs_of(run, &open.graph, false), run.progress.variables.clone());
             open.outbox

@@ -23,7 +23,7 @@ use super::{
         progress::{End, Progress},
         step::{Step, Stimulus},
     },
-    stored::{Stored, unknown_run},
+    stored::{Stored, erased_run, unknown_run},
 };
 use crate::{
     context::{Context, Fault, Reply},
@@ -43,6 +43,9 @@ pub(crate) fn start_fork(
 ) -> Result<Reply, Fault> {
     let tenant = &caller.tenant;
     let stored = Stored::read(&cx.rows, &cx.meta, tenant, source)?.ok_or_else(|| unknown_run(source))?;
+    if stored.is_erased() {
+        return Err(erased_run(source).into());
+    }
     let length = match &stored {
         Stored::Pin(pin) => pin.events(source, tenant, cx.meta.clock).len() as u32,
         Stored::Run(run) => run.progress.events,
@@ -63,6 +66,9 @@ pub(crate) fn start_fork(
     let (id, status) = match stored {
         Stored::Pin(pin) => fork_pin(cx, counts, tenant, source, pin, fork.mode, from == length)?,
         Stored::Run(mut run) => {
+            if let Plan::Workflow { id, digest } = &run.plan {
+                crate::workflow::keep_definition(cx, tenant, id, *digest)?;
+            }
             if fork.mode == ForkMode::Branch {
                 run.principal = caller.principal.clone();
             }
@@ -209,10 +215,11 @@ fn check_branch(rows: &Rows, open: &Open, from: u32) -> Result<(), Fault> {
 }
 
 fn check_callable(rows: &Rows, agent: &AgentKey, version: &Version) -> Result<(), Fault> {
-    let Some(deployment) =
-        rows.read::<Agent>(&tables::agent(agent))?.and_then(|mut agent| agent.versions.remove(version))
-    else {
-        return Ok(());
+    let Some(mut stored) = Agent::read(rows, agent)? else { return Ok(()) };
+    let Some(deployment) = stored.versions.remove(version) else {
+        let message =
+            format!("a branch would call {} {version}, which was deleted; start a new run instead", agent.id());
+        return Err(Error::new(Code::DeploymentStateConflict, message).into());
     };
     let state = match deployment.state {
         _ if deployment.standing.retired => "retired",

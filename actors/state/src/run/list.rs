@@ -23,7 +23,7 @@ use crate::{
     rows::{Meta, block, serials, tables},
 };
 
-const DEFAULT_PAGE: usize = 50;
+pub(super) const DEFAULT_PAGE: usize = 50;
 /// Rows looked at for one page. A filter that few runs pass gives short pages, not slow ones.
 const EXAMINED_PER_PAGE: usize = 20_000;
 const PAGE_BYTES: usize = 16 << 20;
@@ -35,13 +35,17 @@ pub struct Page {
     pub next_cursor: Option<String>,
 }
 
-pub fn list(view: &View, filter: &RunFilter) -> Result<Page, Fault> {
-    let limit = filter.limit.unwrap_or(DEFAULT_PAGE).clamp(1, limits::PAGE_RUNS);
-    let cursor = filter.cursor.as_ref().map(|cursor| {
+pub(super) fn read_cursor(view: &View, cursor: Option<&str>) -> Result<Option<u64>, Error> {
+    let serial = cursor.map(|cursor| {
         let id = cursor.parse::<RunId>().ok().filter(|id| id.origin() == view.meta.constants.origin);
         id.map(RunId::serial).ok_or_else(|| Error::invalid("cursor", "expected the nextCursor of an earlier page"))
     });
-    let cursor = cursor.transpose()?;
+    serial.transpose()
+}
+
+pub fn list(view: &View, filter: &RunFilter) -> Result<Page, Fault> {
+    let limit = filter.limit.unwrap_or(DEFAULT_PAGE).clamp(1, limits::PAGE_RUNS);
+    let cursor = read_cursor(view, filter.cursor.as_deref())?;
     let routes = filter
         .agent_id
         .as_ref()
@@ -96,7 +100,7 @@ pub fn list(view: &View, filter: &RunFilter) -> Result<Page, Fault> {
     Ok(page)
 }
 
-fn passes(view: &View, id: RunId, stored: &Stored, filter: &RunFilter, agent: Option<&AgentKey>) -> bool {
+pub(super) fn passes(view: &View, id: RunId, stored: &Stored, filter: &RunFilter, agent: Option<&AgentKey>) -> bool {
     let is_wanted =
         |key: AgentKey, version| Some(&key) == agent && filter.version.as_ref().is_none_or(|wanted| wanted == version);
     let (workflow, uses_agent) = match stored {

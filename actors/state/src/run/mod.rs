@@ -9,7 +9,9 @@ mod budget;
 mod children;
 mod drive;
 mod engine;
+mod erase;
 mod explain;
+mod find;
 mod fork;
 mod indexes;
 mod judged;
@@ -27,6 +29,7 @@ mod view;
 pub(crate) use self::{
     budget::{check_batch, work_of_entry},
     drive::{record_answer, record_evaluation, record_progress, wake},
+    erase::{drop_payloads, erase},
     fork::start_fork,
     indexes::expire_run,
     judged::record_aside,
@@ -43,6 +46,7 @@ pub(crate) use self::{
 pub use self::{
     engine::evaluate_condition,
     explain::{explain, explained},
+    find::{Doomed, find, to_erase},
     list::{Page, list},
     record::{
         Binding, Origin, Plan, Run,
@@ -57,7 +61,7 @@ pub use self::{
     summary::summary,
     timers::{TIMER_HORIZON_MS, due_runs},
     view::{
-        Events, InvokeState, RunEvent, RunOutcome, RunState, each_event, effects_of, interrupts_of, invoked,
-        is_at_hand, is_bare_pin, origin_of, outcome_of, parent_of, read_events, read_stored, snapshot,
+        Events, InvokeState, RunEvent, RunOutcome, RunState, agent_of, each_event, effects_of, interrupts_of, invoked,
+        is_at_hand, is_bare_pin, origin_of, outcome_of, parent_of, read_events, read_stored, snapshot, trial_event,
     },
 };

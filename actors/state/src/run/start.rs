@@ -222,6 +222,9 @@ fn start_again(
     let Stored::Run(mut run) = Stored::read(&cx.rows, &cx.meta, tenant, id)?.ok_or_else(|| unknown_run(id))? else {
         return Err(refuse(format!("a fleet executes the run {id}, so Pinion cannot start it again")));
     };
+    if run.is_erased {
+        return Err(super::stored::erased_run(id).into());
+    }
     if let Some(parent) = &run.parent {
         return retry(cx, counts, caller, parent.root);
     }

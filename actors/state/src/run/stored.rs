@@ -2,7 +2,7 @@
 
 use std::io;
 
-use pinion_schemas::{Error, RunId, Tenant, run::Status};
+use pinion_schemas::{Code, Error, RunId, Tenant, run::Status};
 use pinion_store::{Rows, decode, encode};
 
 use super::record::{Plan, Run};
@@ -55,6 +55,21 @@ impl Stored {
         Ok(bytes.map(decode).transpose()?.map(Self::Pin).filter(|stored| !stored.is_expired(id, meta)))
     }
 
+    /// The run or the pins of one row, each with its serial.
+    pub(super) fn all_in(block: &block::Block) -> io::Result<Vec<(u64, Self)>> {
+        if !block::is_pin(block.last) {
+            return Ok(vec![(block.last, Self::Run(decode(block.bytes())?))]);
+        }
+        block.pins()?.into_iter().map(|(serial, bytes)| Ok((serial, Self::Pin(decode(bytes)?)))).collect()
+    }
+
+    pub fn is_erased(&self) -> bool {
+        match self {
+            Self::Pin(pin) => pin.details.as_ref().is_some_and(|details| details.erased.is_some()),
+            Self::Run(run) => run.is_erased,
+        }
+    }
+
     pub fn encode_run(run: &Run) -> io::Result<Vec<u8>> {
         encode(run)
     }
@@ -80,6 +95,10 @@ impl Stored {
             Self::Run(run) => run.status(),
         }
     }
+}
+
+pub(super) fn erased_run(id: RunId) -> Error {
+    Error::new(Code::RunStateConflict, format!("the run {id} has been erased, so nothing can be started from it"))
 }
 
 pub(crate) fn unknown_run(id: RunId) -> Error {

@@ -19,7 +19,11 @@ use crate::{
 
 pub fn summary(view: &View, id: RunId) -> Result<RunSummary, Fault> {
     let stored = read_stored(view, id)?;
-    let metrics = metrics_of(&stored, id);
+    let (metrics, erased) = (metrics_of(&stored, id), stored.is_erased());
+    let (run_key, routing_key) = match &stored {
+        Stored::Pin(pin) => (pin.run_key.clone(), pin.routing_key.clone()),
+        Stored::Run(run) => (None, run.routing_key.clone()),
+    };
     let (channel, score, pair) = match &stored {
         Stored::Pin(pin) => (pin.choice.channel.clone(), pin.score, pin.observed().and_then(|seen| seen.pair.clone())),
         Stored::Run(run) => {
@@ -34,6 +38,7 @@ pub fn summary(view: &View, id: RunId) -> Result<RunSummary, Fault> {
     };
     let mut summary = RunSummary::of(snapshot_of(view, id, stored)?.snapshot);
     (summary.channel, summary.score, summary.metrics) = (channel, score, metrics);
+    (summary.run_key, summary.routing_key, summary.erased) = (run_key, routing_key, erased);
     summary.shadow = pair.map(|pair| {
         let Pair { canary, copied_to, .. } = *pair;
         let mut metrics = canary.amounts.shown();

@@ -191,6 +191,34 @@ pub fn read_events(view: &View, id: RunId, from: u32, bytes: usize) -> Result<Ev
     Ok(Events { events, length, status })
 }
 
+/// What a webhook is sent when someone tries it.
+pub fn trial_event(webhook: RunId, timestamp: Timestamp) -> RunEvent {
+    let envelope = Event {
+        event_id: Event::id_of(webhook, 0),
+        run_id: webhook,
+        kind: "pinion.webhook.test".to_owned(),
+        sequence: 0,
+        timestamp,
+        schema_version: 1,
+        node_id: None,
+        causation_id: None,
+        payload: Default::default(),
+    };
+    RunEvent { envelope, payload: JsonObject::default().into() }
+}
+
+/// The agent that a run used or, for the record of a change, that was changed.
+pub fn agent_of(view: &View, id: RunId) -> Result<Option<String>, Fault> {
+    Ok(match read_stored(view, id)? {
+        Stored::Pin(pin) => Some(format!("{}@{}", pin.agent_id(), pin.choice.version)),
+        Stored::Run(run) if run.plan == Plan::Management => run.inputs.field("agentId").as_str().map(Into::into),
+        Stored::Run(run) => {
+            let last = run.bindings.get(run.progress.last_agent.unwrap_or(0));
+            last.map(|pin| format!("{}@{}", pin.agent_id(), pin.choice.version))
+        }
+    })
+}
+
 /// All of a run's events, read a few at a time.
 pub fn each_event(view: &View, id: RunId) -> impl Iterator<Item = Result<RunEvent, Fault>> {
     let mut next = Some(0);
@@ -215,9 +243,11 @@ pub fn invoked(view: &View, id: RunId) -> Result<InvokeState, Fault> {
     let Stored::Run(mut run) = read_stored(view, id)? else { return Err(unknown_run(id).into()) };
     let version = run.bindings.first().map(|binding| binding.choice.version.clone()).ok_or_else(|| unknown_run(id))?;
     let (status, is_due_to_fall_back) = (run.status(), run.is_due_to_fall_back());
-    let output = run.progress.nodes.pop_first().filter(|_| status == Status::Completed).map(|(_, node)| node.output);
-    let invoked =
-        Invoked { run_id: id, version, status, output: None, error: run.progress.end.and_then(|end| end.error) };
+    let has_output = status == Status::Completed && !run.is_erased;
+    let output = run.progress.nodes.pop_first().filter(|_| has_output).map(|(_, node)| node.output);
+    let erased = || run.is_erased.then(|| Failure::new("erased", "the run's output has been erased"));
+    let error = run.progress.end.take().and_then(|end| end.error).or_else(erased);
+    let invoked = Invoked { run_id: id, version, status, output: None, error };
     Ok(InvokeState {
         invoked,
         output,

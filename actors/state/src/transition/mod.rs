@@ -17,7 +17,7 @@ pub(crate) use self::publish::{Publisher, add_version};
 use crate::{
     audit,
     audit::Note,
-    context::{Context, Fault, Measure},
+    context::{Context, Effect, Fault, Measure},
     deployment,
     deployment::Agent,
     eval,
@@ -122,6 +122,10 @@ pub(crate) fn make_transitions(
         Consented::Awaited(run) => return Ok(Some(run)),
         Consented::Yes(waited) => waited,
     };
+    if cx.meta.format() >= 2 {
+        agent.expect_drains();
+        cx.effects.push(Effect::Recheck);
+    }
     steps.iter().try_for_each(|step| make_move(cx, caller, scope, agent, step, grounds, None))?;
     make_move(cx, caller, scope, agent, request, grounds, waited).map(|()| None)
 }

@@ -2,6 +2,7 @@
 
 mod backlog;
 mod reclaim;
+pub mod scrub;
 
 use std::{
     io,

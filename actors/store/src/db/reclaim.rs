@@ -22,7 +22,7 @@ use crate::{
 };
 
 const LEAST_BYTES: u64 = if cfg!(test) { 1 << 20 } else { 128 << 20 };
-const LAST_LEVEL: u8 = 6;
+pub(super) const LAST_LEVEL: u8 = 6;
 /// Under a steady load the throttle lets up to eight new tables collect.
 const NEW_TABLES_WHEN_BEHIND: usize = 9;
 /// This many new tables are merged in the background. fjall slows writes down at twenty, and stops them at thirty.
@@ -33,7 +33,7 @@ const PAUSE: Duration = Duration::from_millis(50);
 /// How long to wait for one of fjall's own compactions or flushes. After that the work fails, and is tried again later.
 const WAIT_LIMIT: Duration = Duration::from_secs(60);
 /// No row has this key, so deleting it is a write that changes nothing.
-const UNUSED_KEY: [u8; 1] = [u8::MAX];
+pub(super) const UNUSED_KEY: [u8; 1] = [u8::MAX];
 
 /// Estimates the space's size after reclaiming, if that is worthwhile: the space is large, and a third of its rows are
 /// deleted.
@@ -44,7 +44,7 @@ fn remainder_if_due(space: &Keyspace) -> Option<u64> {
     (bytes >= LEAST_BYTES && 3 * deletions >= rows).then_some((bytes as f64 * share) as u64)
 }
 
-fn wait_until(mut is_done: impl FnMut() -> fjall::Result<bool>) -> fjall::Result<()> {
+pub(super) fn wait_until(mut is_done: impl FnMut() -> fjall::Result<bool>) -> fjall::Result<()> {
     let started = Instant::now();
     while !is_done()? {
         if started.elapsed() > WAIT_LIMIT {
@@ -114,7 +114,7 @@ impl Db {
         }
     }
 
-    fn merge_levels(&self, space: &Keyspace) -> fjall::Result<()> {
+    pub(super) fn merge_levels(&self, space: &Keyspace) -> fjall::Result<()> {
         self.flush(space)?;
         for level in 0..LAST_LEVEL {
             self.delete_replaced_files();
@@ -131,7 +131,7 @@ impl Db {
         Ok(())
     }
 
-    fn replace_level(&self, space: &Keyspace, level: u8, into: u8) -> fjall::Result<()> {
+    pub(super) fn replace_level(&self, space: &Keyspace, level: u8, into: u8) -> fjall::Result<()> {
         let tables = || space.tree.current_version().level(level.into()).map(|level| level.list_ids());
         let before = tables().unwrap_or_default();
         self.merge_until(space, level, into, || tables().is_none_or(|now| now.is_disjoint(&before)))
@@ -157,19 +157,19 @@ impl Db {
         Ok(writing_behind(&space.tree, || space.tree.compact(Arc::new(PullDown(from, to)), self.oldest_read()))?)
     }
 
-    fn oldest_read(&self) -> SeqNo {
+    pub(super) fn oldest_read(&self) -> SeqNo {
         self.database.supervisor.snapshot_tracker.get_seqno_safe_to_gc()
     }
 
     /// Makes fjall release the trees' old versions, which keep replaced tables on disk. It does that only at a flush,
     /// and only for versions at least two writes old, hence the dummy writes.
-    fn forget_old_versions(&self) -> fjall::Result<()> {
+    pub(super) fn forget_old_versions(&self) -> fjall::Result<()> {
         let catalog = self.space(Space::Catalog);
         catalog.remove(UNUSED_KEY)?;
         self.flush(catalog)
     }
 
-    fn flush(&self, space: &Keyspace) -> fjall::Result<()> {
+    pub(super) fn flush(&self, space: &Keyspace) -> fjall::Result<()> {
         space.remove(UNUSED_KEY)?;
         space.rotate_memtable()?;
         wait_until(|| Ok(space.sealed_memtable_count() == 0))

@@ -186,7 +186,7 @@ pub async fn start(client: &Client, agent: &AgentId, plan: &Plan) -> Result<Roll
     Ok(client.start_rollout(agent, plan).await?)
 }
 
-async fn watch(connection: &Connection, client: &Client, begun: Rollout) -> Result<ExitCode> {
+pub(super) async fn watch(connection: &Connection, client: &Client, begun: Rollout) -> Result<ExitCode> {
     let style = ProgressStyle::with_template("{msg}")?;
     let live = (std::io::stderr().is_terminal() && !connection.json).then(|| ProgressBar::new(1).with_style(style));
     let (mut told, mut heard) = (None::<(Rollout, Instant)>, Instant::now());

@@ -45,6 +45,9 @@ class AsyncPinion(BaseClient):
             self._engines[loop] = engine, Finalize(None, engine.outbox.give_up, exitpriority=0)
         return self._engines[loop][0]
 
+    def _keep_alive(self, run: Run, deadline_ms: int) -> None:
+        self._engine().pulse.add(run, deadline_ms, is_due=True)
+
     def _post(self, entry: Entry) -> None:
         with suppress(RuntimeError):  # This thread has no loop.
             return self._engine().outbox.add(entry)
@@ -61,9 +64,14 @@ class AsyncPinion(BaseClient):
         run_key: _wire.Key,
         routing_key: _wire.Key | None = None,
         session_key: _wire.Key | None = None,
+        deadline: _wire.Deadline = None,
     ) -> AbstractAsyncContextManager[Run, None]:
         """As `Pinion.run`, for `async with`."""
-        return _Entering(lambda: self.pin(agent, run_key=run_key, routing_key=routing_key, session_key=session_key))
+        return _Entering(
+            lambda: self.pin(
+                agent, run_key=run_key, routing_key=routing_key, session_key=session_key, deadline=deadline
+            )
+        )
 
     async def pin(
         self,
@@ -72,9 +80,10 @@ class AsyncPinion(BaseClient):
         run_key: _wire.Key,
         routing_key: _wire.Key | None = None,
         session_key: _wire.Key | None = None,
+        deadline: _wire.Deadline = None,
     ) -> Run:
         """As `Pinion.pin`."""
-        return await self._engine().pin(_wire.pin(agent, run_key, routing_key, session_key))
+        return await self._engine().pin(_wire.pin(agent, run_key, routing_key, session_key, deadline))
 
     async def invoke(
         self,

@@ -8,6 +8,7 @@ from typing import SupportsFloat
 
 from . import _wire
 from ._outbox import Entry, Outcome
+from ._run import Run
 from ._settings import OnOutage, Settings, node_urls, trust
 
 _clients: weakref.WeakSet["BaseClient"] = weakref.WeakSet()
@@ -77,6 +78,10 @@ class BaseClient(ABC):
     @abstractmethod
     def _start_afresh(self) -> None:
         """Forgets every connection, thread and lock."""
+
+    @abstractmethod
+    def _keep_alive(self, run: Run, deadline_ms: int) -> None:
+        """Takes over the heartbeats of a run that was pinned elsewhere."""
 
     @abstractmethod
     def _post(self, entry: Entry) -> None:

@@ -9,6 +9,7 @@ from typing import TypeVar
 from ._batch import Pinner
 from ._errors import TRANSIENT, PinionError, UnavailableError, log, unavailable
 from ._outbox import Entry, LatePin, Outbox
+from ._pulse import Pulse
 from ._run import Invoked, Run
 from ._settings import Settings
 from ._transport import Lane, Transport
@@ -29,6 +30,7 @@ class Engine:
         self._pinner, self._configs = Pinner(self._transport), Configs(self._transport)
         self._primaries = Primaries(self._transport, self._configs) if settings.on_outage == "primary" else None
         self.outbox = Outbox(self._transport, settings.buffer)
+        self.pulse = Pulse(self._transport)
         self._waits: set[asyncio.Timeout] = set()
         self._is_closing = False
         self._warned_at = -settings.timeout
@@ -45,6 +47,9 @@ class Engine:
                 raise
             primaries.went_down(error)
             return self._unpinned(fields, standby)
+        if deadline_ms := fields.get("deadlineMs"):
+            run._deadline_ms = deadline_ms
+            self.pulse.add(run, deadline_ms)
         if primaries:
             await primaries.follow(reference, run.version)
         return run
@@ -56,6 +61,8 @@ class Engine:
     def _unpinned(self, fields: Fields, standby: Standby) -> Run:
         exact = {**fields, "agent": f"{fields['agent'].partition('@')[0]}@{standby.version}"}
         exact.pop("sessionKey", None)
+        # It gets no heartbeats.
+        exact.pop("deadlineMs", None)
         # A key that cannot be sent must fail its caller now, and not the outbox later.
         encoded(exact)
         late = LatePin(exact, standby.version)

@@ -27,8 +27,11 @@ class Run:
         """The parent for its own spans."""
         self.wants_score: bool = pin.get("wantsScore", False)
         """Whether a rollout's `--score` judges it."""
+        self.withdrawn: bool = pin.get("withdrawn", False)
+        """Whether its version has been paused or rolled back, as of its pin or its last heartbeat."""
         self._subject: str | LatePin = late or pin["runId"]
         self._config, self._post = config, post
+        self._deadline_ms: int | None = None
         self._metrics: dict[str, float] = {}
         self._score: float | None = None
         self._has_ended = False

@@ -65,6 +65,11 @@ class Pinion(BaseClient):
         finally:
             result.cancel()
 
+    def _keep_alive(self, run: Run, deadline_ms: int) -> None:
+        with self._lock:
+            background = self._background()
+            background.loop.call_soon_threadsafe(lambda: background.engine.pulse.add(run, deadline_ms, is_due=True))
+
     def _post(self, entry: Entry) -> None:
         try:
             with self._lock:
@@ -80,6 +85,7 @@ class Pinion(BaseClient):
         run_key: _wire.Key,
         routing_key: _wire.Key | None = None,
         session_key: _wire.Key | None = None,
+        deadline: _wire.Deadline = None,
     ) -> Run:
         """Pins a run, for a `with` block, whose end is reported as its outcome.
 
@@ -88,8 +94,9 @@ class Pinion(BaseClient):
             run_key: Your own name for the run. The same one always gets the same version.
             routing_key: Runs that share one land on the same side of a canary.
             session_key: Runs that share one keep the version of the first.
+            deadline: In seconds. The run fails if this process is silent for so long, and heartbeats are sent until it ends.
         """
-        return self.pin(agent, run_key=run_key, routing_key=routing_key, session_key=session_key)
+        return self.pin(agent, run_key=run_key, routing_key=routing_key, session_key=session_key, deadline=deadline)
 
     def pin(
         self,
@@ -98,9 +105,10 @@ class Pinion(BaseClient):
         run_key: _wire.Key,
         routing_key: _wire.Key | None = None,
         session_key: _wire.Key | None = None,
+        deadline: _wire.Deadline = None,
     ) -> Run:
         """Pins a run that ends later or elsewhere: by its `complete` or `fail`, or by `report` with its id."""
-        fields = _wire.pin(agent, run_key, routing_key, session_key)
+        fields = _wire.pin(agent, run_key, routing_key, session_key, deadline)
         return self._call(lambda engine: engine.pin(fields))
 
     def invoke(

@@ -4,6 +4,7 @@ import json
 import math
 import re
 from collections.abc import Mapping
+from datetime import timedelta
 from typing import Any, Literal, SupportsFloat
 from uuid import UUID
 
@@ -19,6 +20,7 @@ except ImportError:
 Key = str | int | UUID
 Status = Literal["completed", "failed"]
 Fields = dict[str, Any]
+Deadline = float | timedelta | None
 
 # The server's limits.
 KEY_BYTES = 256
@@ -67,9 +69,12 @@ def target(agent: str, routing_key: Key | None, session_key: Key | None) -> Fiel
     return fields
 
 
-def pin(agent: str, run_key: Key, routing_key: Key | None, session_key: Key | None) -> Fields:
+def pin(agent: str, run_key: Key, routing_key: Key | None, session_key: Key | None, deadline: Deadline) -> Fields:
     fields = target(agent, routing_key, session_key)
     fields["runKey"] = key("run_key", run_key)
+    if deadline is not None:
+        seconds = deadline.total_seconds() if isinstance(deadline, timedelta) else number("deadline", deadline)
+        fields["deadlineMs"] = round(1000 * seconds)
     if parent := trace_headers().get("traceparent"):
         fields["traceparent"] = parent
     return fields

@@ -8,7 +8,7 @@ import asyncio
 from collections.abc import Callable
 from typing import Any
 
-from temporalio import workflow
+from temporalio import activity, workflow
 from temporalio.client import Client, WorkflowHandle
 from temporalio.common import PinnedVersioningOverride, WorkerDeploymentVersion
 from temporalio.exceptions import ApplicationError, is_cancelled_exception
@@ -25,9 +25,10 @@ from ._outbox import LatePin, Outcome
 from ._run import Run
 from ._sync import Pinion
 
-__all__ = ["PinionInterceptor", "pinned_to", "start_workflow"]
+__all__ = ["PinionInterceptor", "pinned_to", "start_workflow", "withdrawn"]
 
 MEMO = "pinion"
+MOST_OPEN = 100_000
 
 
 def pinned_to(run: Run, deployment: str, memo: dict[str, Any] | None = None) -> dict[str, Any]:
@@ -40,7 +41,7 @@ def pinned_to(run: Run, deployment: str, memo: dict[str, Any] | None = None) -> 
     version = WorkerDeploymentVersion(deployment, str(run.config.get("buildId", run.version)))
     return {
         "versioning_override": PinnedVersioningOverride(version),
-        "memo": {**(memo or {}), MEMO: {"version": run.version, **note}},
+        "memo": {**(memo or {}), MEMO: {"version": run.version, "deadlineMs": run._deadline_ms, **note}},
     }
 
 
@@ -55,16 +56,22 @@ async def start_workflow(
     deployment: str | None = None,
     routing_key: _wire.Key | None = None,
     session_key: _wire.Key | None = None,
+    deadline: _wire.Deadline = None,
     **options: Any,
 ) -> WorkflowHandle[Any, Any]:
     """Pins `agent` with the workflow's `id` as the run key, and starts the workflow on that version.
 
     `deployment` is the name of the workers' deployment, by default the agent's. `options` go to Temporal.
     """
-    run = await pinion.pin(agent, run_key=id, routing_key=routing_key, session_key=session_key)
+    run = await pinion.pin(agent, run_key=id, routing_key=routing_key, session_key=session_key, deadline=deadline)
     pinned = pinned_to(run, deployment or agent.partition("@")[0], options.pop("memo", None))
     positional = options.pop("args", ()) if not args else args
     return await client.start_workflow(workflow, args=positional, id=id, task_queue=task_queue, **pinned, **options)
+
+
+async def withdrawn(pinion: AsyncPinion, agent: str) -> bool:
+    """In an activity: whether the version of its workflow, which `start_workflow` started, has been withdrawn."""
+    return (await pinion.pin(agent, run_key=str(activity.info().workflow_id))).withdrawn
 
 
 def _ends_workflow(error: BaseException) -> bool:
@@ -88,6 +95,15 @@ class PinionInterceptor(Interceptor):
 
     def __init__(self, pinion: AsyncPinion | Pinion) -> None:
         self._pinion = pinion
+        # Those that get heartbeats. A workflow that has left Temporal's cache is still open, so it stays here.
+        self._open: dict[str, Run] = {}
+
+    def _keep_alive(self, note: _wire.Fields) -> None:
+        if note["runId"] not in self._open:
+            if len(self._open) >= MOST_OPEN:
+                del self._open[next(iter(self._open))]
+            run = self._open[note["runId"]] = Run(note, "{}", self._pinion._post)
+            self._pinion._keep_alive(run, note["deadlineMs"])
 
     def workflow_interceptor_class(self, input: WorkflowInterceptorClassInput) -> type[WorkflowInboundInterceptor]:
         loop, post = asyncio.get_running_loop(), self._pinion._post
@@ -100,14 +116,22 @@ class PinionInterceptor(Interceptor):
             subject = note.get("runId") or LatePin(note["latePin"], note["version"])
             if isinstance(subject, LatePin):
                 loop.call_soon_threadsafe(post, subject)
+            else:
+                loop.call_soon_threadsafe(self._open.pop, subject, None)
             # The innermost cause says more than "Activity task failed".
             while error and error.__cause__:
                 error = error.__cause__
             fields = _wire.outcome("completed" if error is None else "failed", error, None, None)
             loop.call_soon_threadsafe(post, Outcome(subject, fields))
 
+        def begin() -> None:
+            note = workflow.memo_value(MEMO, None) or {}
+            if note.get("runId") and note.get("deadlineMs"):
+                loop.call_soon_threadsafe(self._keep_alive, note)
+
         class Reporting(WorkflowInboundInterceptor):
             async def execute_workflow(self, input: ExecuteWorkflowInput) -> Any:
+                begin()
                 try:
                     result = await super().execute_workflow(input)
                 except (Exception, asyncio.CancelledError) as error:

@@ -3,8 +3,10 @@
 use std::slice;
 
 use pinion_schemas::{
+    Error,
     json::{Excess, Fields, Json, JsonObject},
     limits,
+    portability::fill_parameters,
     run::{Failure, NodeStatus},
     workflow::{Graph, Input, Node},
 };
@@ -31,6 +33,17 @@ pub(super) fn inputs_of(engine: &mut Engine, node: &Node) -> Result<Fields, Fail
     for (port, input) in &node.inputs {
         let (value, optional) = match input {
             Input::Computed(expression) => (Some(expression.evaluate(&names).into_owned()), false),
+            Input::Template(template) => {
+                let mut left = room;
+                let filled = fill_parameters(template, &mut |name| {
+                    let value = names.variable(&[name.to_owned()], Value::clone).unwrap_or_default();
+                    left = left
+                        .checked_sub(value.size())
+                        .ok_or_else(|| Error::invalid(name, "it is used too often for its size"))?;
+                    Ok(value)
+                });
+                (Some(filled.map_err(|why| Failure::new("payload_too_large", why.message))?), false)
+            }
             Input::Variable { name, optional } => {
                 let declared = || engine.graph.variables.iter().any(|variable| variable.name == *name);
                 let value = names.variable(slice::from_ref(name), Value::clone);

@@ -1,10 +1,11 @@
 //! The life of one node: start, attempts, and end.
 
 use pinion_schemas::{
-    json::{Json, JsonObject},
+    Error,
+    json::{Fields, Json, JsonObject},
     limits,
     run::{Failure, NodeStatus},
-    workflow::{Kind, Node},
+    workflow::{CONFIG_INPUT, Kind, Node},
 };
 use serde_json::{Value, json};
 
@@ -43,6 +44,19 @@ pub(super) fn begin<'a>(engine: &mut Engine<'a>, node: &'a Node) {
     attempt(engine, node);
 }
 
+/// Takes out the input that is the node's configuration, if it has one.
+fn with_late_config(node: &Node, inputs: Fields) -> Result<(Fields, Option<Kind>), Error> {
+    let Some(config) = inputs.get(CONFIG_INPUT).filter(|_| node.is_configured_late()) else {
+        return Ok((inputs, None));
+    };
+    let kind = node.configured(&*config.parse_within(limits::BODY_BYTES)?)?;
+    let mut rest = Fields::default();
+    for (port, _) in node.inputs.iter().filter(|(port, _)| port != CONFIG_INPUT) {
+        inputs.get(port).into_iter().for_each(|value| rest.insert(port, value.clone()));
+    }
+    Ok((rest, Some(kind)))
+}
+
 fn attempt<'a>(engine: &mut Engine<'a>, node: &'a Node) {
     if engine.state(node).invocation.is_some() {
         return agent::begin_attempt(engine, node);
@@ -51,7 +65,11 @@ fn attempt<'a>(engine: &mut Engine<'a>, node: &'a Node) {
         Ok(inputs) => inputs,
         Err(failure) => return fail(engine, node, failure),
     };
-    match &node.kind {
+    let (inputs, late) = match with_late_config(node, inputs) {
+        Ok(both) => both,
+        Err(why) => return fail(engine, node, Failure::new("node_config_invalid", why.message)),
+    };
+    match late.as_ref().unwrap_or(&node.kind) {
         Kind::Noop => complete(engine, node, json!({})),
         Kind::Identity => complete(engine, node, inputs),
         Kind::Agent => agent::invoke(engine, node, inputs),

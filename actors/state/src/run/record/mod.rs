@@ -180,6 +180,9 @@ pub struct Run {
     /// It invokes the canary of a rollout with `fallback`.
     #[serde(default, skip_serializing_if = "is_default")]
     pub may_fall_back: bool,
+    /// Its payloads are gone.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_erased: bool,
     pub progress: Progress,
 }
 
@@ -201,6 +204,7 @@ impl Run {
             is_metered: false,
             session: None,
             may_fall_back: false,
+            is_erased: false,
             progress: Progress::default(),
         }
     }
