@@ -220,6 +220,8 @@ pub struct AgentCall {
     pub since: u64,
     /// An earlier leader may have sent this attempt already.
     pub is_repeat: bool,
+    /// An earlier attempt had the same `invocation_id`.
+    pub is_retry: bool,
     pub task: Option<Task>,
     /// A person's answer to what the task asked, and an id for the message that carries it.
     pub reply: Option<(String, Json)>,

@@ -118,7 +118,7 @@ impl Transport {
             let unexpected = |error: serde_json::Error| {
                 Failed(Error::Unexpected { url: url.to_owned(), cause: error.to_string() }, None)
             };
-            serde_json::from_slice(if body.is_empty() { b"null" } else { &body }).map_err(unexpected)
+            schemas::json::parse_nearest(if body.is_empty() { b"null" } else { &body }).map_err(unexpected)
         })
         .await
     }

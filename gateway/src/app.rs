@@ -10,6 +10,7 @@ use url::Url;
 use crate::{
     body::Budget,
     host::Host,
+    network::Network,
     oidc::{Oidc, OidcConfig},
     outbound::{Egress, UpstreamClient},
     rate::{Buckets, RateLimits},
@@ -23,6 +24,11 @@ pub struct GatewayConfig {
     pub spans: Spans,
     pub rate_limits: RateLimits,
     pub egress: Egress,
+    pub network: Network,
+    /// How long a client's connection is kept with no request.
+    pub idle_time: Duration,
+    /// The web origins that may call MCP, beside this host's own and loopback.
+    pub mcp_origins: Vec<String>,
     /// How many files the process may have open, connections included.
     pub open_files: u64,
     pub oidc: Option<OidcConfig>,

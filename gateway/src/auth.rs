@@ -2,14 +2,22 @@
 
 use std::sync::Arc;
 
-use hyper::HeaderMap;
+use hyper::{HeaderMap, http::request::Parts};
 use pinion_actors::KeyDigest;
 use pinion_schemas::{
     Code, Error,
     key::{Caller, Scope},
 };
 
-use crate::{app::App, headers::bearer, route_spec::Access};
+use crate::{
+    app::App,
+    headers::bearer,
+    response::CHALLENGE,
+    route_spec::{Access, RouteSpec},
+};
+
+/// Where OAuth clients read how to sign in to a resource, whose path follows it (RFC 9728).
+pub(crate) const RESOURCE_METADATA: &str = "/.well-known/oauth-protected-resource";
 
 /// The caller behind the request's key or token, or `None` on an open route. The route's scope is checked afterwards,
 /// by [`Access::admit`].
@@ -20,6 +28,17 @@ pub(crate) async fn identify(app: &App, access: Access, headers: &HeaderMap) -> 
     let secret = bearer(headers)
         .ok_or_else(|| Error::new(Code::Unauthenticated, "send a key, as \"Authorization: Bearer KEY\""))?;
     holder_of(app, access, secret).await.map(Some)
+}
+
+/// Tells a caller who was not identified where to learn how to sign in, if people can.
+pub(crate) fn with_challenge(app: &App, route: &RouteSpec, head: &Parts, error: Error) -> Error {
+    if app.oidc.is_none() || error.is_transient() {
+        return error;
+    }
+    let resource = if route.operation == "mcp" { head.uri.path().trim_end_matches('/') } else { "" };
+    let metadata = format!("{}{RESOURCE_METADATA}{resource}", app.config.host.url_for(head));
+    let cause = if bearer(&head.headers).is_some() { "error=\"invalid_token\", " } else { "" };
+    error.with(CHALLENGE, format!("Bearer {cause}resource_metadata=\"{metadata}\""))
 }
 
 pub(crate) async fn holder_of(app: &App, access: Access, secret: &[u8]) -> Result<Arc<Caller>, Error> {

@@ -4,10 +4,15 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http_body_util::BodyExt;
-use hyper::body::{Body, Incoming};
+use hyper::{
+    HeaderMap,
+    body::{Body, Incoming},
+};
 use parking_lot::Mutex;
-use pinion_actors::{Held, Holder, Shares};
+use pinion_actors::{Held, Holder, Shares, off_the_workers_if_large};
 use pinion_schemas::{Code, Error, limits};
+
+use crate::packing::{Packing, Unpacking};
 
 const DISCARD_LIMIT: Duration = Duration::from_secs(2);
 
@@ -41,10 +46,26 @@ pub(crate) fn too_large(most: usize) -> Error {
 }
 
 impl Budget {
-    pub async fn read(&self, holder: Holder, body: &mut Incoming, most: usize) -> Result<BufferedBody, Error> {
+    pub async fn read(
+        &self,
+        holder: Holder,
+        headers: &HeaderMap,
+        body: &mut Incoming,
+        most: usize,
+    ) -> Result<BufferedBody, Error> {
         let room =
             if most > limits::BODY_BYTES { (&self.bulk, holder.whole_tenant()) } else { (&self.ordinary, holder) };
-        Self::read_within(room, body, most, limits::BODY_TIME).await
+        let unreadable = |what| Error::new(Code::ValidationError, format!("the request body is not {what}"));
+        let packing = Packing::of(headers).map_err(unreadable)?;
+        let mut read = Self::read_within(room, body, most, limits::BODY_TIME).await?;
+        let Some(packing) = packing else { return Ok(read) };
+        let packed = std::mem::take(&mut read.bytes);
+        let unpack = || packing.unpack(&packed, |length| read.make_room(room, length.max(packed.len()), most));
+        match off_the_workers_if_large(packed.len() * Packing::MOST_GAIN, unpack) {
+            Ok(bytes) => Ok(BufferedBody { bytes, ..read }),
+            Err(Unpacking::Unreadable(what)) => Err(unreadable(what)),
+            Err(Unpacking::NoRoom(error)) => Err(error),
+        }
     }
 
     pub async fn read_for_proxy(&self, holder: Holder, body: &mut Incoming) -> Result<BufferedBody, Error> {
@@ -66,22 +87,12 @@ impl Budget {
     }
 
     /// Takes the budget as bytes arrive, so that announcing a large body and sending none costs nothing.
-    async fn collect(
-        (shares, holder): (&Shares, Holder),
-        body: &mut Incoming,
-        most: usize,
-    ) -> Result<BufferedBody, Error> {
+    async fn collect(room: (&Shares, Holder), body: &mut Incoming, most: usize) -> Result<BufferedBody, Error> {
         let (mut held, mut joined) = (BufferedBody::default(), Vec::new());
         while let Some(frame) = body.frame().await {
             let cut = |_| Error::new(Code::ValidationError, "the request body was cut short or is badly framed");
             let Ok(chunk) = frame.map_err(cut)?.into_data() else { continue };
-            let length = joined.len() + chunk.len();
-            if length > most {
-                return Err(too_large(most));
-            }
-            if length > limits::SMALL_BYTES {
-                held.share.get_or_insert_with(|| shares.force(holder, 0)).try_grow(length)?;
-            }
+            held.make_room(room, joined.len() + chunk.len(), most)?;
             if joined.is_empty() && body.is_end_stream() {
                 return Ok(BufferedBody { bytes: chunk, ..held });
             }
@@ -107,6 +118,14 @@ impl AsRef<[u8]> for BufferedBody {
 }
 
 impl BufferedBody {
+    fn make_room(&mut self, (shares, holder): (&Shares, Holder), length: usize, most: usize) -> Result<(), Error> {
+        match length {
+            _ if length > most => Err(too_large(most)),
+            ..=limits::SMALL_BYTES => Ok(()),
+            _ => self.share.get_or_insert_with(|| shares.force(holder, 0)).try_grow(length),
+        }
+    }
+
     /// For bytes that are counted elsewhere.
     pub fn of(bytes: Bytes) -> Self {
         Self { bytes, ..Self::default() }

@@ -160,13 +160,16 @@ impl Call {
         &self,
         keys: [&str; N],
     ) -> Result<(T, [Option<Json>; N]), Error> {
-        let (rest, carried) = self.carry(|body| body.take_out(keys))?;
-        Ok((self.parse(&rest.into_bytes(), json::parse_flat)?, carried))
+        let (rest, carried) = self.carry(&[], |body| body.take_out(keys))?;
+        Ok((self.parse(&rest.into_bytes(), json::parse)?, carried))
     }
 
-    /// Checks that the body is JSON, and takes from it what is not to be parsed.
-    pub fn carry<T>(&self, take: impl FnOnce(Json) -> T) -> Result<T, Error> {
-        off_the_workers_if_large(self.body.bytes.len(), || Json::read(self.body.bytes.clone()).map(take))
+    /// Checks that the body is JSON, and takes from it what is not to be parsed, which lies in the object at `path`.
+    pub fn carry<T>(&self, path: &[&str], take: impl FnOnce(Json) -> T) -> Result<T, Error> {
+        off_the_workers_if_large(self.body.bytes.len(), || {
+            let body = Json::read(self.body.bytes.clone())?;
+            body.check_envelope(path).map(|()| take(body))
+        })
     }
 
     /// Parses the body or a part of it, if the memory for that is within the limit and the caller's share.
@@ -259,7 +262,7 @@ impl Call {
         }
         // The JSON keys are sorted, so that a retry which orders them differently counts as the same request. A large
         // body is compared byte for byte, to avoid parsing it twice.
-        let sorted = || self.carry(|body| body.canonical()).unwrap_or_else(|_| b"null".into());
+        let sorted = || self.carry(&[], |body| body.canonical()).unwrap_or_else(|_| b"null".into());
         let sorted = (self.body.bytes.len() <= limits::BODY_BYTES / 4).then(sorted);
         let body = sorted.as_deref().unwrap_or(&self.body.bytes);
         let path = self.parameters.join("\n") + self.head.uri.query().unwrap_or_default();

@@ -6,7 +6,6 @@ use futures_util::future::BoxFuture;
 use pinion_actors::{Cache, Node};
 use pinion_schemas::limits;
 use tokio::net::TcpListener;
-use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
@@ -20,6 +19,7 @@ use crate::{
     routing::Table,
     server,
     telemetry::Metrics,
+    tls::Tls,
 };
 
 const ENDPOINT_BYTES: usize = 32 << 20;
@@ -31,12 +31,12 @@ impl Gateway {
     pub fn new(node: Node, metrics: Metrics, config: GatewayConfig) -> io::Result<Self> {
         let table = Table::new(&ROUTES).map_err(io::Error::other)?;
         let app = App {
-            oidc: config.oidc.clone().map(Oidc::new),
+            oidc: config.oidc.clone().map(|oidc| Oidc::new(oidc, &config.network)).transpose()?,
             rates: Buckets::new(config.rate_limits.clone()),
             requests: config.scaled(limits::REQUESTS),
             arriving: config.scaled(limits::ARRIVING),
             unread: Default::default(),
-            upstreams: UpstreamClient::new(config.egress.clone())?,
+            upstreams: UpstreamClient::new(config.egress.clone(), &config.network),
             endpoints: Cache::new(ENDPOINT_BYTES),
             drained: CancellationToken::new(),
             node,
@@ -51,7 +51,7 @@ impl Gateway {
 
     /// Serves until [`Self::drain`] is called and the requests under way have been answered.
     // Boxed, so that the server is compiled in this crate and at its optimisation level, not the caller's.
-    pub fn serve(&self, listener: TcpListener, tls: Option<TlsAcceptor>) -> BoxFuture<'static, ()> {
+    pub fn serve(&self, listener: TcpListener, tls: Option<Tls>) -> BoxFuture<'static, ()> {
         Box::pin(server::serve(Arc::clone(&self.0), listener, tls))
     }
 

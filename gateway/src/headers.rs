@@ -1,4 +1,6 @@
-//! The names of the HTTP headers that several modules use, and the reading of a bearer token and of an agent's numbers.
+//! The names of the HTTP headers that several modules use, and the reading of those that have a form of their own.
+
+use std::time::{Duration, SystemTime};
 
 use hyper::{HeaderMap, header};
 use pinion_actors::Amounts;
@@ -29,6 +31,19 @@ pub(crate) fn bearer(headers: &HeaderMap) -> Option<&[u8]> {
 pub(crate) fn bearer_in(value: &[u8]) -> Option<&[u8]> {
     let (scheme, key) = value.split_at_checked(7)?;
     scheme.eq_ignore_ascii_case(b"bearer ").then(|| key.trim_ascii())
+}
+
+/// The wait that an answer asks for. A date is taken by the answer's own clock, which may differ from this one.
+pub(crate) fn retry_after(headers: &HeaderMap) -> Option<Duration> {
+    let text = |name| Some(headers.get(name)?.to_str().ok()?.trim());
+    let (asked, date) = (text(header::RETRY_AFTER)?, |text| httpdate::parse_http_date(text).ok());
+    let wait = match asked.parse::<f64>() {
+        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok()?,
+        Err(_) => {
+            date(asked)?.duration_since(text(header::DATE).and_then(date).unwrap_or_else(SystemTime::now)).ok()?
+        }
+    };
+    Some(wait.min(Duration::from_millis(limits::WAIT_MS)))
 }
 
 /// The numbers that an agent reports with its answer, as `Pinion-Metrics: tokens=812, cost=0.004` and `Pinion-Cost-Usd`.

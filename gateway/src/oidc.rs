@@ -1,6 +1,7 @@
 //! Verifies OpenID Connect bearer tokens, and maps their groups to roles.
 
 use std::{
+    io,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -8,27 +9,28 @@ use std::{
 use aws_lc_rs::digest::{SHA256, digest};
 use dashmap::DashMap;
 use data_encoding::HEXLOWER;
-use jsonwebtoken::{Algorithm, DecodingKey, Validation, errors::ErrorKind, jwk::Jwk};
+use jsonwebtoken::{Algorithm, Validation, errors::ErrorKind};
 use pinion_actors::KeyDigest;
 use pinion_schemas::{
     Code, Error, Tenant, Timestamp,
     key::{Caller, Role},
-    limits,
 };
 use serde_json::Value;
-use url::Url;
 
-const KEYS_FRESH: Duration = Duration::from_secs(600);
-/// The least time between fetches of the issuer's keys, so that tokens with made-up key ids cannot flood the issuer.
-const ASK_AT_MOST_EVERY: Duration = Duration::from_secs(5);
-const FETCH_LIMIT: Duration = Duration::from_secs(5);
-const DOCUMENT_BYTES: usize = 1 << 20;
+use crate::{
+    issuer::{Issuer, KEYS_FRESH, SigningKey, is_safe},
+    network::Network,
+};
+
 const REMEMBERED_TOKENS: usize = 10_000;
 
 #[derive(Debug, Clone)]
 pub struct OidcConfig {
     pub issuer: String,
-    pub audience: String,
+    /// A token must name one of these. The last is the one that was configured.
+    pub audiences: Vec<String>,
+    /// The longest that a token may live, since it cannot be revoked.
+    pub token_time: Duration,
     pub tenant: Tenant,
     /// The claim that lists a person's groups. A dotted name is a path into nested objects.
     pub claim: String,
@@ -38,23 +40,18 @@ pub struct OidcConfig {
 impl OidcConfig {
     /// Whether signing keys may be fetched from `url`: only over TLS, or from this machine.
     pub fn is_safe(url: &str) -> bool {
-        Url::parse(url).is_ok_and(|url| {
-            let is_local = matches!(url.host_str(), Some("localhost" | "127.0.0.1" | "[::1]"));
-            url.scheme() == "https" || (url.scheme() == "http" && is_local)
-        })
+        is_safe(url)
     }
-}
 
-#[derive(Default)]
-struct Keys {
-    all: Vec<Jwk>,
-    fetched: Option<Instant>,
-    asked: Option<Instant>,
+    /// Whether the claim holds OAuth's scopes, which a client must ask for.
+    pub(crate) fn has_scopes(&self) -> bool {
+        matches!(self.claim.as_str(), "scope" | "scp")
+    }
 }
 
 pub(crate) struct Oidc {
     pub config: OidcConfig,
-    keys: tokio::sync::Mutex<Keys>,
+    issuer: Issuer,
     verified: DashMap<KeyDigest, (Arc<Caller>, Instant)>,
 }
 
@@ -62,9 +59,14 @@ fn refused(why: impl std::fmt::Display) -> Error {
     Error::new(Code::Unauthenticated, format!("this token is not taken as a key: {why}"))
 }
 
+fn is_about_claims(error: &ErrorKind) -> bool {
+    use ErrorKind::*;
+    matches!(error, ExpiredSignature | InvalidAudience | InvalidIssuer | MissingRequiredClaim(_) | ImmatureSignature)
+}
+
 impl Oidc {
-    pub fn new(config: OidcConfig) -> Self {
-        Self { config, keys: Default::default(), verified: DashMap::new() }
+    pub fn new(config: OidcConfig, network: &Network) -> io::Result<Self> {
+        Ok(Self { issuer: Issuer::new(config.issuer.clone(), network)?, config, verified: DashMap::new() })
     }
 
     pub async fn authenticate(&self, token: &[u8]) -> Result<Arc<Caller>, Error> {
@@ -78,10 +80,17 @@ impl Oidc {
         }
         let mut validation = Validation::new(header.alg);
         validation.set_issuer(&[&self.config.issuer]);
-        validation.set_audience(&[&self.config.audience]);
+        validation.set_audience(&self.config.audiences);
         validation.set_required_spec_claims(&["exp", "iss", "aud", "sub"]);
         validation.validate_nbf = true;
-        let claims = jsonwebtoken::decode::<Value>(token, &self.key(header.kid.as_deref()).await?, &validation);
+        // The signature is checked first, so an error about a claim comes from the right key.
+        let verify = |key: &SigningKey| match jsonwebtoken::decode::<Value>(token, &key.key, &validation) {
+            _ if header.kid.is_some() && key.id != header.kid => None,
+            Err(error) if header.kid.is_none() && !is_about_claims(error.kind()) => None,
+            decoded => Some(decoded),
+        };
+        let claims =
+            self.issuer.with_keys(verify).await?.ok_or_else(|| refused("no key of the issuer's has signed it"))?;
         let claims = claims.map_err(|error| match error.kind() {
             ErrorKind::ExpiredSignature => Error::new(Code::KeyExpired, "this token has expired; sign in again"),
             ErrorKind::InvalidAudience => refused("it is for another audience"),
@@ -101,20 +110,22 @@ impl Oidc {
     /// The principal is a hash of the token's subject, because a subject may be an email address and principals are
     /// kept in the audit log forever.
     fn caller(&self, claims: &Value) -> Result<Caller, Error> {
-        let OidcConfig { issuer, tenant, claim, roles, .. } = &self.config;
+        let OidcConfig { issuer, tenant, claim, roles, token_time, .. } = &self.config;
         let (seconds, now) =
             (|name: &str| claims[name].as_f64().map(|at| at as u64), jsonwebtoken::get_current_timestamp());
         let expires = seconds("exp").unwrap_or(0);
-        if expires.saturating_sub(seconds("iat").map_or(now, |issued| issued.min(now + 60)))
-            > limits::OIDC_TOKEN_SECONDS
-        {
-            return Err(refused("it lives for more than a day"));
+        let life = expires.saturating_sub(seconds("iat").map_or(now, |issued| issued.min(now + 60)));
+        if life > token_time.as_secs() {
+            let most = token_time.as_secs();
+            return Err(refused(format_args!(
+                "it lives for {life} s, and the setting oidc_token_time allows {most} s"
+            )));
         }
         let listed = claims.get(claim).unwrap_or_else(|| claim.split('.').fold(claims, |value, part| &value[part]));
         let groups: Vec<_> = match listed {
             Value::Array(items) => items.iter().filter_map(Value::as_str).collect(),
             // OAuth writes a list of scopes as one string. Any other string is one name, which may hold spaces.
-            Value::String(text) if matches!(claim.as_str(), "scope" | "scp") => text.split(' ').collect(),
+            Value::String(text) if self.config.has_scopes() => text.split(' ').collect(),
             other => other.as_str().into_iter().collect(),
         };
         let mut roles: Vec<_> =
@@ -123,60 +134,12 @@ impl Oidc {
         roles.dedup();
         let subject = digest(&SHA256, format!("{issuer}\n{}", claims["sub"].as_str().unwrap_or_default()).as_bytes());
         let principal = format!("oidc-{}", HEXLOWER.encode(&subject.as_ref()[..10])).parse().map_err(refused)?;
-        Ok(Caller { tenant: tenant.clone(), principal, roles, key: None, expires_at: Some(Timestamp(expires * 1_000)) })
+        Ok(Caller {
+            tenant: tenant.clone(),
+            principal,
+            roles,
+            key: None,
+            expires_at: Some(Timestamp(expires.saturating_mul(1_000))),
+        })
     }
-
-    async fn key(&self, id: Option<&str>) -> Result<DecodingKey, Error> {
-        let find =
-            |keys: &Keys| keys.all.iter().find(|key| id.is_none() || key.common.key_id.as_deref() == id).cloned();
-        let mut keys = self.keys.lock().await;
-        let is_stale = find(&keys).is_none() || keys.fetched.is_none_or(|at| at.elapsed() > KEYS_FRESH);
-        if is_stale && keys.asked.is_none_or(|at| at.elapsed() > ASK_AT_MOST_EVERY) {
-            match tokio::time::timeout(FETCH_LIMIT, self.fetch_keys())
-                .await
-                .unwrap_or_else(|_| Err("it did not answer in time".to_owned()))
-            {
-                Ok(all) => (keys.all, keys.fetched) = (all, Some(Instant::now())),
-                Err(why) => tracing::warn!("cannot fetch the keys of {}: {why}", self.config.issuer),
-            }
-            keys.asked = Some(Instant::now());
-        }
-        if keys.fetched.is_none() {
-            return Err(Error::unavailable("the sign-in service cannot be reached; try again, or use a key"));
-        }
-        find(&keys)
-            .and_then(|key| DecodingKey::from_jwk(&key).ok())
-            .ok_or_else(|| refused("the issuer has no such signing key"))
-    }
-
-    async fn fetch_keys(&self) -> Result<Vec<Jwk>, String> {
-        let discovery =
-            fetch(&format!("{}/.well-known/openid-configuration", self.config.issuer.trim_end_matches('/'))).await?;
-        let keys = fetch(discovery["jwks_uri"].as_str().ok_or("its discovery document has no jwks_uri")?).await?;
-        // Keys are parsed one by one, so that a key of an unknown type does not make the others unusable.
-        Ok(keys["keys"]
-            .as_array()
-            .into_iter()
-            .flatten()
-            .filter_map(|key| serde_json::from_value(key.clone()).ok())
-            .collect())
-    }
-}
-
-async fn fetch(url: &str) -> Result<Value, String> {
-    if !OidcConfig::is_safe(url) {
-        return Err("its keys are not served over https".to_owned());
-    }
-    let builder = reqwest::Client::builder().redirect(reqwest::redirect::Policy::none()).no_proxy();
-    let client = if url.starts_with("http:") { builder.tls_certs_only([]) } else { builder }.build();
-    let response = client.map_err(|error| error.to_string())?.get(url).send().await;
-    let (mut response, mut body) =
-        (response.and_then(reqwest::Response::error_for_status).map_err(|error| error.to_string())?, Vec::new());
-    while let Some(chunk) = response.chunk().await.map_err(|error| error.to_string())? {
-        body.extend_from_slice(&chunk);
-        if body.len() > DOCUMENT_BYTES {
-            return Err("its answer is too large".to_owned());
-        }
-    }
-    serde_json::from_slice(&body).map_err(|error| error.to_string())
 }

@@ -19,7 +19,7 @@ use pinion_schemas::{Code, Error, key::Caller};
 
 use crate::{
     app::App,
-    auth::identify,
+    auth::{identify, with_challenge},
     body,
     call::Call,
     console,
@@ -167,8 +167,9 @@ async fn serve(
     progress.route = Some(route);
 
     progress.span = RequestSpan::begin(&app.config.spans, route, &head.headers);
-    let caller = identify(app, route.access, &head.headers).await.inspect_err(|_| {
+    let caller = identify(app, route.access, &head.headers).await.map_err(|error| {
         progress.stale_key_holder = bearer(&head.headers).and_then(|secret| app.node.holder(&KeyDigest::of(secret)));
+        with_challenge(app, route, &head, error)
     })?;
     progress.caller = caller.clone();
     route.access.admit(caller.as_ref())?;
@@ -194,7 +195,7 @@ async fn serve(
     }
     let body = if route.request.is_some() {
         let _arriving = route.is_always_let_in().then(|| app.arriving.try_take(holder, 1)).transpose()?;
-        app.bodies.read(holder, body, route.body_bytes).await?
+        app.bodies.read(holder, &head.headers, body, route.body_bytes).await?
     } else {
         body::BufferedBody::default()
     };

@@ -6,10 +6,11 @@ use std::{
     pin::Pin,
     sync::Arc,
     task::{Context, Poll},
+    time::Duration,
 };
 
 use bytes::Bytes;
-use futures_util::{Stream, StreamExt};
+use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use http_body_util::{BodyExt, Either, StreamBody, combinators::UnsyncBoxBody};
 use hyper::{
     StatusCode,
@@ -27,6 +28,13 @@ use crate::{
 
 /// An error detail that makes a validation error's status 422 rather than 400, as OpenWOP requires for a bad bundle.
 pub(crate) const UNPROCESSABLE: &str = "unprocessable";
+
+/// Error details that become the headers of these names.
+pub(crate) const ALLOW: &str = "allow";
+pub(crate) const CHALLENGE: &str = "www-authenticate";
+
+/// How long a stream of events may be silent, and the frame that it then sends.
+pub(crate) const KEEPALIVE: (Duration, &[u8]) = (Duration::from_secs(10), b":keepalive\n\n");
 
 pub(crate) type Response = hyper::Response<Either<Whole, UnsyncBoxBody<Bytes, io::Error>>>;
 
@@ -110,6 +118,30 @@ pub(crate) fn stream(
     with_header(response, "cache-control", "no-store")
 }
 
+/// Server-sent events. Each item is whole frames.
+pub(crate) fn events(frames: impl Stream<Item = io::Result<Bytes>> + Send + 'static) -> Response {
+    let pieces = frames.map_ok(|mut frames| stream::iter(std::iter::from_fn(move || next_piece(&mut frames).map(Ok))));
+    with_header(stream("text/event-stream", pieces.try_flatten()), "x-accel-buffering", "no")
+}
+
+/// Ends a frame with its data.
+pub(crate) fn write_event_data(frame: &mut Vec<u8>, data: &Json) {
+    frame.reserve(data.text_bytes() + 8);
+    frame.extend(b"data: ");
+    let start = frame.len();
+    data.write(frame);
+    // It must be one line. In JSON a line break can only be space between values.
+    frame[start..].iter_mut().for_each(|byte| *byte = if matches!(*byte, b'\n' | b'\r') { b' ' } else { *byte });
+    frame.extend(b"\n\n");
+}
+
+/// A frame that has only data.
+pub(crate) fn event(data: &Json) -> Bytes {
+    let mut frame = Vec::new();
+    write_event_data(&mut frame, data);
+    frame.into()
+}
+
 /// `name` must be in lower case.
 pub(crate) fn with_header(mut response: Response, name: &'static str, value: impl AsRef<str>) -> Response {
     if let Ok(value) = HeaderValue::from_str(value.as_ref()) {
@@ -136,7 +168,9 @@ pub(crate) fn error_as(mut error: Error, major: Major, shape: impl FnOnce(Status
     let replayed = error.details.remove(REPLAYED).is_some();
     // A client that is over its share of requests would otherwise keep a connection for each that was refused.
     let closes = error.details.get("share").is_some_and(|share| share == limits::REQUESTS.name);
-    let mut response = shape(status, error);
+    let [allow, challenge] = [ALLOW, CHALLENGE].map(|name| Some(error.details.remove(name)?.as_str()?.to_owned()));
+    let mut response =
+        allow.into_iter().fold(shape(status, error), |response, allow| with_header(response, ALLOW, allow));
     if closes {
         response = with_header(response, "connection", "close");
     }
@@ -144,7 +178,7 @@ pub(crate) fn error_as(mut error: Error, major: Major, shape: impl FnOnce(Status
         response = with_header(response, REPLAYED, "true");
     }
     match status {
-        StatusCode::UNAUTHORIZED => with_header(response, "www-authenticate", "Bearer"),
+        StatusCode::UNAUTHORIZED => with_header(response, CHALLENGE, challenge.as_deref().unwrap_or("Bearer")),
         _ if may_retry => with_header(response, "retry-after", wait_ms.div_ceil(1_000).to_string()),
         _ => response,
     }

@@ -71,6 +71,7 @@ impl RouteSpec {
     pub fn new(line: &'static str, operation: &'static str, access: Access) -> Self {
         let (method, path) = line.split_once(' ').unwrap_or_default();
         let is_ours = path.starts_with("/host/pinion")
+            || path.starts_with("/.well-known/oauth-")
             || matches!(path, "/healthz" | "/readyz" | "/metrics" | "/.well-known/agent-card.json");
         let family = match path {
             "/.well-known/openwop" => Family::Discovery,

@@ -10,7 +10,7 @@ use schemars::{JsonSchema, SchemaGenerator};
 
 use crate::{
     call::Call,
-    response::Response,
+    response::{ALLOW, Response},
     route_spec::{Access, RouteSpec},
 };
 
@@ -85,12 +85,15 @@ impl Table {
 
     /// The route and its path parameters. The path is matched before it is decoded, so `%2F` does not split a segment.
     pub fn find(&self, method: &Method, path: &str) -> Result<(&'static Route, Vec<String>), Error> {
+        // Clients of these protocols take the address as a base URL, and some end that with a slash.
+        let path = path.strip_suffix('/').filter(|path| matches!(*path, "/a2a" | "/mcp")).unwrap_or(path);
         let found =
             self.0.at(path).map_err(|_| Error::not_found("there is no such route; /v1/openapi.json lists them"))?;
         let method = if method == Method::HEAD { &Method::GET } else { method };
         let route = found.value.iter().find(|route| route.spec.method == *method).ok_or_else(|| {
             let allowed: Vec<_> = found.value.iter().map(|route| route.spec.method.as_str()).collect();
             Error::new(Code::MethodNotAllowed, format!("this route takes {}", allowed.join(" or ")))
+                .with(ALLOW, allowed.join(", "))
         })?;
         Ok((
             route,

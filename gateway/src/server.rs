@@ -2,8 +2,6 @@
 
 use std::{
     convert::Infallible,
-    io,
-    path::Path,
     pin::pin,
     sync::{
         Arc,
@@ -19,40 +17,26 @@ use hyper_util::{
     server::conn::auto,
 };
 use pinion_schemas::limits;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::TcpListener,
     sync::Semaphore,
 };
 use tokio_io_timeout::TimeoutStream;
-use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
-use crate::pipeline::{self, Pipeline};
+use crate::{
+    pipeline::{self, Pipeline},
+    tls::Tls,
+};
 
 /// How long all connections may be in use before the idle ones are closed.
 const FULL_TIME: Duration = Duration::from_millis(100);
 /// How long connections that are cut take to go, so that their runs are reported.
 const CUT_TIME: Duration = Duration::from_secs(1);
 
-pub fn tls_acceptor(certificate: &Path, key: &Path) -> io::Result<TlsAcceptor> {
-    let unreadable = |what, path: &Path, error| {
-        io::Error::other(format!("cannot read a PEM {what} from {}: {error}", path.display()))
-    };
-    let chain = CertificateDer::pem_file_iter(certificate).and_then(Iterator::collect);
-    let chain = chain.map_err(|error| unreadable("certificate", certificate, error))?;
-    let secret = PrivateKeyDer::from_pem_file(key).map_err(|error| unreadable("private key", key, error))?;
-    let builder = rustls::ServerConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
-    let builder = builder.with_safe_default_protocol_versions().map_err(io::Error::other)?;
-    let mut config = builder.with_no_client_auth().with_single_cert(chain, secret).map_err(|error| {
-        io::Error::other(format!("cannot serve TLS from {} and {}: {error}", certificate.display(), key.display()))
-    })?;
-    config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
-    Ok(Arc::new(config).into())
-}
-
-pub(crate) async fn serve(pipeline: Arc<Pipeline>, listener: TcpListener, tls: Option<TlsAcceptor>) {
+pub(crate) async fn serve(pipeline: Arc<Pipeline>, listener: TcpListener, tls: Option<Tls>) {
+    let tls = tls.map(|tls| tls.into_acceptor(pipeline.app.draining.clone()));
     let (app, most) = (&pipeline.app, pipeline.app.config.connections());
     let slots = Arc::new(Semaphore::new(most));
     let accept = async {
@@ -79,7 +63,7 @@ pub(crate) async fn serve(pipeline: Arc<Pipeline>, listener: TcpListener, tls: O
             };
             let _ = socket.set_nodelay(true);
             let mut socket = TimeoutStream::new(socket);
-            socket.set_write_timeout(Some(limits::IDLE_TIME));
+            socket.set_write_timeout(Some(limits::STALL_TIME));
             let (pipeline, tls, socket) = (Arc::clone(&pipeline), tls.clone(), Box::pin(socket));
             // Each gets a token of its own, since polling a shared one would make them all contend for its lock.
             let closing = closing.child_token();
@@ -111,10 +95,14 @@ async fn serve_connection(
     closing: CancellationToken,
 ) {
     let mut builder = auto::Builder::new(TokioExecutor::new());
-    builder.http1().timer(TokioTimer::new()).header_read_timeout(limits::IDLE_TIME).max_buf_size(limits::HEADER_BYTES);
+    builder
+        .http1()
+        .timer(TokioTimer::new())
+        .header_read_timeout(pipeline.app.config.idle_time)
+        .max_buf_size(limits::HEADER_BYTES);
     // Most answers are small, and copying one costs less than a vectored write.
     builder.http1().writev(false);
-    builder.http2().timer(TokioTimer::new()).keep_alive_interval(limits::IDLE_TIME).max_concurrent_streams(1_024);
+    builder.http2().timer(TokioTimer::new()).keep_alive_interval(limits::STALL_TIME).max_concurrent_streams(1_024);
     let has_request = Arc::new(AtomicBool::new(false));
     let (seen, drained) = (Arc::clone(&has_request), pipeline.app.drained.clone());
     let service = service_fn(move |request| {

@@ -154,8 +154,12 @@ mod internal {
     pub const HEADER_BYTES: usize = 64 << 10;
     /// The time allowed for the TLS handshake, and again for the first request's headers.
     pub const FIRST_REQUEST_TIME: Duration = Duration::from_secs(10);
-    /// The time allowed for a later request's headers, idle time included, and for a write to a client that is not reading.
-    pub const IDLE_TIME: Duration = Duration::from_secs(30);
+    /// The time allowed for a later request's headers, idle time included. Common load balancers keep a connection for 60 s.
+    pub const IDLE_TIME_DEFAULT: Duration = Duration::from_secs(75);
+    /// The time allowed for a write to a client that is not reading.
+    pub const STALL_TIME: Duration = Duration::from_secs(30);
+    /// The longest `Retry-After` that a run with no time limit of its own waits for.
+    pub const RETRY_AFTER_MS: u64 = 300_000;
     /// The time allowed for sending a request's body.
     pub const BODY_TIME: Duration = Duration::from_secs(20);
     /// JSON of up to this many bytes is handled on the async threads, and counts against no share of memory, since the
@@ -254,8 +258,8 @@ mod internal {
     pub const EXPRESSION_DEPTH: usize = 32;
     /// The longest that a stream may be asked to gather events.
     pub const STREAM_BUFFER_MS: u64 = 5_000;
-    /// The life of an OIDC token, which cannot be revoked.
-    pub const OIDC_TOKEN_SECONDS: u64 = 86_400;
+    /// How long an OIDC token may live, unless a setting says. Entra ID's longest live 28 hours.
+    pub const OIDC_TOKEN_TIME_DEFAULT: Duration = Duration::from_secs(28 * 3_600);
     /// Members of a cluster.
     pub const CLUSTER_MEMBERS: usize = 15;
     /// Commands of one tenant and class that may wait on the leader to be appended to the log.

@@ -41,7 +41,11 @@ async fn a_message_starts_one_run_in_either_version() {
         (stranger.rpc("/v1/a2a", "GetTask", json!({"id": task["id"]})).await, -32001),
         (stranger.rpc("/a2a", "CancelTask", json!({"id": format!("default/{}", text(&task["id"]))})).await, -32001),
         (api.rpc("/v1/a2a", "CancelTask", json!({"id": task["id"]})).await, -32002),
-        (api.rpc("/v1/a2a", "SendStreamingMessage", json!({})).await, -32004),
+        (api.rpc("/v1/a2a/", "SubscribeToTask", json!({"id": task["id"]})).await, -32004),
+        (stranger.rpc("/v1/a2a", "SubscribeToTask", json!({"id": task["id"]})).await, -32001),
+        (api.rpc("/v1/a2a", "SendStreamingMessage", json!({})).await, -32602),
+        (api.rpc("/v1/a2a", "SendMessage", json!({"configuration": {"taskPushNotificationConfig": {}}})).await, -32003),
+        (api.with("content-type", "text/plain").send("POST", "/v1/a2a", "hello").await.expect(200), -32005),
         (api.with("a2a-version", "9.0").rpc("/v1/a2a", "GetTask", json!({})).await, -32009),
         (api.rpc("/v1/a2a", "Dance", json!({})).await, -32601),
         (api.rpc("/v1/a2a", "SendMessage", json!([])).await, -32602),
@@ -51,6 +55,9 @@ async fn a_message_starts_one_run_in_either_version() {
         (api.send("POST", "/v1/a2a", "{").await.expect(200), -32700),
     ] {
         assert_eq!(answer["error"]["code"], code, "{answer}");
+        let info = &answer["error"]["data"][0];
+        assert_eq!([&info["@type"], &info["domain"]], ["type.googleapis.com/google.rpc.ErrorInfo", "a2a-protocol.org"]);
+        assert_eq!(info["reason"] == "TASK_NOT_FOUND", code == -32001);
     }
 }
 
@@ -87,4 +94,68 @@ async fn a_message_answers_a_question_and_never_an_approval() {
         runner.rpc("/v1/a2a", "CancelTask", json!({"id": run})).await["result"]["status"]["state"],
         "TASK_STATE_CANCELED"
     );
+}
+
+#[tokio::test]
+async fn the_card_can_be_cached_and_has_only_the_keys_of_the_version_asked_for() {
+    const CARD: &str = "/.well-known/agent-card.json";
+    let node = Node::start(&[]).await;
+    let (both, current) = (node.api.with_key("").get(CARD).await, node.api.with("a2a-version", "1.0").get(CARD).await);
+    assert_eq!(
+        [&both, &current].map(|card| card.header("cache-control").unwrap()),
+        ["public, max-age=300", "private, max-age=60"]
+    );
+    assert_eq!(
+        (&both.body["protocolVersion"], &both.body["supportedInterfaces"]),
+        (&json!("0.3.0"), &current.body["supportedInterfaces"])
+    );
+    let keys = "capabilities defaultInputModes defaultOutputModes description name securityRequirements securitySchemes skills supportedInterfaces version";
+    assert!(current.body.as_object().unwrap().keys().eq(keys.split(' ')), "{}", current.body);
+    assert_eq!(current.body["securitySchemes"], json!({"key": {"httpAuthSecurityScheme": {"scheme": "bearer"}}}));
+
+    let again = node.api.with("a2a-version", "1.0").with("if-none-match", current.header("etag").unwrap());
+    assert_eq!(again.get(CARD).await.status, 304);
+    node.api.put_node("idle", json!({"typeId": "core.noop"})).await;
+    assert_eq!(again.get(CARD).await.status, 200);
+}
+
+#[tokio::test]
+async fn tasks_are_listed_by_page_and_filter_and_only_to_their_tenant() {
+    let node = Node::start(&[]).await;
+    let api = &node.api;
+    api.put_node("idle", json!({"typeId": "core.noop"})).await;
+    api.put_node("broken", json!({"typeId": "core.fail"})).await;
+    api.start("idle", json!({})).await;
+    let mut tasks = Vec::new();
+    for (number, skill) in ["idle", "broken", "idle"].into_iter().enumerate() {
+        let mut message = message(&number.to_string(), skill, "hello");
+        message["contextId"] = json!(if number < 2 { "first" } else { "second" });
+        tasks.push(send(api, message).await["result"]["task"].clone());
+    }
+    let list = async |api: &Api, params| api.rpc("/v1/a2a", "ListTasks", params).await;
+    let numbers = |page: &Value| {
+        let place = |listed: &Value| tasks.iter().position(|task| task["id"] == listed["id"]).unwrap();
+        items(&page["result"]["tasks"]).iter().map(place).collect::<Vec<_>>()
+    };
+    let first = list(api, json!({"pageSize": 2})).await;
+    let second = list(api, json!({"pageToken": first["result"]["nextPageToken"], "includeArtifacts": true})).await;
+    assert_eq!(
+        (numbers(&first), numbers(&second), &second["result"]["nextPageToken"]),
+        (vec![2, 1], vec![0], &json!(""))
+    );
+    assert_eq!((&first["result"]["totalSize"], first["result"]["tasks"][0].get("artifacts")), (&json!(3), None));
+    assert_eq!(second["result"]["tasks"][0], tasks[0]);
+    for (params, wanted) in [
+        (json!({"contextId": "first"}), vec![1, 0]),
+        (json!({"status": "TASK_STATE_FAILED"}), vec![1]),
+        (json!({"statusTimestampAfter": "2200-01-01T00:00:00Z"}), vec![]),
+    ] {
+        assert_eq!(numbers(&list(api, params).await), wanted);
+    }
+    for params in
+        [json!({"pageSize": 0}), json!({"pageSize": -1}), json!({"pageToken": "x"}), json!({"status": "DONE"})]
+    {
+        assert_eq!(list(api, params).await["error"]["code"], -32602);
+    }
+    assert!(numbers(&list(&api.key_for("other", "eve", "admin").await, json!({})).await).is_empty());
 }

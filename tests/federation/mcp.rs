@@ -85,3 +85,60 @@ async fn a_client_that_hangs_up_cancels_its_run() {
         "mcp-request-cancelled"
     );
 }
+
+#[tokio::test]
+async fn a_notification_on_any_node_cancels_that_sessions_call_and_no_other() {
+    let cluster = Cluster::start(2, &[]).await;
+    let (here, there) = (cluster.api(0), cluster.api(1));
+    let mut sessions = Vec::new();
+    for workflow in ["mine", "theirs"] {
+        here.put_node(workflow, json!({"typeId": "core.delay", "config": {"durationMs": 600_000}})).await;
+        let params =
+            json!({"protocolVersion": "2025-06-18", "capabilities": {}, "clientInfo": {"name": "c", "version": "1"}});
+        let greeted =
+            here.post("/v1/mcp", json!({"jsonrpc": "2.0", "id": 0, "method": "initialize", "params": params})).await;
+        sessions.push(greeted.header("mcp-session-id").unwrap().to_owned());
+    }
+    let [mine, theirs] = [0, 1].map(|number| here.with("mcp-session-id", &sessions[number]));
+    let cancel = async {
+        let runs = (here.only_run_of("mine").await, here.only_run_of("theirs").await);
+        let notice = json!({"jsonrpc": "2.0", "method": "notifications/cancelled", "params": {"requestId": 7}});
+        there.with("mcp-session-id", &sessions[0]).post("/v1/mcp", notice).await.expect(202);
+        runs
+    };
+    let both = async {
+        let (answer, (cancelled, other)) = tokio::join!(call(&mine, "mine", json!({}), json!({})), cancel);
+        assert_eq!(answer["result"]["content"][0]["text"], "the run was cancelled");
+        assert_eq!(
+            [&here.run(&cancelled).await["status"], &here.run(&other).await["status"]],
+            ["cancelled", "running"]
+        );
+    };
+    tokio::select! {
+        () = both => {}
+        answer = call(&theirs, "theirs", json!({}), json!({})) => panic!("{answer}"),
+    }
+}
+
+#[tokio::test]
+async fn only_known_origins_may_call_and_a_wrong_method_is_told_the_right_one() {
+    let node = Node::start(&["--public-url", "https://pinion.example.org/x", "--mcp-origins", "app://editor"]).await;
+    for (origin, status) in [
+        ("https://pinion.example.org", 200),
+        ("http://localhost:6274", 200),
+        ("app://editor", 200),
+        ("http://pinion.example.org", 403),
+        ("https://localhost.example.org", 403),
+        ("null", 403),
+    ] {
+        let api = node.api.with("origin", origin).with("host", origin.rsplit('/').next().unwrap());
+        assert_eq!(
+            api.post("/v1/mcp/", json!({"jsonrpc": "2.0", "id": 1, "method": "ping"})).await.status,
+            status,
+            "{origin}"
+        );
+    }
+    let answer = node.api.get("/v1/mcp").await;
+    assert_eq!((answer.status, answer.header("allow")), (405, Some("POST")));
+    node.api.get("/.well-known/oauth-protected-resource").await.refused(404, "not_found", &["only API keys"]);
+}

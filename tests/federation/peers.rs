@@ -221,3 +221,55 @@ async fn a_credential_goes_only_under_its_prefix_and_is_never_shown() {
         assert!(!kept.contains(SECRET));
     }
 }
+
+#[tokio::test]
+async fn a_card_leads_to_its_json_rpc_interface_and_an_artifacts_chunks_are_one_text() {
+    let node = Node::start(&[]).await;
+    let chunks = ["Hel", "lo, wor", "ld"].map(|text| json!({"text": text}));
+    let done = json!({"id": "t", "status": {"state": "completed"}, "artifacts": [{"parts": chunks}, {"parts": [{"text": "Bye"}]}]});
+    let peer = rpc_peer(move |method, _| if method == "GetTask" { done.clone() } else { task("working") }).await;
+    let (grpc, rpc) = (json!({"url": "grpc:50051", "transport": "GRPC", "protocolBinding": "GRPC"}), &peer.url);
+    let older = json!({"url": "grpc:50051", "preferredTransport": "GRPC", "additionalInterfaces": [grpc, {"url": rpc, "transport": "JSONRPC"}]});
+    let current = json!({"supportedInterfaces": [grpc, {"url": rpc, "protocolBinding": "JSONRPC", "tenant": "acme"}]});
+    for (name, card, tenant) in [("older", older, Value::Null), ("current", current, json!("acme"))] {
+        let (card, earlier) = (Agent::answering(move |_, _| (200, card.to_string())).await, peer.calls().len());
+        node.api
+            .deploy_at(name, json!({"url": format!("{}.well-known/agent-card.json", card.url), "protocol": "a2a"}))
+            .await;
+        assert_eq!(node.api.invoke(name, json!({})).await["output"], json!({"text": "Hello, world\nBye"}));
+        let named: Vec<_> = peer.calls()[earlier..].iter().map(|call| call.body["params"]["tenant"].clone()).collect();
+        assert_eq!(named, [tenant.clone(), tenant]);
+    }
+}
+
+#[tokio::test]
+async fn a_peers_retry_after_and_redirect_count_in_every_protocol() {
+    let node = Node::start(&[]).await;
+    for (kind, head, part) in
+        [("busy", "429 Busy\nretry-after: 900", "asks for 900 s"), ("moved", "307 Moved\nlocation: /rpc/", "/rpc/;")]
+    {
+        let peer = Wire::answering(move |_| http(head, "")).await;
+        for protocol in ["mcp", "a2a"] {
+            let agent = format!("{kind}-{protocol}");
+            node.api.deploy_at(&agent, json!({"url": peer.url, "protocol": protocol})).await;
+            assert_contains(&text(&node.api.invoke(&agent, json!({})).await["error"]["message"]), &[part]);
+        }
+        assert_eq!(peer.asked().len(), 2);
+    }
+}
+
+#[tokio::test]
+async fn an_older_mcp_server_is_told_when_the_run_is_cancelled_and_not_when_it_has_answered() {
+    let (node, server) = (Node::start(&[]).await, mcp_server(json!({"content": []})).await);
+    node.api.put_remote("mcp", json!({"url": server.url})).await;
+    node.api.put_node("ask", json!({"typeId": "core.ai.callPrompt", "config": {"mcp": {"tool": "slow"}}})).await;
+    node.api.reaches(&node.api.start("ask", json!({})).await, "completed").await;
+    let each = server.calls().len();
+    server.allow(2 * each - 1);
+    let run = node.api.start("ask", json!({})).await;
+    let held = server.has_had(2 * each).await.pop().unwrap();
+    node.api.post(&format!("/v1/runs/{run}/cancel"), json!({})).await.expect(200);
+    let notice = has_been_asked(&server, "notifications/cancelled").await;
+    assert_eq!((&held.body["method"], &notice.body["params"]["requestId"]), (&json!("tools/call"), &held.body["id"]));
+    assert_eq!(server.calls().len(), 2 * each + 1);
+}

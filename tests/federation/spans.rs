@@ -89,3 +89,13 @@ async fn a_collector_that_hangs_holds_nothing_up_and_one_that_is_not_wanted_gets
     assert!(unwanted.0.calls().is_empty());
     assert_contains(&nodes[3].output(), &["no spans are exported", "http/protobuf"]);
 }
+
+#[tokio::test]
+async fn only_the_attribute_service_name_takes_the_place_of_the_default() {
+    for (attributes, name) in [("service.namespace=shop", "pinion"), ("a=b, service.name=till", "till")] {
+        let collector = Collector::start().await;
+        let node = collector.host("east", &[("OTEL_SERVICE_NAME", ""), ("OTEL_RESOURCE_ATTRIBUTES", attributes)]).await;
+        traced(&node.api, "01").get("/v1/agents").await.expect(200);
+        assert_eq!(until("a span has come", async || collector.spans().pop()).await.service, name);
+    }
+}

@@ -67,7 +67,7 @@ async fn a_companys_own_tokens_get_the_roles_of_their_groups() {
         ("aud", Value::Null, 401, "aud"),
         ("iss", json!("https://example.org"), 401, "issuer"),
         ("exp", json!(now - 5), 401, "expired"),
-        ("exp", json!(now + 900_000), 401, "more than a day"),
+        ("exp", json!(now + 900_000), 401, "oidc_token_time allows 100800 s"),
         ("nbf", json!(now + 300), 401, "not valid yet"),
         ("groups", json!(["lunch"]), 403, "mapped to a role"),
         ("groups", json!("Printer Admins"), 403, "mapped to a role"),

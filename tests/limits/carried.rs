@@ -124,3 +124,46 @@ async fn a_request_is_the_same_with_its_keys_reordered_and_another_with_one_digi
     assert_eq!(send(r#"{"b":"é","a":25000000000000000007}"#).await.expect(200), first);
     send(r#"{"a": 25000000000000000008, "b": "é"}"#).await.refused(409, "idempotency_key_mismatch", &[]);
 }
+
+#[tokio::test]
+async fn json_that_only_other_parsers_take_passes_too() {
+    const ODD: &str = r#"{"a":1,"a":2,"cut":"\ud83d","\udc00":-1e999}"#;
+    let (mut node, agent) = (Node::start(&[]).await, Agent::answering(|_, _| (200, ODD.to_owned())).await);
+    node.api.deploy("support", "1.0.0", 100, Some(&agent.url)).await;
+    let message = format!(r#"{{"messageId": "m", "parts": [{{"data": {{"odd": {ODD}}}}}]}}"#);
+    for (path, body) in [
+        ("/host/pinion/invoke", format!(r#"{{"agent": "support", "input": {ODD}}}"#)),
+        (
+            "/v1/mcp",
+            format!(
+                r#"{{"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {{"name": "support", "arguments": {ODD}}}}}"#
+            ),
+        ),
+        (
+            "/v1/a2a",
+            format!(r#"{{"jsonrpc": "2.0", "id": 1, "method": "SendMessage", "params": {{"message": {message}}}}}"#),
+        ),
+    ] {
+        assert_contains(
+            &node.api.with("idempotency-key", "an-idempotency-key").send("POST", path, body).await.text,
+            &[ODD],
+        );
+        assert_contains(&agent.calls().last().unwrap().text, &[ODD]);
+    }
+
+    let nodes = json!([
+        {"id": "first", "typeId": "core.noop"},
+        {"id": "copy", "typeId": "core.identity", "inputs": {"data": {"type": "expression", "expression": "variables.odd"}}},
+    ]);
+    let edge = json!({"id": "e", "sourceNodeId": "first", "targetNodeId": "copy", "condition": {"expression": "variables.odd.a == 2"}});
+    node.api.put_workflow("last-wins", json!({"nodes": nodes, "edges": [edge]})).await;
+    let start = format!(r#"{{"workflowId": "last-wins", "inputs": {{"odd": {ODD}}}, "metadata": {ODD}}}"#);
+    let run = text(&node.api.send("POST", "/v1/runs", start).await.expect(201)["runId"]);
+    node.crash_and_restart().await;
+    let events = node.api.get(&format!("/v1/runs/{run}/events")).await.text;
+    assert_contains(&events, &[&format!(r#""outputs":{{"data":{ODD}}}"#), "run.completed"]);
+    assert_contains(&node.api.get(&format!("/v1/runs/{run}")).await.text, &[ODD]);
+    for command in ["run list".to_owned(), format!("run show {run}"), format!("run watch {run}")] {
+        assert!(!node.cli(&command).await.ok().is_empty());
+    }
+}

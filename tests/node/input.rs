@@ -42,7 +42,7 @@ async fn bad_requests_name_the_field_and_change_nothing() {
         (moves, r#"{"version": "2.0.0", "transition": "rollback""#, &["malformed JSON"]),
         ("/host/pinion/invoke", &deep, &["64 levels"]),
         ("/host/pinion/invoke", r#"{"agent": "support@v1", "input": 1}"#, &["no active version on the channel v1"]),
-        ("/host/pinion/invoke", r#"{"agent": "support", "input": {"a": 1, "a": 2}}"#, &["\"a\" is repeated"]),
+        ("/host/pinion/invoke", r#"{"agent": "support", "input": 1, "input": 2}"#, &["\"input\" is repeated"]),
         (
             "/host/pinion/invoke",
             r#"{"agent": "support", "input": {"a": 1, "$serde_json::private::RawValue": 1}}"#,

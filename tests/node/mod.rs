@@ -1,6 +1,7 @@
 //! One node: deployments, pins, invocations, access, and staying right through crashes.
 
 mod access;
+mod agents_http;
 mod commands;
 mod damage;
 pub mod durability;

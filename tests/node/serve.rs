@@ -98,3 +98,34 @@ async fn the_public_port_speaks_tls_from_configured_files() {
     assert_contains(&node.cli("publish support 1.0.0 --ca-cert cert.pem").await.ok(), &["draft"]);
     node.cli("status").await.refusal();
 }
+
+#[tokio::test]
+async fn a_node_that_is_told_to_stop_while_it_starts_stops_cleanly() {
+    let nobody = format!("127.0.0.1:{}", free_port());
+    for arguments in [&[][..], &["--peer-listen", "127.0.0.1:0", "--join", &nobody]] {
+        let mut node = Node::new(arguments);
+        node.spawn();
+        until("it has begun to start", async || node.data().exists().then_some(())).await;
+        node.stop().await;
+        if arguments.is_empty() {
+            node.up().await;
+            node.api.deploy("support", "1.0.0", 100, None).await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_bad_network_setting_is_refused_without_showing_a_password() {
+    let folder = tempfile::TempDir::new().unwrap();
+    fs::write(folder.path().join("empty.pem"), "nothing").unwrap();
+    for (flag, value, part) in [
+        ("--forward-proxy", "socks5://me:secret@proxy:1080", "http://"),
+        ("--no-proxy", "example.org", "needs --forward-proxy"),
+        ("--outbound-ca", "empty.pem", "BEGIN CERTIFICATE"),
+        ("--idle-time", "0s", "1s to 24h"),
+        ("--mcp-origins", "example.org", "https://"),
+    ] {
+        let refusal = pinion(folder.path(), &[], &["serve", flag, value]).await.refusal();
+        assert!(refusal.contains(part) && !refusal.contains("secret"), "{refusal}");
+    }
+}

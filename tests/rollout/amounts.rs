@@ -154,3 +154,14 @@ async fn a_held_format_refuses_what_only_the_next_one_can_log() {
         .await;
     api.rollout_has("/status", "rolled-back").await;
 }
+
+#[tokio::test]
+async fn an_agent_that_only_accepts_its_work_passes_with_a_warning() {
+    let (node, agent) = (Node::start(&["--seed", "1"]).await, Agent::answering(|_, _| (202, String::new())).await);
+    node.api.deploy("support", "1.0.0", 100, Some(&agent.url)).await;
+    node.api.roll_out(NEW, Some(&agent.url), held_at_half()).await;
+    for _ in 0..3 {
+        assert_eq!(node.api.invoke("support", json!({})).await["status"], "completed");
+    }
+    assert_contains(&node.cli("rollout status support").await.ok(), &["3 runs got an empty 202"]);
+}

@@ -8,6 +8,7 @@ pub mod faketime;
 mod insist;
 mod process;
 mod proxy;
+mod wire;
 
 use std::time::{Duration, Instant};
 
@@ -19,6 +20,7 @@ pub use collector::Collector;
 pub use insist::insist;
 pub use process::{BINARY, KEY, Node, free_port, pinion};
 pub use serde_json::{Value, json};
+pub use wire::{Wire, http};
 
 /// Generous, because it is only ever reached by a failing test.
 pub const PATIENCE: Duration = Duration::from_secs(60);

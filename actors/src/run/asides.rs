@@ -200,6 +200,7 @@ impl AsideCall<'_> {
             trace: None,
             since: crate::clock::now(),
             is_repeat: false,
+            is_retry: false,
             task,
             reply: None,
         }))

@@ -8,6 +8,7 @@ use pinion_schemas::{
     governance::Demotion,
     json,
     json::Json,
+    limits,
     run::Event,
     trace::{TraceContext, span_id},
     workflow::Service,
@@ -113,6 +114,7 @@ impl CallBuilder<'_> {
                     trace: run.trace.as_ref().map(|trace| trace.under(span_id(id, node, state.visits.into()))),
                     since: self.core.replica.wall_time(call.since).0,
                     is_repeat: call.since < self.elected_at,
+                    is_retry: state.attempt > 0 || call.key.is_some(),
                     task: call.task.clone(),
                     reply: call.reply.clone(),
                 }),
@@ -251,6 +253,14 @@ pub(super) async fn record(core: &Arc<Core>, mut command: Command) {
         result.iter_mut().for_each(|answer| off_the_workers_if_large(answer.text_bytes(), || answer.parse_in_place()));
         provenance.iter_mut().for_each(|told| told.amounts = Default::default());
         provenance.take_if(|told| **told == Provenance::default());
+        // Format 1 knows only its own backoff, so the wait is spent here.
+        if let Err(failed) = result
+            && let Some(asked_ms) = failed.retry_after_ms()
+        {
+            failed.failure.details.remove(CallFailure::RETRY_AFTER);
+            failed.retryable &= asked_ms <= limits::RETRY_AFTER_MS;
+            tokio::time::sleep(Duration::from_millis(if failed.retryable { asked_ms } else { 0 })).await;
+        }
     }
     while core.propose(&command).await.is_err() {
         tokio::time::sleep(RETRY_AFTER).await;

@@ -24,6 +24,9 @@ pub struct Amounts {
     pub cost_usd: Option<f64>,
     /// Part of a `Pinion-Metrics` header could not be used.
     pub is_garbled: bool,
+    /// The answer was an empty 202, which says nothing of how the work went.
+    #[serde(default)]
+    pub is_only_accepted: bool,
 }
 
 impl Amounts {
@@ -60,6 +63,7 @@ impl Amounts {
     pub(crate) fn add(&mut self, more: &Self) {
         self.cost_usd = self.cost_usd.into_iter().chain(more.cost_usd).reduce(|one, other| one + other);
         self.is_garbled |= more.is_garbled;
+        self.is_only_accepted |= more.is_only_accepted;
         for (name, value) in &more.named {
             // The proxy's four numbers come on top of an agent's own.
             match (self.named.iter().position(|(each, _)| each == name), self.named.len() < limits::METRICS + 4) {

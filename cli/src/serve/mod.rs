@@ -1,16 +1,18 @@
 //! `pinion serve`: wires a node together, and stops it in good order.
 
+mod group_roles;
 mod memory;
+mod network;
 mod secrets;
 mod settings;
 
-use std::{io::IsTerminal, net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
+use std::{io::IsTerminal, net::SocketAddr, path::PathBuf, pin::pin, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Args;
 use pinion_actors::{KeyDigest, Lifetimes, Node, NodeConfig, RetryPolicy, new_key, state::logged::NeedsFormat};
 use pinion_gateway::{
-    Egress, Gateway, GatewayConfig, Host, HttpOutbound, Metrics, OidcConfig, RateLimits, Spans, tls_acceptor,
+    Egress, Gateway, GatewayConfig, Host, HttpOutbound, Metrics, Network, OidcConfig, RateLimits, Spans, Tls,
 };
 use pinion_raft::{DataDirectory, GroupConfig, Limits, Member, PeerConfig};
 use pinion_schemas::{Code, Principal, Tenant, key::Role, limits, portability::DesiredSpec};
@@ -57,13 +59,14 @@ impl Serve {
 }
 
 async fn serve(settings: Settings) -> Result<()> {
+    let mut stop = pin!(stop_signal()?);
     let tls = match (&settings.tls_cert, &settings.tls_key) {
-        (Some(certificate), Some(key)) => Some(tls_acceptor(certificate, key)?),
+        (Some(certificate), Some(key)) => Some(Tls::read(certificate, key)?),
         (None, None) => None,
         _ => bail!("give both --tls-cert and --tls-key, or neither"),
     };
     check(&settings)?;
-    let oidc = oidc_config(&settings)?;
+    let (oidc, network) = (oidc_config(&settings)?, network::from_settings(&settings)?);
     let (listener, address) = bind(settings.listen.as_deref().unwrap_or(DEFAULT_LISTEN), "--listen").await?;
     let local_url = format!("{}://{address}", if tls.is_some() { "https" } else { "http" });
     let (peers, peer_address) = listen_for_peers(&settings).await?.unzip();
@@ -89,7 +92,7 @@ async fn serve(settings: Settings) -> Result<()> {
         is_url_given: settings.public_url.is_some(),
         oidc_issuer: settings.oidc_issuer.clone(),
     };
-    let config = gateway_config(&settings, address, host, oidc);
+    let config = gateway_config(&settings, address, host, oidc, network);
     let spans = config.spans.clone();
     let node_config = NodeConfig {
         group: GroupConfig {
@@ -121,14 +124,17 @@ async fn serve(settings: Settings) -> Result<()> {
         webhook_retries: config.webhook_retries,
         proxies_without_quorum: settings.proxy_without_quorum == Some(true),
     };
-    let node = Node::start(
-        Arc::clone(&directory),
-        node_config,
-        Box::new(HttpOutbound::new(&config.egress, config.host.clone(), spans.clone())?),
-    )
-    .await?;
+    let outbound = HttpOutbound::new(&config.egress, &config.network, config.host.clone(), spans.clone())?;
+    let node = tokio::select! {
+        biased;
+        node = Node::start(Arc::clone(&directory), node_config, Box::new(outbound)) => node?,
+        // Nothing has been acknowledged, and the next start takes up what this one leaves, as it does after a crash.
+        () = &mut stop => {
+            tracing::info!("stopping");
+            return Ok(());
+        }
+    };
     let gateway = Gateway::new(node.clone(), metrics, config)?;
-    let stop = stop_signal()?;
 
     // A closed standard output is no reason for a server to stop.
     let _ = std::io::Write::write_all(
@@ -178,6 +184,14 @@ fn check(settings: &Settings) -> Result<()> {
         settings.snapshot_every.is_none_or(|size| (4 << 10..=1 << 30).contains(&size.0)),
         "--snapshot-every: expected 4KiB to 1GiB"
     );
+    ensure!(
+        settings.idle_time.is_none_or(|time| (1_000..=DAY_MS).contains(&time.0)),
+        "--idle-time: expected 1s to 24h"
+    );
+    ensure!(
+        settings.mcp_origins.iter().flat_map(|list| &list.0).all(|origin| origin.contains("://")),
+        "--mcp-origins: expected origins such as https://tools.example.org"
+    );
     let is_name = |id: &String| (1..=256).contains(&id.len()) && id.chars().all(|c| c.is_ascii_graphic());
     ensure!(
         settings.host_id.as_ref().is_none_or(is_name),
@@ -219,7 +233,14 @@ fn oidc_config(settings: &Settings) -> Result<Option<OidcConfig>> {
         (Some(issuer), ..) if !OidcConfig::is_safe(issuer) => bail!("--oidc-issuer: expected an https:// URL"),
         (Some(issuer), Some(audience), Some(roles)) => Ok(Some(OidcConfig {
             issuer: issuer.clone(),
-            audience: audience.clone(),
+            // An MCP client asks for a token whose audience is the URL that it calls.
+            audiences: (settings.public_url.iter())
+                .flat_map(|url| ["/v1/mcp", "/mcp"].map(|path| format!("{}{path}", url.trim_end_matches('/'))))
+                .chain([audience.clone()])
+                .collect(),
+            token_time: settings
+                .oidc_token_time
+                .map_or(limits::OIDC_TOKEN_TIME_DEFAULT, |time| Duration::from_millis(time.0)),
             tenant: settings.oidc_tenant.clone().unwrap_or(Tenant::DEFAULT),
             claim: settings.oidc_claim.clone().unwrap_or("groups".to_owned()),
             roles: roles.0.clone(),
@@ -277,12 +298,26 @@ fn secrets_of(settings: &Settings, directory: &DataDirectory) -> Result<(String,
     Ok((secret, admin_key))
 }
 
-fn gateway_config(settings: &Settings, address: SocketAddr, host: Host, oidc: Option<OidcConfig>) -> GatewayConfig {
+fn gateway_config(
+    settings: &Settings,
+    address: SocketAddr,
+    host: Host,
+    oidc: Option<OidcConfig>,
+    network: Network,
+) -> GatewayConfig {
     let tenants = settings.tenant_rates.iter().flatten().map(|(tenant, rate)| (tenant.clone(), rate.get())).collect();
     GatewayConfig {
         host,
         oidc,
-        spans: Spans::from_environment(),
+        spans: Spans::from_environment(&network),
+        network,
+        idle_time: settings.idle_time.map_or(limits::IDLE_TIME_DEFAULT, |time| Duration::from_millis(time.0)),
+        mcp_origins: settings
+            .mcp_origins
+            .iter()
+            .flat_map(|list| &list.0)
+            .map(|origin| origin.trim_end_matches('/').to_owned())
+            .collect(),
         drain_time: Duration::from_millis(settings.drain_time.map_or(20_000, |time| time.0)),
         open_files: rlimit::Resource::NOFILE.get_soft().unwrap_or(u64::MAX),
         rate_limits: RateLimits { default: settings.tenant_rate.map(Into::into), tenants },

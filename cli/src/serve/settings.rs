@@ -2,6 +2,7 @@
 
 use std::{
     collections::BTreeMap,
+    convert::Infallible,
     fmt::Display,
     num::NonZeroU32,
     path::{Path, PathBuf},
@@ -11,9 +12,10 @@ use std::{
 use anyhow::{Result, bail};
 use clap::{Args, builder::BoolishValueParser};
 use ipnet::IpNet;
-use pinion_schemas::{Tenant, json, key::Role};
+use pinion_schemas::{Tenant, json};
 use serde::{Deserialize, Deserializer, de::Error as _};
 
+use super::group_roles::GroupRoles;
 use crate::{files::Document, units::Millis};
 
 /// Declares each setting once, for the flags, the variables and the file.
@@ -73,12 +75,27 @@ settings! {
     /// How long requests and streams may go on once the node is told to stop [default: 20s]
     #[arg(long, env = "PINION_DRAIN_TIME", value_name = "TIME")]
     drain_time: Millis,
-    /// Serve HTTPS with this PEM certificate chain
+    /// How long a client's idle connection is kept; make it longer than a load balancer's [default: 75s]
+    #[arg(long, env = "PINION_IDLE_TIME", value_name = "TIME")]
+    idle_time: Millis,
+    /// Serve HTTPS with this PEM certificate chain, which is read again when it changes
     #[arg(long, env = "PINION_TLS_CERT", value_name = "FILE")]
     tls_cert: PathBuf,
     /// The PEM private key for --tls-cert
     #[arg(long, env = "PINION_TLS_KEY", value_name = "FILE")]
     tls_key: PathBuf,
+    /// Also trust the PEM certificate authorities in this file, for outbound calls
+    #[arg(long, env = "PINION_OUTBOUND_CA", value_name = "FILE")]
+    outbound_ca: PathBuf,
+    /// Make outbound calls through this proxy, or with `env` as HTTPS_PROXY, HTTP_PROXY and NO_PROXY say
+    #[arg(long, env = "PINION_FORWARD_PROXY", value_name = "URL|env", hide_env_values = true)]
+    forward_proxy: String,
+    /// Hosts, domains and networks that are reached without --forward-proxy, separated by commas
+    #[arg(long, env = "PINION_NO_PROXY", value_name = "HOSTS")]
+    no_proxy: List,
+    /// Web origins that may call MCP, beside --public-url and loopback, separated by commas
+    #[arg(long, env = "PINION_MCP_ORIGINS", value_name = "ORIGINS")]
+    mcp_origins: List,
     /// How long a run is kept after it ends; the longest of all nodes counts [default: 14d]
     #[arg(long, env = "PINION_RETENTION", value_name = "TIME")]
     retention: Millis,
@@ -118,12 +135,15 @@ settings! {
     /// The audience that those tokens must name
     #[arg(long, env = "PINION_OIDC_AUDIENCE", value_name = "TEXT")]
     oidc_audience: String,
-    /// Which group gives which role, as GROUP=ROLE separated by commas
+    /// Which group gives which role, as GROUP=ROLE separated by commas, or as a JSON object
     #[arg(long, env = "PINION_OIDC_ROLES", value_name = "PAIRS")]
     oidc_roles: GroupRoles,
     /// The claim that lists a person's groups [default: groups]
     #[arg(long, env = "PINION_OIDC_CLAIM", value_name = "NAME")]
     oidc_claim: String,
+    /// The longest that a token may live, since it cannot be revoked [default: 28h]
+    #[arg(long, env = "PINION_OIDC_TOKEN_TIME", value_name = "TIME")]
+    oidc_token_time: Millis,
     /// The tenant that those people work in [default: default]
     #[arg(long, env = "PINION_OIDC_TENANT", value_name = "TENANT")]
     oidc_tenant: Tenant,
@@ -142,7 +162,9 @@ impl Settings {
         };
         // Relative paths in the file are relative to the file, not to the directory from which the node is started.
         for relative in
-            [&mut file.data, &mut file.tls_cert, &mut file.tls_key, &mut file.seed_agents].into_iter().flatten()
+            [&mut file.data, &mut file.tls_cert, &mut file.tls_key, &mut file.outbound_ca, &mut file.seed_agents]
+                .into_iter()
+                .flatten()
         {
             *relative = path.parent().unwrap_or(Path::new("")).join(&*relative);
         }
@@ -174,22 +196,17 @@ impl FromStr for Networks {
 }
 
 #[derive(Clone)]
-pub struct GroupRoles(pub Vec<(String, Role)>);
+pub struct List(pub Vec<String>);
 
-impl FromStr for GroupRoles {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let pair = |pair: &str| {
-            let (group, role) =
-                pair.rsplit_once('=').ok_or("expected GROUP=ROLE, such as \"release-managers=approver\"")?;
-            Ok((group.trim().to_owned(), role.trim().parse()?))
-        };
-        text.split(',').map(pair).collect::<Result<_, _>>().map(Self)
+impl FromStr for List {
+    type Err = Infallible;
+    fn from_str(text: &str) -> Result<Self, Infallible> {
+        Ok(Self(text.split(',').map(str::trim).filter(|item| !item.is_empty()).map(Into::into).collect()))
     }
 }
 
-/// Reads the file's value as the flag's text would be read. A list stands for its items joined by commas.
+/// Reads the file's value as the flag's text would be read. A list stands for its items joined by commas, and a table
+/// for its JSON.
 fn as_flag<'de, D: Deserializer<'de>, T: FromStr<Err: Display>>(input: D) -> Result<T, D::Error> {
     #[derive(Deserialize)]
     #[serde(untagged, expecting = "expected text in quotes")]
@@ -197,11 +214,13 @@ fn as_flag<'de, D: Deserializer<'de>, T: FromStr<Err: Display>>(input: D) -> Res
         Text(String),
         Number(u64),
         List(Vec<String>),
+        Table(BTreeMap<String, String>),
     }
     let text = match Written::deserialize(input)? {
         Written::Text(text) => text,
         Written::Number(number) => number.to_string(),
         Written::List(items) => items.join(","),
+        Written::Table(table) => serde_json::json!(table).to_string(),
     };
     text.parse().map_err(D::Error::custom)
 }
@@ -216,4 +235,4 @@ macro_rules! read_as_flag {
     )*};
 }
 
-read_as_flag!(Millis, Size, Networks, GroupRoles);
+read_as_flag!(Millis, Size, Networks, List, GroupRoles);

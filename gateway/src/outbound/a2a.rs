@@ -1,28 +1,39 @@
 //! Sending an A2A message, and following the task that it starts.
 
-use hyper::Method as Verb;
+use std::{io, time::Duration};
+
+use futures_util::StreamExt;
+use hyper::{Method as Verb, header::ACCEPT};
 use pinion_actors::{AgentCall, CallFailure, Provenance, Report, Task, off_the_workers_if_large};
 use pinion_schemas::{
     federation::{HostRun, Negotiation, Transport},
     json::{Fields, Json, Kind},
     limits,
 };
+use reqwest::RequestBuilder;
 use serde_json::{Value, json};
+use sse_stream::SseStream;
 
 use super::{
+    a2a_card::Interface,
     agent::vendor_context,
-    attempt::{
-        Attempt, final_failure, invalid_answer, parse_small, refused, retryable_failure, with_json, within_limit,
-    },
+    attempt::{Answer, Attempt},
+    bodies::{parse_small, with_json, within_limit},
+    failure::{final_failure, invalid_answer, retryable_failure},
 };
 use crate::{
     host::{self, PARENT, RUN},
-    spelling::a2a::{Dialect, Method, code, read_parts, read_state},
+    packing::media_type,
+    spelling::a2a::{Dialect, Method, code, read_artifacts, read_parts, read_state},
 };
+
+/// After this long, or this many bytes, a subscription is ended and the task is read, in case the stream has missed its end.
+const SUBSCRIPTION_TIME: Duration = Duration::from_secs(15);
+const SUBSCRIPTION_BYTES: usize = 256 << 10;
 
 struct Peer<'a> {
     attempt: &'a Attempt<'a>,
-    url: String,
+    interface: Interface,
 }
 
 pub(super) async fn call(
@@ -50,7 +61,8 @@ pub(super) async fn call(
             dialect = Dialect::V03;
             sent = peer.send(dialect, opening(dialect)).await;
         }
-        let (origin, preferred) = (attempt.url(&peer.url)?.origin().ascii_serialization(), Dialect::V1.version());
+        let (origin, preferred) =
+            (attempt.url(&peer.interface.url)?.origin().ascii_serialization(), Dialect::V1.version());
         let negotiation = host::negotiation(Transport::A2a, &origin, [preferred, preferred, dialect.version()]);
         return peer.report(&sent?, dialect, Some(negotiation), own_id);
     };
@@ -68,6 +80,9 @@ pub(super) async fn call(
         };
     }
     let changed = attempt.poll(|| async {
+        if peer.interface.streams && task.prompt.is_none() {
+            let _ = tokio::time::timeout(SUBSCRIPTION_TIME.min(attempt.limit() / 2), peer.watch(dialect, task)).await;
+        }
         let found = peer.ask(dialect, Method::Get, json!({"id": task.id, "historyLength": 0}).into()).await?;
         Ok(match peer.report(&found, dialect, None, own_id)? {
             Report::Progressed(now, _) if now.prompt == task.prompt => None,
@@ -94,25 +109,38 @@ fn has_code(failed: &CallFailure, code: i64) -> bool {
 }
 
 impl<'a> Peer<'a> {
-    /// Finds the peer's JSON-RPC endpoint. The configured URL is either that endpoint or an agent card that names it.
     async fn find(attempt: &'a Attempt<'a>) -> Result<Self, CallFailure> {
-        let given = attempt.url(&attempt.to.url)?;
-        if !["/agent-card.json", "/agent.json"].iter().any(|name| given.path().ends_with(name)) {
-            return Ok(Self { attempt, url: given.into() });
+        Ok(Self { attempt, interface: Interface::find(attempt).await? })
+    }
+
+    fn request(&self, dialect: Dialect, method: Method, mut params: Json) -> Result<RequestBuilder, CallFailure> {
+        if let Some(tenant) = self.interface.tenant.as_deref().filter(|_| dialect == Dialect::V1) {
+            params.set("tenant", tenant);
         }
-        let request = match attempt.may_carry_credential(given.as_str()) {
-            true => attempt.request(Verb::GET, given.as_str())?,
-            false => attempt.client.request(Verb::GET, given.clone())?,
-        };
-        let (status, card) = attempt.exchange(request, limits::AGENT_ANSWER_BYTES).await?;
-        if !status.is_success() {
-            return Err(refused(status));
+        let body = Json::from(json!({"jsonrpc": "2.0", "id": 1, "method": dialect.method(method)}));
+        let request = self.attempt.request(Verb::POST, &self.interface.url)?.header("a2a-version", dialect.version());
+        Ok(with_json(request, body.with("params", params)))
+    }
+
+    /// Returns when the task's stream says that it no longer works, or ends in any way. The task is read whole afterwards,
+    /// so nothing is lost with a stream, and a peer whose streams fail is simply polled.
+    async fn watch(&self, dialect: Dialect, task: &Task) -> Option<()> {
+        let request = self.request(dialect, Method::Subscribe, json!({"id": task.id}).into()).ok()?;
+        let response = self.attempt.send(request.header(ACCEPT, "text/event-stream")).await.ok()?;
+        let (is_stream, mut bytes) = (media_type(response.headers()) == "text/event-stream", 0);
+        let chunks = is_stream.then_some(response)?.bytes_stream().map(move |chunk| {
+            bytes += chunk.as_ref().map_or(0, |chunk| chunk.len());
+            chunk.ok().filter(|_| bytes <= SUBSCRIPTION_BYTES).ok_or(io::Error::from(io::ErrorKind::UnexpectedEof))
+        });
+        let mut events = SseStream::from_bytes_stream(chunks).boxed();
+        loop {
+            let Some(data) = events.next().await?.ok()?.data else { continue };
+            let result = Json::read_loosely(data.into())?.get("result")?;
+            let status = result.get("statusUpdate").or_else(|| result.get("task")).unwrap_or(result).field("status");
+            if !matches!(&*read_state(&status.field("state").shallow()), "" | "submitted" | "working") {
+                return Some(());
+            }
         }
-        let card = parse_small(&card);
-        let mut interfaces = card["supportedInterfaces"].as_array().into_iter().flatten();
-        let interface = interfaces.find(|interface| interface["protocolBinding"] == "JSONRPC").unwrap_or(&card);
-        let url = interface["url"].as_str().and_then(|url| given.join(url).ok());
-        Ok(Self { attempt, url: url.ok_or_else(|| invalid_answer("an agent card with a JSON-RPC interface"))?.into() })
     }
 
     async fn send(&self, dialect: Dialect, message: Json) -> Result<Json, CallFailure> {
@@ -126,27 +154,26 @@ impl<'a> Peer<'a> {
     }
 
     async fn ask(&self, dialect: Dialect, method: Method, params: Json) -> Result<Json, CallFailure> {
-        let body =
-            Json::from(json!({"jsonrpc": "2.0", "id": 1, "method": dialect.method(method)})).with("params", params);
-        let request = self.attempt.request(Verb::POST, &self.url)?.header("a2a-version", dialect.version());
-        let (status, answer) = self.attempt.exchange(with_json(request, body), 2 * limits::AGENT_ANSWER_BYTES).await?;
+        let request = self.request(dialect, method, params)?;
+        let Answer { body: answer, refusal } = self.attempt.exchange(request, 2 * limits::AGENT_ANSWER_BYTES).await?;
         let answer = off_the_workers_if_large(answer.text_bytes(), || answer.fields());
         let error = answer.get("error").map(|error| error.pick(&["code", "message"])).unwrap_or_default();
         if let Some(code) = error["code"].as_i64() {
             let said = self.attempt.quote(error["message"].as_str().unwrap_or_default());
             let message = format!("the A2A peer answered error {code}: {said}");
-            let failed = if code == code::INTERNAL || refused(status).retryable {
+            let mut failed = if code == code::INTERNAL || refusal.as_ref().is_some_and(|refusal| refusal.retryable) {
                 retryable_failure(message)
             } else {
                 final_failure("agent_refused", message)
             };
+            if let Some(asked_ms) = refusal.and_then(|refusal| refusal.retry_after_ms()) {
+                failed.failure = failed.failure.with(CallFailure::RETRY_AFTER, asked_ms);
+            }
             return Err(CallFailure { failure: failed.failure.with("rpcCode", code), ..failed });
         }
-        match answer.get("result").filter(|result| result.kind() == Kind::Object) {
-            _ if !status.is_success() => Err(refused(status)),
-            Some(result) => Ok(result.clone()),
-            None => Err(invalid_answer("a JSON-RPC result")),
-        }
+        refusal.map_or(Ok(()), Err)?;
+        let result = answer.get("result").filter(|result| result.kind() == Kind::Object);
+        result.cloned().ok_or_else(|| invalid_answer("a JSON-RPC result"))
     }
 
     /// Turns the peer's result into a report. `found` is a task, or a message that is itself the whole answer.
@@ -169,7 +196,7 @@ impl<'a> Peer<'a> {
     ) -> Result<Report, CallFailure> {
         let field = |key| found.get(key).cloned().unwrap_or_default();
         let state = read_state(&field("status").field("state").shallow());
-        let note = read_parts([field("status").field("message").field("parts")]);
+        let note = read_parts(field("status").field("message").field("parts"));
         let said = note.field("text").as_str().map(|text| self.attempt.quote(&text));
         let ended = |code, what| {
             Err(final_failure(code, format!("{what}: {}", said.as_deref().unwrap_or("the peer gave no reason"))))
@@ -177,8 +204,8 @@ impl<'a> Peer<'a> {
         let mut artifacts = Vec::new();
         field("artifacts").for_each_item(|artifact| artifacts.push(artifact.field("parts")));
         let result = match state.as_str() {
-            "" if field("parts").kind() == Kind::Array => Ok(read_parts([field("parts")]).into()),
-            "completed" => Ok(if artifacts.is_empty() { note } else { read_parts(artifacts) }.into()),
+            "" if field("parts").kind() == Kind::Array => Ok(read_parts(field("parts")).into()),
+            "completed" => Ok(if artifacts.is_empty() { note } else { read_artifacts(artifacts) }.into()),
             "failed" => ended("task_failed", "the task failed"),
             "canceled" | "cancelled" => ended("task_cancelled", "the task was cancelled"),
             "rejected" => ended("rejected_by_remote", "the peer rejected the task").map_err(|failed| CallFailure {

@@ -1,13 +1,17 @@
 //! One attempt to call an agent over HTTP.
 
-use hyper::{HeaderMap, Method};
+use hyper::{HeaderMap, Method, StatusCode};
 use pinion_actors::{AgentCall, Amounts, Breach, CallFailure, CalledAgent, Held, Provenance, Report};
 use pinion_schemas::{AgentId, Channel, MetricName, RunId, Version, agent::Manifest, json::Json, limits};
 use reqwest::RequestBuilder;
 use serde::Serialize;
 use serde_json::{Map, Value};
 
-use super::attempt::{Attempt, final_failure, refused, with_held_json};
+use super::{
+    attempt::Attempt,
+    bodies::with_held_json,
+    failure::{final_failure, refused},
+};
 use crate::headers::amounts_in;
 
 #[derive(Serialize)]
@@ -97,13 +101,11 @@ async fn read_answer(
     response: reqwest::Response,
 ) -> Result<Report, CallFailure> {
     let breach = other_version(response.headers(), &agent.published.version).map(Breach::Version);
-    let amounts = amounts_in(response.headers());
+    let (mut amounts, status) = (amounts_in(response.headers()), response.status());
+    let answer = attempt.read(response, limits::AGENT_ANSWER_BYTES).await?;
+    amounts.is_only_accepted = status == StatusCode::ACCEPTED && answer.body.is_null();
     let provenance = Provenance { breach, cost_usd: cost_of(&amounts), amounts, ..Provenance::default() };
-    let (status, answer) = attempt.read(response, limits::AGENT_ANSWER_BYTES).await?;
-    Ok(Report::Ended(
-        if status.is_success() { Ok(answer) } else { Err(attempt.refusal(status, answer, agent)) },
-        provenance,
-    ))
+    Ok(Report::Ended(attempt.output_of(answer, agent), provenance))
 }
 
 /// What an eval records as a task's cost.

@@ -1,67 +1,36 @@
-//! What outbound calls share in every protocol: headers, the credential, limits and failure messages.
-//!
-//! A failure message never quotes the URL, nor the text of an error unless the policy asks, since either may hold a secret.
+//! One attempt at an outbound call, as every protocol makes it: its headers, its credential and its time limit.
 
 use std::{
-    borrow::Cow,
-    convert::Infallible,
     pin::pin,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
-use bytes::Bytes;
 use hyper::{
-    HeaderMap, Method, StatusCode,
-    header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, HeaderName, HeaderValue},
+    HeaderMap, Method,
+    header::{AUTHORIZATION, HeaderName, HeaderValue},
 };
-use pinion_actors::{AnswerRoom, CallFailure, CalledAgent, Credential, Destination, Held, off_the_workers_if_large};
+use pinion_actors::{CallFailure, CalledAgent, Credential, Destination, off_the_workers_if_large};
 use pinion_schemas::{
     federation::{HostRun, is_under},
     json::Json,
-    limits,
-    run::Failure,
     trace::TraceContext,
 };
-use reqwest::RequestBuilder;
+use reqwest::{RequestBuilder, Response};
 use serde_json::{Map, Value, json};
 use url::Url;
 
-use super::guarded::{Denied, GuardedClient, cause_of};
-use crate::{headers, protocols::Complaint};
+use super::{
+    bodies::{BodyError, read_body},
+    connections::Repetition,
+    failure::{answer_too_large, final_failure, invalid_answer, refusal_in, retryable_failure},
+    guarded::{GuardedClient, cause_of},
+};
+use crate::{headers, packing::media_type, protocols::Complaint};
 
 /// How long to wait for a peer to listen again after it dropped a call, before using up the remaining retries.
 const RESTART_LIMIT: Duration = Duration::from_secs(15);
 const QUOTED_CHARS: usize = 400;
-
-pub(super) fn final_failure(code: &str, message: impl Into<String>) -> CallFailure {
-    CallFailure { failure: Failure::new(code, message), retryable: false }
-}
-
-pub(super) fn retryable_failure(message: impl Into<String>) -> CallFailure {
-    CallFailure { failure: Failure::new("upstream_unavailable", message), retryable: true }
-}
-
-pub(super) fn invalid_answer(what: impl std::fmt::Display) -> CallFailure {
-    final_failure("invalid_agent_answer", format!("the agent's answer is not {what}"))
-}
-
-pub(super) fn answer_too_large(limit: usize) -> CallFailure {
-    final_failure("payload_too_large", format!("an agent's answer may have at most {limit} bytes"))
-}
-
-pub(super) fn refused(status: StatusCode) -> CallFailure {
-    let message = format!("the agent answered {status}");
-    let is_retryable =
-        status.is_server_error() || matches!(status, StatusCode::TOO_MANY_REQUESTS | StatusCode::REQUEST_TIMEOUT);
-    let refused = if is_retryable { retryable_failure(message) } else { final_failure("agent_refused", message) };
-    CallFailure { failure: refused.failure.with("status", status.as_u16()), ..refused }
-}
-
-impl From<Denied> for CallFailure {
-    fn from(Denied(why): Denied) -> Self {
-        final_failure("egress_denied", format!("the agent's endpoint may not be called: {why}"))
-    }
-}
 
 /// The header that carries a stored credential to `url`, or why there is none.
 pub(crate) fn credential_header(credential: &Credential, url: &str) -> Result<(HeaderName, HeaderValue), String> {
@@ -89,6 +58,15 @@ pub(super) struct Attempt<'a> {
     pub key: Option<&'a str>,
     pub parent: Option<HostRun>,
     pub is_shadow: bool,
+    /// Present with `key`.
+    pub repetition: Option<Arc<Repetition>>,
+}
+
+pub(super) struct Answer {
+    /// Null if the body is empty, or if it comes with a refusal and is not JSON.
+    pub body: Json,
+    /// Present unless the status is a success.
+    pub refusal: Option<CallFailure>,
 }
 
 impl<'a> Attempt<'a> {
@@ -98,7 +76,7 @@ impl<'a> Attempt<'a> {
             carrier.insert("traceparent".to_owned(), json!(trace.traceparent(span)));
             carrier.extend(trace.tracestate().map(|state| ("tracestate".to_owned(), state.into())));
         }
-        Self { client, to, carrier, key: None, parent: None, is_shadow: false }
+        Self { client, to, carrier, key: None, parent: None, is_shadow: false, repetition: None }
     }
 
     pub fn limit(&self) -> Duration {
@@ -157,7 +135,7 @@ impl<'a> Attempt<'a> {
     pub fn request(&self, method: Method, url: &str) -> Result<RequestBuilder, CallFailure> {
         let url = self.url(url)?;
         let headers = self.headers(&url)?;
-        Ok(self.client.request(method, url)?.headers(headers))
+        Ok(self.client.request(method, url).headers(headers))
     }
 
     pub fn transport_failure(&self, error: &reqwest::Error) -> CallFailure {
@@ -172,29 +150,38 @@ impl<'a> Attempt<'a> {
         }
     }
 
-    /// Sends the request, and returns the status and a JSON body of at most `most` bytes. The body is null if it is
-    /// empty, or if it comes with an error status and is not JSON.
-    pub async fn exchange(&self, request: RequestBuilder, most: usize) -> Result<(StatusCode, Json), CallFailure> {
+    /// Sends the request, and reads a JSON body of at most `most` bytes.
+    pub async fn exchange(&self, request: RequestBuilder, most: usize) -> Result<Answer, CallFailure> {
         self.to.room.shrink(0);
         self.with_timeout(async { self.read(self.send(request).await?, most).await }).await
     }
 
-    pub async fn send(&self, request: RequestBuilder) -> Result<reqwest::Response, CallFailure> {
-        request.send().await.map_err(|error| self.transport_failure(&error))
+    pub async fn send(&self, request: RequestBuilder) -> Result<Response, CallFailure> {
+        let request = request.build().map_err(|error| self.transport_failure(&error))?;
+        let connections = self.client.connections_to(request.url()).await?;
+        connections.send(request, self.repetition.as_deref()).await.map_err(|error| self.transport_failure(&error))
     }
 
-    pub async fn read(&self, response: reqwest::Response, most: usize) -> Result<(StatusCode, Json), CallFailure> {
-        let status = response.status();
-        let body = read_body(response, most, &self.to.room).await.map_err(|error| match error {
-            _ if !status.is_success() => refused(status),
-            BodyError::Broken(error) => self.transport_failure(&error),
-            BodyError::TooLarge => answer_too_large(most),
-        })?;
-        match off_the_workers_if_large(body.len(), || Json::read(body.clone())) {
-            Err(error) if status.is_success() && !body.trim_ascii().is_empty() => {
+    pub async fn read(&self, response: Response, most: usize) -> Result<Answer, CallFailure> {
+        let refusal = refusal_in(&response, self.repetition.as_deref());
+        let is_stream = media_type(response.headers()) == "text/event-stream";
+        if is_stream && refusal.is_none() {
+            return Err(invalid_answer(
+                "JSON but a stream of events; to pass a stream on, publish the version with the protocol \"proxy\" and call it through /proxy",
+            ));
+        }
+        let text = match read_body(response, most, &self.to.room).await {
+            Ok(text) => text,
+            Err(_) if refusal.is_some() => Default::default(),
+            Err(BodyError::Broken(error)) => return Err(self.transport_failure(&error)),
+            Err(BodyError::TooLarge) => return Err(answer_too_large(most)),
+            Err(BodyError::Unreadable(what)) => return Err(invalid_answer(what)),
+        };
+        match off_the_workers_if_large(text.len(), || Json::read(text.clone())) {
+            Err(error) if refusal.is_none() && !text.trim_ascii().is_empty() => {
                 Err(invalid_answer(format_args!("usable JSON: {error}")))
             }
-            read => Ok((status, read.unwrap_or_default())),
+            read => Ok(Answer { body: read.unwrap_or_default(), refusal }),
         }
     }
 
@@ -212,10 +199,11 @@ impl<'a> Attempt<'a> {
         CallFailure { failure: said.beside(failed.failure), ..failed }
     }
 
-    /// As [`refused`], with what the agent said.
-    pub fn refusal(&self, status: StatusCode, answer: Json, agent: &CalledAgent) -> CallFailure {
-        let complaint = off_the_workers_if_large(answer.text_bytes(), || Complaint::read(&answer.into_bytes()));
-        self.explained(refused(status), &complaint, agent)
+    /// The body of a success, or else the refusal with what the agent said.
+    pub fn output_of(&self, Answer { body, refusal }: Answer, agent: &CalledAgent) -> Result<Json, CallFailure> {
+        let Some(refusal) = refusal else { return Ok(body) };
+        let complaint = off_the_workers_if_large(body.text_bytes(), || Complaint::read(&body.into_bytes()));
+        Err(self.explained(refusal, &complaint, agent))
     }
 
     /// After a peer dropped a call, waits for it to listen again, so that its restart uses up only one attempt.
@@ -242,77 +230,22 @@ impl<'a> Attempt<'a> {
     {
         let (mut pause, mut heard) = (Duration::from_millis(10), tokio::time::Instant::now());
         loop {
-            match probe().await {
+            let asked = match probe().await {
                 Ok(Some(found)) => return Ok(found),
-                Ok(None) => heard = tokio::time::Instant::now(),
-                Err(failure) if failure.retryable && heard.elapsed() < self.limit() => {}
-                Err(failure) => return Err(failure),
-            }
-            tokio::time::sleep(pause).await;
+                Ok(None) => {
+                    heard = tokio::time::Instant::now();
+                    Duration::ZERO
+                }
+                Err(failure) => {
+                    let asked = Duration::from_millis(failure.retry_after_ms().unwrap_or(0));
+                    if !failure.retryable || heard.elapsed() + asked >= self.limit() {
+                        return Err(failure);
+                    }
+                    asked
+                }
+            };
+            tokio::time::sleep(pause.max(asked)).await;
             pause = pause.mul_f32(1.25).min(Duration::from_secs(2));
         }
     }
-}
-
-pub(super) enum BodyError {
-    Broken(reqwest::Error),
-    TooLarge,
-}
-
-/// Reads a body of at most `most` bytes, as fast as there is room for it. The rest waits at the sender.
-pub(super) async fn read_body(
-    mut response: reqwest::Response,
-    most: usize,
-    room: &AnswerRoom,
-) -> Result<Bytes, BodyError> {
-    let mut body = Vec::new();
-    if let Some(length) = response.content_length() {
-        let length = usize::try_from(length).ok().filter(|length| *length <= most).ok_or(BodyError::TooLarge)?;
-        room.grow(length, length).await;
-        body.reserve_exact(length);
-    }
-    while let Some(chunk) = response.chunk().await.map_err(BodyError::Broken)? {
-        if body.len() + chunk.len() > most {
-            return Err(BodyError::TooLarge);
-        }
-        room.grow(body.len() + chunk.len(), most).await;
-        body.extend_from_slice(&chunk);
-    }
-    room.shrink(body.len());
-    Ok(body.into_boxed_slice().into())
-}
-
-pub(super) fn with_json(request: RequestBuilder, body: Json) -> RequestBuilder {
-    with_held_json(request, body.into_bytes(), None)
-}
-
-/// Gives back the memory of a large body, and `held` with it, as soon as it has been sent.
-pub(super) fn with_held_json(request: RequestBuilder, text: Bytes, held: Option<Held>) -> RequestBuilder {
-    let request = request.header(CONTENT_TYPE, "application/json");
-    let Some(held) = held else { return request.body(text) };
-    // As a stream, because reqwest keeps any other body until the answer has come.
-    let (request, sent) =
-        (request.header(CONTENT_LENGTH, text.len()), Bytes::from_owner(Sending { text, _held: held }));
-    request.body(reqwest::Body::wrap_stream(futures_util::stream::iter([Ok::<_, Infallible>(sent)])))
-}
-
-struct Sending {
-    text: Bytes,
-    _held: Held,
-}
-
-impl AsRef<[u8]> for Sending {
-    fn as_ref(&self) -> &[u8] {
-        &self.text
-    }
-}
-
-/// What a peer says of itself or of a run, parsed. It is null if it is larger than any such thing is.
-pub(super) fn parse_small(said: &Json) -> Value {
-    said.parse_within(limits::AGENT_ANSWER_BYTES).map(Cow::into_owned).unwrap_or_default()
-}
-
-pub(super) fn within_limit(answer: Json) -> Result<Json, CallFailure> {
-    let most = limits::AGENT_ANSWER_BYTES;
-    if answer.size() > most { Err(answer_too_large(most)) } else { Ok(answer) }
 }

@@ -1,9 +1,8 @@
 //! Calls a tool on an MCP server, in the newest revision of the protocol that the server speaks.
 
-use std::{error::Error, sync::Arc};
+use std::error::Error;
 
 use hyper::StatusCode;
-use parking_lot::Mutex;
 use pinion_actors::{AgentCall, CallFailure, Provenance, Report, off_the_workers_if_large};
 use pinion_schemas::{
     federation::{HostRun, Transport},
@@ -11,8 +10,8 @@ use pinion_schemas::{
     limits,
 };
 use rmcp::{
-    ErrorData, ServiceError,
-    model::{CallToolRequestParams, ClientConfig, ErrorCode, Implementation, ProtocolVersion},
+    ErrorData, Peer, RoleClient, ServiceError,
+    model::{CallToolRequestParams, ClientConfig, ErrorCode, Implementation, PaginatedRequestParams, ProtocolVersion},
     service::{ClientInitializeError, ClientLifecycleMode, ClientServiceExt},
     transport::{
         StreamableHttpClientTransport,
@@ -23,28 +22,40 @@ use serde_json::json;
 
 use super::{
     agent::{Payload, vendor_context},
-    attempt::{
-        Attempt, answer_too_large, final_failure, invalid_answer, parse_small, refused, retryable_failure, within_limit,
-    },
-    mcp_http::{TooLarge, ToolCall, ToolHttp},
+    attempt::Attempt,
+    bodies::{parse_small, within_limit},
+    failure::{answer_too_large, final_failure, invalid_answer, refused, retryable_failure},
+    mcp_headers::{KnownTools, Mirrored},
+    mcp_http::{Arguments, ToolHttp},
 };
 use crate::host::{self, IDEMPOTENCY_KEY, PARENT, RUN};
+
+const MOST_PAGES: usize = 100;
+
+/// A call ends by being dropped when its run is cancelled, and this then tells the server.
+struct CancelOnDrop(ToolHttp);
+
+impl Drop for CancelOnDrop {
+    fn drop(&mut self) {
+        if let Some(runtime) = tokio::runtime::Handle::try_current().ok().filter(|_| self.0.is_unanswered()) {
+            let http = self.0.clone();
+            runtime.spawn(async move { http.cancel().await });
+        }
+    }
+}
 
 pub(super) async fn call(
     attempt: &Attempt<'_>,
     call: &AgentCall,
-    tool: &str,
+    (tool, known): (&str, &KnownTools),
     Payload { input, sending, .. }: Payload,
     own_id: &str,
 ) -> Result<Report, CallFailure> {
     let url = attempt.url(&call.to.url)?;
     let headers = attempt.headers(&url)?.iter().map(|(name, value)| (name.clone(), value.clone())).collect();
-    let http = ToolHttp(Arc::new(ToolCall {
-        client: attempt.client.client_for(&url)?,
-        arguments: Mutex::new(Some((arguments(input), sending))),
-        room: call.to.room.clone(),
-        result: Default::default(),
-    }));
+    let connections = attempt.client.connections_to(&url).await?.clone();
+    let http = ToolHttp::new(connections, attempt.repetition.clone(), call.to.room.clone());
+    let _cancel = CancelOnDrop(http.clone());
     let config = StreamableHttpClientTransportConfig::with_uri(url.as_str()).custom_headers(headers);
     let transport = StreamableHttpClientTransport::with_client(http.clone(), config);
     let lifecycle = ClientLifecycleMode::Auto {
@@ -57,14 +68,27 @@ pub(super) async fn call(
         let client =
             identity.serve_with_lifecycle(transport, lifecycle).await.map_err(|error| not_connected(attempt, error))?;
         let revision = client.peer_info().map(|server| server.protocol_version.to_string()).unwrap_or_default();
-        client.peer().call_tool(parameters(attempt, call, tool)).await.map_err(|error| not_answered(attempt, error))?;
-        Ok(revision)
+        let mut arguments = Arguments { object: arguments(input), headers: Default::default(), held: sending };
+        if revision.as_str() >= ProtocolVersion::STANDARD_HEADERS.as_str() {
+            let key = (call.tenant.clone(), call.to.url.clone(), tool.to_owned());
+            let mirrored = known.get_or(key, find_mirrored(attempt, client.peer(), &http, tool)).await?;
+            let Arguments { object, headers, .. } = &mut arguments;
+            *headers = off_the_workers_if_large(object.text_bytes(), || mirrored.headers(object));
+        }
+        (*http.0.arguments.lock(), *http.0.failure.lock()) = (Some(arguments), None);
+        match client.peer().call_tool(parameters(attempt, call, tool)).await {
+            Ok(_) => Ok(revision),
+            // The tool may have changed since it was listed.
+            Err(ServiceError::McpError(error)) if error.code == ErrorCode::HEADER_MISMATCH => {
+                known.forget();
+                Err(retryable_failure(rpc_failure(attempt, &error).failure.message))
+            }
+            Err(error) => Err(not_answered(attempt, error)),
+        }
     };
-    let revision = attempt.with_timeout(exchange).await;
-    let (revision, result) = match (revision, http.0.result.lock().take()) {
-        (_, Some(Err(TooLarge))) => return Err(answer_too_large(limits::AGENT_ANSWER_BYTES)),
-        (revision, result) => (revision?, result.and_then(Result::ok).unwrap_or_default()),
-    };
+    let revision =
+        attempt.with_timeout(exchange).await.map_err(|vague| http.0.failure.lock().take().unwrap_or(vague))?;
+    let result = http.0.result.lock().take().unwrap_or_default();
     let (run, output) = off_the_workers_if_large(result.text_bytes(), || {
         let result =
             Json::read(result.into_bytes()).map_err(|error| invalid_answer(format_args!("usable JSON: {error}")))?;
@@ -83,6 +107,35 @@ pub(super) async fn call(
         ..Provenance::default()
     };
     Ok(Report::Ended(output, provenance))
+}
+
+/// A tool that is not listed may still be callable, so only a failure that may pass is an error.
+async fn find_mirrored(
+    attempt: &Attempt<'_>,
+    server: &Peer<RoleClient>,
+    http: &ToolHttp,
+    tool: &str,
+) -> Result<Mirrored, CallFailure> {
+    let mut cursor = None;
+    for _ in 0..MOST_PAGES {
+        cursor = match server.list_tools(Some(PaginatedRequestParams::default().with_cursor(cursor))).await {
+            Ok(page) => page.next_cursor,
+            Err(error) => {
+                let failed = http.0.failure.lock().take().unwrap_or_else(|| not_answered(attempt, error));
+                return if failed.retryable { Err(failed) } else { Ok(Mirrored::default()) };
+            }
+        };
+        let page = http.0.result.lock().take().unwrap_or_default();
+        let is_wanted = |each: &Json| each.field("name").as_str().as_deref() == Some(tool);
+        let found = off_the_workers_if_large(page.text_bytes(), || {
+            page.field("tools").find_child(|_, each| is_wanted(&each).then(|| Mirrored::of(&each.field("inputSchema"))))
+        });
+        attempt.to.room.shrink(0);
+        if found.is_some() || cursor.is_none() {
+            return Ok(found.unwrap_or_default());
+        }
+    }
+    Ok(Mirrored::default())
 }
 
 fn arguments(input: Json) -> Json {
@@ -165,13 +218,11 @@ fn transport_failure(attempt: &Attempt, error: &(dyn Error + 'static)) -> CallFa
         Some(StreamableHttpError::AuthRequired(_)) => by_status(401),
         Some(StreamableHttpError::InsufficientScope(_)) => by_status(403),
         Some(StreamableHttpError::ResponseBodyTooLarge { .. }) => answer_too_large(limits::AGENT_ANSWER_BYTES),
-        Some(StreamableHttpError::UnexpectedServerResponse(text)) => text
-            .strip_prefix("HTTP ")
-            .and_then(|rest| rest.get(..3)?.parse().ok())
-            .map_or_else(|| invalid_answer("MCP"), by_status),
-        Some(StreamableHttpError::UnexpectedContentType(_) | StreamableHttpError::Deserialize(_)) => {
-            invalid_answer("MCP")
-        }
+        Some(
+            StreamableHttpError::UnexpectedServerResponse(_)
+            | StreamableHttpError::UnexpectedContentType(_)
+            | StreamableHttpError::Deserialize(_),
+        ) => invalid_answer("MCP"),
         _ => retryable_failure("the MCP server broke the call off"),
     }
 }

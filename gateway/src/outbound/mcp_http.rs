@@ -1,5 +1,5 @@
-//! The HTTP under rmcp's client. A tool's arguments and its result go past rmcp, which would parse them, so they stay
-//! as they were written and count against the call's share of memory. Every other message is left to it.
+//! The HTTP under rmcp's client. A tool's arguments, its result and the list of tools go past rmcp, which would parse them, so
+//! they stay as they were written and count against the call's share of memory.
 
 use std::{
     collections::HashMap,
@@ -8,30 +8,41 @@ use std::{
         Arc,
         atomic::{AtomicUsize, Ordering},
     },
+    time::Duration,
 };
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream::BoxStream};
-use hyper::header::{ACCEPT, HeaderName, HeaderValue};
+use hyper::{
+    HeaderMap,
+    header::{ACCEPT, HeaderName, HeaderValue},
+};
 use parking_lot::Mutex;
-use pinion_actors::{AnswerRoom, Held, off_the_workers_if_large};
+use pinion_actors::{AnswerRoom, CallFailure, Held, off_the_workers_if_large};
 use pinion_schemas::{json::Json, limits};
+use reqwest::RequestBuilder;
 use rmcp::{
-    model::ClientJsonRpcMessage,
+    model::{ClientJsonRpcMessage, ErrorCode, JsonRpcMessage, ProtocolVersion},
     transport::streamable_http_client::{
         HttpStatusError, SseError, StreamableHttpClient, StreamableHttpError, StreamableHttpPostResponse,
-        StreamableHttpResponseLimits,
     },
 };
+use serde_json::{Value, json};
 use sse_stream::{Sse, SseStream};
 
-use super::attempt::{BodyError, read_body, with_held_json};
+use super::{
+    bodies::{BodyError, read_body, with_held_json, with_json},
+    connections::{Connections, Repetition},
+    failure::{answer_too_large, invalid_answer, refusal_in},
+};
+use crate::packing::media_type;
 
 /// A result holds its answer twice: as text, escaped, and as structured content.
 const MESSAGE_BYTES: usize = 3 * limits::AGENT_ANSWER_BYTES;
 /// The limits on what rmcp reads, and on the memory that it may take parsed.
 const OTHER_BYTES: usize = 256 << 10;
 const PARSED_BYTES: usize = 4 << 20;
+const FAREWELL_LIMIT: Duration = Duration::from_secs(5);
 const SESSION: &str = "mcp-session-id";
 
 type Headers = HashMap<HeaderName, HeaderValue>;
@@ -41,26 +52,68 @@ type Failure = StreamableHttpError<reqwest::Error>;
 pub(super) struct ToolHttp(pub Arc<ToolCall>);
 
 pub(super) struct ToolCall {
-    pub client: reqwest::Client,
-    /// With their share of memory. They are given up when they are sent, so a second sending fails the attempt.
-    pub arguments: Mutex<Option<(Json, Option<Held>)>>,
-    pub room: AnswerRoom,
-    /// Set when the result has come, or has proved too large.
-    pub result: Mutex<Option<Result<Json, TooLarge>>>,
+    connections: Connections,
+    repetition: Option<Arc<Repetition>>,
+    room: AnswerRoom,
+    /// They are given up when they are sent, so a second sending fails the attempt.
+    pub arguments: Mutex<Option<Arguments>>,
+    /// The newest result, as it was written.
+    pub result: Mutex<Option<Json>>,
+    /// Why the newest request failed, where that says more than rmcp's error can.
+    pub failure: Mutex<Option<CallFailure>>,
+    /// What cancels the call, while it is under way at a server that needs to be told.
+    farewell: Mutex<Option<RequestBuilder>>,
+    /// Held while that is sent, so that the session is not ended before it.
+    parting: tokio::sync::Mutex<()>,
 }
 
-pub(super) struct TooLarge;
+pub(super) struct Arguments {
+    pub object: Json,
+    pub headers: HeaderMap,
+    /// Their share of memory.
+    pub held: Option<Held>,
+}
 
 impl ToolHttp {
+    pub fn new(connections: Connections, repetition: Option<Arc<Repetition>>, room: AnswerRoom) -> Self {
+        Self(Arc::new(ToolCall {
+            connections,
+            repetition,
+            room,
+            arguments: Mutex::default(),
+            result: Mutex::default(),
+            failure: Mutex::default(),
+            farewell: Mutex::default(),
+            parting: Default::default(),
+        }))
+    }
+
+    pub fn is_unanswered(&self) -> bool {
+        self.0.farewell.lock().is_some()
+    }
+
+    /// Tells the server that nobody waits for the call any more, unless it has answered.
+    pub async fn cancel(&self) {
+        let _parting = self.0.parting.lock().await;
+        let farewell = self.0.farewell.lock().take();
+        if let Some(Ok(request)) = farewell.map(|request| request.timeout(FAREWELL_LIMIT).build()) {
+            let _ = self.0.connections.send(request, None).await;
+        }
+    }
+
     /// Keeps the result that `message` holds, if it does, and returns what rmcp is to see of it.
     fn lighten(&self, message: &[u8]) -> Option<Bytes> {
         off_the_workers_if_large(message.len(), || {
-            let mut message: Json = serde_json::from_slice(message).ok()?;
-            if let Some(result) = message.get("result") {
-                message.set("result", result.clone().take_out(["content", "structuredContent"]).0);
-                *self.0.result.lock() = Some(Ok(result));
+            let mut message = Json::read_loosely(Bytes::copy_from_slice(message))?;
+            if message.get("method").is_none() {
+                *self.0.farewell.lock() = None;
             }
-            message.fits_parsed(PARSED_BYTES).then(|| message.into_bytes())
+            if let Some(result) = message.get("result") {
+                message.set("result", result.clone().take_out(["content", "structuredContent", "tools"]).0);
+                *self.0.result.lock() = Some(result);
+            }
+            // Through serde, which leaves nothing that rmcp cannot parse.
+            message.fits_parsed(PARSED_BYTES).then(|| serde_json::to_vec(&message).ok().map(Bytes::from))?
         })
     }
 
@@ -78,7 +131,7 @@ impl ToolHttp {
                 (Arc::clone(&reader.0), counted.fetch_add(chunk.len(), Ordering::Relaxed) + chunk.len());
             async move {
                 if bytes > MESSAGE_BYTES {
-                    *call.result.lock() = Some(Err(TooLarge));
+                    *call.failure.lock() = Some(answer_too_large(limits::AGENT_ANSWER_BYTES));
                     return Err(io::Error::other("an event is too large"));
                 }
                 call.room.grow(bytes, MESSAGE_BYTES).await;
@@ -92,47 +145,82 @@ impl ToolHttp {
         events.boxed()
     }
 
-    async fn call_tool(
-        &self,
-        uri: &str,
-        message: Json,
-        session: Option<Arc<str>>,
-        headers: Headers,
-    ) -> Result<StreamableHttpPostResponse, Failure> {
-        let (arguments, held) = self.0.arguments.lock().take().ok_or(Failure::SessionExpired)?;
-        let params = message.field("params").with("arguments", arguments);
-        let request = self.0.client.post(uri).headers(headers.into_iter().collect());
-        let request = session.iter().fold(request, |request, session| request.header(SESSION, &**session));
-        let request = request.header(ACCEPT, "text/event-stream, application/json");
-        let response = with_held_json(request, message.with("params", params).into_bytes(), held).send().await?;
+    fn request(&self, uri: &str, session: Option<&str>, headers: Headers) -> RequestBuilder {
+        let request = self.0.connections.client().post(uri).headers(headers.into_iter().collect());
+        let request = session.iter().fold(request, |request, session| request.header(SESSION, *session));
+        request.header(ACCEPT, "text/event-stream, application/json")
+    }
 
-        let (status, header) = (response.status(), |name| response.headers().get(name)?.to_str().ok());
-        let by_status = || Failure::from(HttpStatusError::new(status.as_u16(), None));
-        let is_stream = header("content-type").is_some_and(|kind| kind.to_lowercase().starts_with("text/event-stream"));
-        let new_session = header(SESSION).map(str::to_owned);
-        match status.as_u16() {
-            202 | 204 => return Ok(StreamableHttpPostResponse::Accepted),
-            401 | 403 | 429 => return Err(by_status()),
-            404 if session.is_some() => return Err(Failure::SessionExpired),
-            200..300 if is_stream => return Ok(StreamableHttpPostResponse::Sse(self.events(response), new_session)),
+    fn tool_request(
+        &self,
+        request: RequestBuilder,
+        message: &Value,
+        is_told_of_cancel: bool,
+    ) -> Result<RequestBuilder, Failure> {
+        let Arguments { object, headers, held } = self.0.arguments.lock().take().ok_or(Failure::SessionExpired)?;
+        let params = json!({"requestId": message["id"], "reason": "the caller no longer waits"});
+        let farewell = json!({"jsonrpc": "2.0", "method": "notifications/cancelled", "params": params});
+        *self.0.farewell.lock() =
+            request.try_clone().filter(|_| is_told_of_cancel).map(|request| with_json(request, farewell.into()));
+        let params = Json::from(message["params"].clone()).with("arguments", object);
+        Ok(with_held_json(
+            request.headers(headers),
+            Json::from(message.clone()).with("params", params).into_bytes(),
+            held,
+        ))
+    }
+
+    async fn exchange(
+        &self,
+        request: RequestBuilder,
+        message: &Value,
+        has_session: bool,
+    ) -> Result<StreamableHttpPostResponse, Failure> {
+        let repetition = self.0.repetition.as_deref();
+        let response = self.0.connections.send(request.build()?, repetition).await?;
+        let (status, refusal) = (response.status(), refusal_in(&response, repetition));
+        let session = response.headers().get(SESSION).and_then(|id| id.to_str().ok()).map(str::to_owned);
+        let fail = |failure: CallFailure| {
+            *self.0.failure.lock() = Some(failure);
+            Err(Failure::from(HttpStatusError::new(status.as_u16(), None)))
+        };
+        let is_request = message.get("id").is_some() && message.get("method").is_some();
+        match (status.as_u16(), refusal.clone()) {
+            (202 | 204, _) => return Ok(StreamableHttpPostResponse::Accepted),
+            (_, None) if !is_request => return Ok(StreamableHttpPostResponse::Accepted),
+            (_, None) if media_type(response.headers()) == "text/event-stream" => {
+                return Ok(StreamableHttpPostResponse::Sse(self.events(response), session));
+            }
+            (404, _) if has_session => return Err(Failure::SessionExpired),
+            (300..=399 | 401 | 403 | 408 | 409 | 429 | 503, Some(refusal)) => {
+                *self.0.farewell.lock() = None;
+                return fail(refusal);
+            }
             _ => {}
         }
         let answer = match read_body(response, MESSAGE_BYTES, &self.0.room).await {
-            Ok(body) => self.lighten(&body).and_then(|light| serde_json::from_slice(&light).ok()),
-            Err(_) if !status.is_success() => None,
+            Ok(body) => self.lighten(&body).and_then(|light| serde_json::from_slice::<Value>(&light).ok()),
+            Err(_) if refusal.is_some() => None,
             Err(BodyError::Broken(error)) => return Err(error.into()),
-            Err(BodyError::TooLarge) => {
-                *self.0.result.lock() = Some(Err(TooLarge));
-                None
-            }
+            Err(BodyError::TooLarge) => return fail(answer_too_large(limits::AGENT_ANSWER_BYTES)),
+            Err(BodyError::Unreadable(what)) => return fail(invalid_answer(what)),
         };
-        match answer {
-            // A server may give its JSON-RPC error with any status.
-            Some(answer) if status.is_success() || matches!(answer, rmcp::model::JsonRpcMessage::Error(_)) => {
-                Ok(StreamableHttpPostResponse::Json(answer, new_session))
+        let refusing = |error: &Value| json!({"jsonrpc": "2.0", "id": message["id"], "error": error});
+        let answer = match answer {
+            // An error that comes before the request is read has no id.
+            Some(answer) if answer["error"]["code"].is_i64() => Some(refusing(&answer["error"])),
+            // An older server refuses this in some way of its own, and is then greeted with `initialize`.
+            _ if status.is_client_error() && message["method"] == "server/discover" => {
+                Some(refusing(&json!({"code": ErrorCode::METHOD_NOT_FOUND, "message": status.to_string()})))
             }
-            _ if status.is_success() => Err(Failure::UnexpectedContentType(None)),
-            _ => Err(by_status()),
+            answer => answer,
+        };
+        match (answer.and_then(|answer| serde_json::from_value(answer).ok()), refusal) {
+            // A server may give its JSON-RPC error with any status.
+            (Some(answer @ JsonRpcMessage::Error(_)), _) | (Some(answer), None) => {
+                Ok(StreamableHttpPostResponse::Json(answer, session))
+            }
+            (_, refusal) => fail(refusal.unwrap_or_else(|| invalid_answer("MCP"))),
         }
     }
 }
@@ -145,16 +233,20 @@ impl StreamableHttpClient for ToolHttp {
         uri: Arc<str>,
         message: ClientJsonRpcMessage,
         session: Option<Arc<str>>,
-        token: Option<String>,
+        _: Option<String>,
         headers: Headers,
     ) -> Result<StreamableHttpPostResponse, Failure> {
-        let written = serde_json::to_value(&message).map_err(Failure::Deserialize)?;
-        if written["method"] == "tools/call" {
-            return self.call_tool(&uri, written.into(), session, headers).await;
-        }
-        let mut most = StreamableHttpResponseLimits::default();
-        (most.max_json_response_size, most.max_sse_event_size) = (OTHER_BYTES, OTHER_BYTES);
-        self.0.client.post_message_with_response_limits(uri, message, session, token, headers, most).await
+        let message = serde_json::to_value(&message).map_err(Failure::Deserialize)?;
+        // From this revision on, closing the connection is the cancellation.
+        let revision =
+            headers.get(&HeaderName::from_static("mcp-protocol-version")).and_then(|value| value.to_str().ok());
+        let is_told_of_cancel = revision.is_none_or(|revision| revision < ProtocolVersion::STANDARD_HEADERS.as_str());
+        let request = self.request(&uri, session.as_deref(), headers);
+        let request = match message["method"] == "tools/call" {
+            true => self.tool_request(request, &message, is_told_of_cancel)?,
+            false => with_json(request, message.clone().into()),
+        };
+        self.exchange(request, &message, session.is_some()).await
     }
 
     async fn delete_session(
@@ -164,7 +256,8 @@ impl StreamableHttpClient for ToolHttp {
         token: Option<String>,
         headers: Headers,
     ) -> Result<(), Failure> {
-        self.0.client.delete_session(uri, session, token, headers).await
+        self.cancel().await;
+        self.0.connections.client().delete_session(uri, session, token, headers).await
     }
 
     /// The result comes this way if its stream was broken off, and resumed.
@@ -177,7 +270,11 @@ impl StreamableHttpClient for ToolHttp {
         headers: Headers,
     ) -> Result<BoxStream<'static, Result<Sse, SseError>>, Failure> {
         let most = if last_event.is_some() { MESSAGE_BYTES } else { OTHER_BYTES };
-        let events = self.0.client.get_stream_with_max_sse_event_size(uri, session, last_event, token, headers, most);
+        let events = self
+            .0
+            .connections
+            .client()
+            .get_stream_with_max_sse_event_size(uri, session, last_event, token, headers, most);
         let this = self.clone();
         Ok(events.await?.map_ok(move |event| this.lighten_event(event)).boxed())
     }

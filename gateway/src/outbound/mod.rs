@@ -1,12 +1,16 @@
-//! Outbound calls to agents, other hosts and webhooks. They follow no redirect, use no proxy, and never carry a
-//! caller's key.
+//! Outbound calls to agents, other hosts and webhooks. They follow no redirect, and never carry a caller's key.
 
 mod a2a;
+mod a2a_card;
 mod agent;
 mod attempt;
+mod bodies;
+mod connections;
 mod egress;
+mod failure;
 mod guarded;
 mod mcp;
+mod mcp_headers;
 mod mcp_http;
 mod openwop;
 mod proxied;
@@ -15,7 +19,7 @@ mod span;
 mod upstream;
 mod webhook;
 
-use std::{io, time::Duration};
+use std::{io, sync::Arc, time::Duration};
 
 use futures_util::{FutureExt, future::BoxFuture};
 use pinion_actors::{
@@ -25,16 +29,19 @@ use pinion_actors::{
 use pinion_schemas::{Code, Version, agent::VersionSpec, json::Json, trace::TraceContext, workflow::Service};
 
 pub use self::egress::Egress;
+use self::{
+    attempt::Attempt,
+    connections::Repetition,
+    failure::{final_failure, invalid_answer},
+    guarded::GuardedClient,
+    mcp_headers::KnownTools,
+    span::CallSpan,
+};
 pub(crate) use self::{
     attempt::credential_header,
     upstream::{Unsent, UpstreamBody, UpstreamClient},
 };
-use self::{
-    attempt::{Attempt, final_failure},
-    guarded::GuardedClient,
-    span::CallSpan,
-};
-use crate::{host::Host, protocols::names_state, telemetry::Spans, validation::find_violation};
+use crate::{host::Host, network::Network, protocols::names_state, telemetry::Spans, validation::find_violation};
 
 const PROBE_LIMIT_MS: u64 = 5_000;
 const CANCEL_ATTEMPTS: u32 = 6;
@@ -44,19 +51,21 @@ pub struct HttpOutbound {
     agents: GuardedClient,
     /// One client for `http` and one for `https`, since the two may reach different addresses.
     webhooks: [GuardedClient; 2],
+    tools: KnownTools,
     host: Host,
     spans: Spans,
 }
 
 impl HttpOutbound {
-    pub fn new(egress: &Egress, host: Host, spans: Spans) -> io::Result<Self> {
+    pub fn new(egress: &Egress, network: &Network, host: Host, spans: Spans) -> io::Result<Self> {
         let (for_agents, for_plain, for_encrypted) = (egress.clone(), egress.clone(), egress.clone());
         Ok(Self {
-            agents: GuardedClient::new(move |address| for_agents.check_agent(address))?,
+            agents: GuardedClient::new(network, move |address| for_agents.check_agent(address))?,
             webhooks: [
-                GuardedClient::new(move |address| for_plain.check_receiver(address, false))?,
-                GuardedClient::new(move |address| for_encrypted.check_receiver(address, true))?,
+                GuardedClient::new(network, move |address| for_plain.check_receiver(address, false))?,
+                GuardedClient::new(network, move |address| for_encrypted.check_receiver(address, true))?,
             ],
+            tools: KnownTools::default(),
             host,
             spans,
         })
@@ -71,7 +80,9 @@ impl HttpOutbound {
             sending: call.sending.take(),
         });
         let span = CallSpan::begin(&self.spans, &call);
+        let repetition = Repetition::new(call.is_retry || call.is_repeat, Duration::from_millis(call.to.timeout_ms));
         let attempt = Attempt {
+            repetition: Some(Arc::new(repetition)),
             key: Some(&call.invocation_id),
             is_shadow: call.role == CallRole::Shadow,
             parent: Some(self.host.run_reference(&call.tenant, call.run_id, call.event_id.clone(), call.hops)),
@@ -79,7 +90,9 @@ impl HttpOutbound {
         };
         let own_id = self.host.id(call.run_id.origin());
         let report: Result<Report, CallFailure> = match (&call.to.service, &call.agent, payload) {
-            (Some(Service::Tool(tool)), _, Some(payload)) => mcp::call(&attempt, &call, tool, payload, &own_id).await,
+            (Some(Service::Tool(tool)), _, Some(payload)) => {
+                mcp::call(&attempt, &call, (tool, &self.tools), payload, &own_id).await
+            }
             (Some(Service::Skill(skill)), ..) => a2a::call(&attempt, &call, skill.as_deref(), &own_id).await,
             (Some(Service::Workflow(workflow)), ..) => openwop::call(&attempt, &call, workflow, &own_id).await,
             (None, Some(agent), Some(payload)) if agent.published.is_proxied() => {
@@ -95,7 +108,7 @@ impl HttpOutbound {
             match find_violation(Holder::member(&call.tenant, &agent.key), "outputSchema", schema, output).await {
                 Ok(None) => {}
                 Ok(Some(place)) => {
-                    *result = Err(attempt::invalid_answer(format_args!("what its outputSchema says at {place}")));
+                    *result = Err(invalid_answer(format_args!("what its outputSchema says at {place}")));
                     provenance.breach = Some(Breach::Schema(place));
                 }
                 Err(error) if error.code == Code::PayloadTooLarge => {

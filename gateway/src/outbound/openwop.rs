@@ -14,7 +14,11 @@ use pinion_schemas::{
 };
 use serde_json::{Value, json};
 
-use super::attempt::{Attempt, invalid_answer, parse_small, refused, with_json, within_limit};
+use super::{
+    attempt::{Answer, Attempt},
+    bodies::{parse_small, with_json, within_limit},
+    failure::invalid_answer,
+};
 
 /// A Pinion host closes a page of events only after it has passed 8 MiB, so a page can be larger than that.
 const PAGE_BYTES: usize = 4 * limits::AGENT_ANSWER_BYTES;
@@ -32,11 +36,8 @@ async fn ask(attempt: &Attempt<'_>, path: &str, body: Option<Json>) -> Result<Js
     let request = attempt
         .request(if body.is_some() { Method::POST } else { Method::GET }, &format!("{}{path}", base(attempt)))?;
     let request = body.into_iter().fold(request, with_json);
-    let (status, answer) = attempt.exchange(request, PAGE_BYTES).await?;
-    if status.is_success() {
-        return Ok(answer);
-    }
-    let mut failed = refused(status);
+    let Answer { body: answer, refusal } = attempt.exchange(request, PAGE_BYTES).await?;
+    let Some(mut failed) = refusal else { return Ok(answer) };
     answer
         .field("message")
         .as_str()

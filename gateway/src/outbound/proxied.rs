@@ -8,7 +8,9 @@ use url::Url;
 
 use super::{
     agent::{Payload, cost_of},
-    attempt::{Attempt, final_failure, with_held_json},
+    attempt::Attempt,
+    bodies::with_held_json,
+    failure::final_failure,
 };
 use crate::{
     headers::amounts_in,
@@ -64,10 +66,8 @@ pub(super) async fn call(
         let response = attempt.send(request).await?;
         Ok((amounts_in(response.headers()), attempt.read(response, limits::AGENT_ANSWER_BYTES).await?))
     };
-    let (amounts, (status, mut answer)) = attempt.with_timeout(exchange).await?;
-    if !status.is_success() {
-        return Err(attempt.refusal(status, answer, agent));
-    }
+    let (amounts, answer) = attempt.with_timeout(exchange).await?;
+    let mut answer = attempt.output_of(answer, agent)?;
     let mut reading = Reading::new(&call, true, &HeaderMap::new(), false, None);
     off_the_workers_if_large(answer.text_bytes(), || {
         reading.take(&mut answer.clone().into_bytes());

@@ -37,15 +37,15 @@ pub(super) async fn post(clients: &[GuardedClient; 2], host: &Host, call: Webhoo
         ("signature-algorithm", "v1".to_owned()),
     ];
     let url: Url = call.url.parse().map_err(|_| None)?;
-    let mut request = clients[usize::from(url.scheme() == "https")]
-        .request(hyper::Method::POST, url)
-        .map_err(|_| None)?
-        .header("content-type", "application/json")
-        .timeout(TIME_LIMIT);
+    let client = &clients[usize::from(url.scheme() == "https")];
+    let connections = client.connections_to(&url).await.map_err(|_| None)?;
+    let mut request =
+        client.request(hyper::Method::POST, url).header("content-type", "application/json").timeout(TIME_LIMIT);
     // OpenWOP's two versions name these headers differently, and a host that serves both sends both.
     for (name, value) in &headers {
         request = request.header(format!("openwop-{name}"), value).header(format!("x-openwop-{name}"), value);
     }
-    let status = request.body(body).send().await.map_err(|_| None)?.status();
+    let request = request.body(body).build().map_err(|_| None)?;
+    let status = connections.send(request, None).await.map_err(|_| None)?.status();
     if status.is_success() { Ok(()) } else { Err(Some(status.as_u16())) }
 }

@@ -98,7 +98,7 @@ fn audit_integrity(app: &App) -> Result<Value, Error> {
 fn v1(app: &App, host_id: &str, url: &str) -> Result<Value, Error> {
     let mut auth = json!({"profiles": ["openwop-audit-log-integrity"], "auditLogIntegrity": audit_integrity(app)?});
     if let Some(oidc) = &app.config.oidc {
-        auth["oidc"] = json!({"supported": true, "issuers": [oidc.issuer], "audience": oidc.audience, "supportedScopeMapping": "group-claim"});
+        auth["oidc"] = json!({"supported": true, "issuers": [oidc.issuer], "audience": oidc.audiences.last(), "supportedScopeMapping": "group-claim"});
     }
     Ok(json!({
         "auth": auth,
@@ -133,7 +133,7 @@ fn v1(app: &App, host_id: &str, url: &str) -> Result<Value, Error> {
             "crossHostCausation": {"supported": true, "hostId": host_id, "ancestryEndpointSupported": true},
         }},
         "mcp": {"supported": true, "serverMount": {"supported": true, "transports": ["streamable-http"], "samplingBridge": false, "elicitationBridge": false}},
-        "a2a": {"supported": true, "agentCardUrl": format!("{url}/.well-known/agent-card.json"), "streaming": false, "pushNotifications": false},
+        "a2a": {"supported": true, "agentCardUrl": format!("{url}/.well-known/agent-card.json"), "streaming": true, "pushNotifications": false},
         "extensions": {"pinion.api": {"root": "/host/pinion"}},
     }))
 }
@@ -148,8 +148,9 @@ fn v2(app: &App, host_id: &str, url: &str) -> Value {
     let lane =
         json!({"lane": "api-key", "issuers": [ISSUER], "revocation": "next-request", "minimumAssurance": "bearer"});
     let signed_in = app.config.oidc.iter().map(|oidc| {
- json!({"lane": "oidc", "issuers": [oidc.issuer], "revocation": "exp-only", "revocationWindowSeconds": limits::OIDC_TOKEN_SECONDS, "minimumAssurance": "bearer"})
-});
+        let window = oidc.token_time.as_secs();
+        json!({"lane": "oidc", "issuers": [oidc.issuer], "revocation": "exp-only", "revocationWindowSeconds": window, "minimumAssurance": "bearer"})
+    });
     let lanes: Vec<_> = [lane].into_iter().chain(signed_in).collect();
     let mut replay = json!({"modes": ["replay", "branch"], "effectSeamsManifest": "/host/effect-seams"});
     if let days @ 1.. = app.node.retention_ms() / 86_400_000 {
@@ -179,7 +180,7 @@ fn v2(app: &App, host_id: &str, url: &str) -> Value {
         "a2a": family("seam-gated", json!({
             "versions": Dialect::ALL.map(Dialect::version), "preferredVersion": Dialect::V1.version(),
             "minimumVersion": Dialect::V03.version(), "refreshedAt": REFRESHED_AT,
-            "agentCardUrl": format!("{url}/.well-known/agent-card.json"), "streaming": false, "pushNotifications": false,
+            "agentCardUrl": format!("{url}/.well-known/agent-card.json"), "streaming": true, "pushNotifications": false,
         })),
         "portability": gated(portability()),
         "eventLog": family("claims-check", json!({})),

@@ -15,13 +15,19 @@ pub(crate) enum Method {
     Get,
     Cancel,
     Card,
+    Stream,
+    Subscribe,
+    List,
 }
 
-const METHODS: [(Method, [&str; 2]); 4] = [
+const METHODS: [(Method, [&str; 2]); 7] = [
     (Method::Send, ["SendMessage", "message/send"]),
     (Method::Get, ["GetTask", "tasks/get"]),
     (Method::Cancel, ["CancelTask", "tasks/cancel"]),
     (Method::Card, ["GetExtendedAgentCard", "agent/getAuthenticatedExtendedCard"]),
+    (Method::Stream, ["SendStreamingMessage", "message/stream"]),
+    (Method::Subscribe, ["SubscribeToTask", "tasks/resubscribe"]),
+    (Method::List, ["ListTasks", "tasks/list"]),
 ];
 
 pub(crate) mod code {
@@ -34,7 +40,24 @@ pub(crate) mod code {
     pub const NOT_CANCELABLE: i64 = -32002;
     pub const NO_PUSH: i64 = -32003;
     pub const UNSUPPORTED: i64 = -32004;
+    pub const NO_CONTENT_TYPE: i64 = -32005;
     pub const NO_VERSION: i64 = -32009;
+
+    /// The name by which an error's details give its code.
+    pub fn reason(code: i64) -> &'static str {
+        match code {
+            PARSE | INVALID_REQUEST => "INVALID_REQUEST",
+            NO_METHOD => "METHOD_NOT_FOUND",
+            INVALID_PARAMS => "INVALID_PARAMS",
+            NO_TASK => "TASK_NOT_FOUND",
+            NOT_CANCELABLE => "TASK_NOT_CANCELABLE",
+            NO_PUSH => "PUSH_NOTIFICATION_NOT_SUPPORTED",
+            UNSUPPORTED => "UNSUPPORTED_OPERATION",
+            NO_CONTENT_TYPE => "CONTENT_TYPE_NOT_SUPPORTED",
+            NO_VERSION => "VERSION_NOT_SUPPORTED",
+            _ => "INTERNAL_ERROR",
+        }
+    }
 }
 
 impl Dialect {
@@ -78,6 +101,11 @@ impl Dialect {
         object.into()
     }
 
+    /// A result that may be of several kinds. 1.0 wraps it in a field named `key`, and 0.3 tells by its `kind`.
+    pub fn one_of(self, key: &str, result: Json) -> Json {
+        if self == Self::V1 { Json::of([(key, result)]) } else { result }
+    }
+
     /// `more` are further fields of the message.
     pub fn message(self, role: &str, id: &str, content: &Json, more: Value) -> Json {
         let role = if self == Self::V1 { format!("ROLE_{}", role.to_uppercase()) } else { role.to_owned() };
@@ -102,17 +130,28 @@ pub(crate) fn read_state(state: &Value) -> String {
     state.as_str().unwrap_or_default().trim_start_matches("TASK_STATE_").to_lowercase().replace('_', "-")
 }
 
-/// Merges lists of parts, of messages or artifacts, into one object: the fields of the data parts, the text parts joined
-/// as `text`, and the rest as `files`.
-pub(crate) fn read_parts(lists: impl IntoIterator<Item = Json>) -> JsonObject {
+/// Merges a message's parts into one object: the fields of the data parts, the text parts as the lines of `text`, and the
+/// rest as `files`.
+pub(crate) fn read_parts(parts: Json) -> JsonObject {
+    merge([parts], "\n")
+}
+
+/// The same for each artifact's parts. The text parts of one artifact are chunks of one text.
+pub(crate) fn read_artifacts(lists: Vec<Json>) -> JsonObject {
+    merge(lists, "")
+}
+
+fn merge(lists: impl IntoIterator<Item = Json>, between_parts: &str) -> JsonObject {
     let (mut content, mut texts, mut files) = (Fields::default(), Vec::new(), Vec::new());
     for list in lists {
+        let mut pieces = Vec::new();
         list.for_each_item(|part| match (part.field("text").as_str(), part.field("data")) {
-            (Some(text), _) => texts.push(text.into_owned()),
+            (Some(text), _) => pieces.push(text.into_owned()),
             (_, data) if data.kind() == Kind::Object => content.extend(data.fields()),
             (_, data) if data.is_null() => files.push(part.clone()),
             (_, data) => content.insert("data", data),
         });
+        texts.extend((!pieces.is_empty()).then(|| pieces.join(between_parts)));
     }
     if !texts.is_empty() && content.get("text").is_none() {
         content.insert("text", Value::from(texts.join("\n")));

@@ -21,6 +21,8 @@ use opentelemetry_sdk::{
 };
 use pinion_schemas::trace::TraceContext;
 
+use crate::network::Network;
+
 const FLUSH_LIMIT: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Default)]
@@ -60,7 +62,7 @@ fn otlp_variable(name: &str) -> Option<String> {
 
 impl Spans {
     /// If the settings are unusable, this logs an error and exports nothing: tracing never stops a node.
-    pub fn from_environment() -> Self {
+    pub fn from_environment(network: &Network) -> Self {
         let is_disabled = variable("OTEL_SDK_DISABLED").is_some_and(|value| value.eq_ignore_ascii_case("true"));
         let is_wanted = match variable("OTEL_TRACES_EXPORTER") {
             Some(names) => names.split(',').any(|name| name.trim().eq_ignore_ascii_case("otlp")),
@@ -70,7 +72,8 @@ impl Spans {
             return Self(None);
         }
         // reqwest's blocking client must not be created or dropped on an async thread.
-        let exporting = std::thread::spawn(Exporting::start)
+        let network = network.clone();
+        let exporting = std::thread::spawn(|| Exporting::start(network))
             .join()
             .unwrap_or_else(|_| Err(io::Error::other("the exporter failed")));
         Self(exporting.inspect_err(|error| tracing::error!("no spans are exported: {error}")).ok().map(Arc::new))
@@ -129,7 +132,7 @@ fn context_of(trace: &TraceContext, span: u64) -> SpanContext {
 }
 
 impl Exporting {
-    fn start() -> io::Result<Self> {
+    fn start(network: Network) -> io::Result<Self> {
         if otlp_variable("PROTOCOL")
             .is_some_and(|protocol| !["http/protobuf", "http/json"].contains(&protocol.as_str()))
         {
@@ -138,15 +141,21 @@ impl Exporting {
             ));
         }
         let limit = Duration::from_millis(otlp_variable("TIMEOUT").and_then(|ms| ms.parse().ok()).unwrap_or(10_000));
-        let builder = || reqwest::blocking::Client::builder().no_proxy().timeout(limit);
-        let client = builder().build().or_else(|_| builder().tls_certs_only([]).build()).map_err(io::Error::other)?;
+        let network = otlp_variable("CERTIFICATE")
+            .iter()
+            .try_fold(network, |network, file| network.also_trusting(file.as_ref()))?;
+        let client = reqwest::blocking::ClientBuilder::from(network.client())
+            .timeout(limit)
+            .build()
+            .map_err(io::Error::other)?;
         let exporter =
             SpanExporter::builder().with_http().with_http_client(client).build().map_err(io::Error::other)?;
 
         let mut resource =
             Resource::builder().with_attribute(KeyValue::new("service.version", env!("CARGO_PKG_VERSION")));
+        let is_name = |attribute: &str| attribute.split_once('=').is_some_and(|(key, _)| key.trim() == "service.name");
         let is_named = variable("OTEL_SERVICE_NAME").is_some()
-            || variable("OTEL_RESOURCE_ATTRIBUTES").is_some_and(|attributes| attributes.contains("service.name"));
+            || variable("OTEL_RESOURCE_ATTRIBUTES").is_some_and(|attributes| attributes.split(',').any(is_name));
         if !is_named {
             resource = resource.with_service_name("pinion");
         }

@@ -1,6 +1,6 @@
 //! Users' JSON, carried as the text that they sent.
 
-use std::{borrow::Cow, fmt, ops::ControlFlow};
+use std::{borrow::Cow, collections::HashSet, fmt, ops::ControlFlow};
 
 use bytes::Bytes;
 use serde::{
@@ -9,8 +9,8 @@ use serde::{
 };
 use serde_json::{Map, Value, value::RawValue};
 
-use super::{Fields, JsonObject, Key, check, check_parsed_size, without_bom};
-use crate::Error;
+use super::{Fields, JsonObject, Key, check_carried, check_parsed_size, parse_nearest, repeated, without_bom};
+use crate::{Code, Error};
 
 /// Any JSON value. What a user sent stays text, so it keeps its digits and its order of keys, and takes no more memory
 /// than it has bytes. Reading a part of it scans the text, and copies nothing.
@@ -40,9 +40,9 @@ pub enum Kind {
 impl Json {
     pub const NULL: Self = Self(Form::Parsed(Value::Null));
 
-    /// Checks `text` by the rules of [`super::parse`], and keeps it.
+    /// Keeps any JSON that is not nested too deeply. Of a repeated key, the last is the one that is read.
     pub fn read(text: Bytes) -> Result<Self, Error> {
-        check(&text)?;
+        check_carried(&text)?;
         Ok(Self(Form::Text(text.slice_ref(without_bom(&text).trim_ascii()))))
     }
 
@@ -50,6 +50,19 @@ impl Json {
     pub fn read_loosely(text: Bytes) -> Option<Self> {
         let whole: &RawValue = serde_json::from_slice(without_bom(&text)).ok()?;
         Some(Self(Form::Text(text.slice_ref(whole.get().as_bytes()))))
+    }
+
+    /// Refuses a repeated key in this object, and in those that `path` leads through. They are Pinion's to read, and taking
+    /// users' data out of them would hide the repeat.
+    pub fn check_envelope(&self, path: &[&str]) -> Result<(), Error> {
+        let (mut seen, mut inner) = (HashSet::new(), None);
+        let again = self.as_object().and_then(|object| {
+            object.find_child(|name, child| {
+                inner = (path.first() == Some(&name)).then_some(child).or(inner.take());
+                (!seen.insert(name.to_owned())).then(|| Error::new(Code::ValidationError, repeated(name)))
+            })
+        });
+        again.map_or_else(|| inner.map_or(Ok(()), |inner| inner.check_envelope(&path[1..])), Err)
     }
 
     /// An object with these fields.
@@ -121,7 +134,7 @@ impl Json {
     pub fn as_str(&self) -> Option<Cow<'_, str>> {
         match &self.0 {
             Form::Parsed(value) => value.as_str().map(Cow::Borrowed),
-            Form::Text(text) if self.kind() == Kind::String => serde_json::from_slice(text).ok().map(|Key(text)| text),
+            Form::Text(text) if self.kind() == Kind::String => Some(text_of(text)),
             Form::Text(_) => None,
         }
     }
@@ -145,7 +158,11 @@ impl Json {
         match &self.0 {
             Form::Parsed(value) => value.get(key).cloned().map(Self::from),
             Form::Text(_) if self.kind() != Kind::Object => None,
-            Form::Text(_) => self.find_child(|name, child| (name == key).then_some(child)),
+            Form::Text(_) => {
+                let mut last = None;
+                self.for_each_child(|name, child| last = (name == key).then_some(child).or(last.take()));
+                last
+            }
         }
     }
 
@@ -226,13 +243,14 @@ impl Json {
     /// The fields of an object that was read loosely, if it has at most `most` and all their names are text.
     pub fn fields_within(&self, most: usize) -> Option<Fields> {
         let Form::Text(text) = &self.0 else { return self.as_object().map(|object| object.fields()) };
-        let mut fields = Fields::default();
+        let (mut fields, mut is_exact) = (Fields::default(), true);
         let visit = &mut |name: &str, field| {
+            is_exact &= !name.contains(char::REPLACEMENT_CHARACTER);
             fields.insert(name, field);
             if fields.count() > most { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         };
         serde_json::Deserializer::from_slice(text).deserialize_map(Children { text, visit }).ok()?;
-        Some(fields)
+        is_exact.then_some(fields)
     }
 
     /// Sets a field of an object. For several, [`Self::fields`] spares a copy of the text for each.
@@ -285,7 +303,7 @@ impl Json {
     pub fn into_value(self) -> Value {
         match self.0 {
             Form::Parsed(value) => value,
-            Form::Text(text) => serde_json::from_slice(&text).unwrap_or_default(),
+            Form::Text(text) => parse_nearest(&text).unwrap_or_default(),
         }
     }
 
@@ -316,6 +334,11 @@ impl Json {
             Form::Text(text) => out.extend_from_slice(text),
         }
     }
+}
+
+/// What a JSON string says.
+fn text_of(string: &[u8]) -> Cow<'_, str> {
+    serde_json::from_slice(string).map_or_else(|_| parse_nearest(string).unwrap_or_default(), |Key(text)| text)
 }
 
 pub(crate) fn is_truthy(value: &Value) -> bool {
@@ -370,7 +393,9 @@ impl<'de> Visitor<'de> for Children<'_, '_> {
     }
 
     fn visit_map<A: MapAccess<'de>>(mut self, mut fields: A) -> Result<(), A::Error> {
-        while fields.next_entry()?.is_some_and(|(Key(name), child)| self.goes_on(&name, child)) {}
+        while let Some((name, child)) = fields.next_entry::<&RawValue, _>()?
+            && self.goes_on(&text_of(name.get().as_bytes()), child)
+        {}
         Ok(())
     }
 

@@ -44,7 +44,22 @@ fn what_is_not_touched_stays_as_it_was_written() {
     let wanted = r#"{"first":1,"data":{"z":25000000000000000007,"a":[1.50, "\u00e9"],"new":"x"}}"#;
     assert_eq!([wrapped.to_string(), serde_json::to_string(&wrapped).unwrap()], [wanted; 2]);
     assert_ne!(text("25000000000000000007").canonical(), text("25000000000000000008").canonical());
-    assert!(Json::read("{} {}".into()).is_err() && Json::read(r#"{"a":1,"a":2}"#.into()).is_err());
+    assert!(Json::read("{} {}".into()).is_err());
+}
+
+#[test]
+fn json_that_cannot_be_parsed_is_kept_and_read_as_the_nearest_that_can() {
+    let sent = r#"{"a":1,"\ud83d":["x\udc00\ud83d\ude00\\ud83d",-1e999,"1e999"],"a":2}"#;
+    let (kept, nearest) = (text(sent), json!({"a": 2, "\u{fffd}": ["x\u{fffd}😀\\ud83d", -1e308, "1e999"]}));
+    assert_eq!((kept.to_string(), kept.field("a").into_value()), (sent.to_owned(), json!(2)));
+    assert_eq!(
+        [json!(kept), kept.clone().into_value(), Json::from(kept.fields()).into_value()],
+        [0; 3].map(|_| nearest.clone())
+    );
+    assert_ne!(text(r#""\ud83d""#).canonical(), text(r#""\ud83e""#).canonical());
+    assert!(kept.check_envelope(&[]).unwrap_err().message.contains("\"a\" is repeated"));
+    let wrapped = Json::of([("inner", kept)]);
+    assert!(wrapped.check_envelope(&[]).is_ok() && wrapped.check_envelope(&["inner"]).is_err());
 }
 
 #[test]

@@ -13,16 +13,18 @@ use serde::{
 };
 use serde_json::{Value, value::RawValue};
 
-use super::{Json, Kind, carried::Form};
+use super::{Json, Kind, carried::Form, nearest::nearest};
 
 /// In MessagePack, a parsed value is encoded as a `Value` is, which is format 1. Text is encoded as binary, which no
 /// `Value` is, and needs format 2.
+///
+/// In JSON it is the nearest text that can be parsed, since `json!` would otherwise panic. [`Json::write`] is exact.
 impl Serialize for Json {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
         match &self.0 {
             Form::Parsed(value) => value.serialize(out),
             Form::Text(text) if out.is_human_readable() => {
-                serde_json::from_slice::<&RawValue>(text).map_err(ser::Error::custom)?.serialize(out)
+                serde_json::from_slice::<&RawValue>(&nearest(text)).map_err(ser::Error::custom)?.serialize(out)
             }
             Form::Text(text) => out.serialize_bytes(text),
         }
@@ -108,7 +110,10 @@ impl Json {
                 });
                 out.push(b']');
             }
-            _ => Self::from(self.shallow()).write(out),
+            _ => match serde_json::from_slice::<Value>(&self.clone().into_bytes()) {
+                Ok(scalar) => Self::from(scalar).write(out),
+                Err(_) => self.write(out),
+            },
         }
     }
 

@@ -1,10 +1,11 @@
-//! Strict JSON: no repeated keys, bounded depth, and errors that name the field. What users give a run is only checked
-//! here, and then carried as a [`Json`].
+//! Strict JSON: no repeated keys, bounded depth, and errors that name the field. What users give a run is held to
+//! fewer rules, and carried as a [`Json`].
 
 mod carried;
 #[cfg(test)]
 mod carried_tests;
 mod encoding;
+mod nearest;
 mod object;
 mod size;
 
@@ -18,6 +19,7 @@ use serde::{
 pub(crate) use self::carried::is_truthy;
 pub use self::{
     carried::{Json, Kind},
+    nearest::parse_nearest,
     object::{Fields, JsonObject},
     size::{Excess, check_parsed_size, count_values, parsed_size, size_in_memory},
 };
@@ -69,8 +71,17 @@ pub(crate) fn without_nulls(mut object: serde_json::Value) -> serde_json::Value 
 }
 
 fn check(bytes: &[u8]) -> Result<(), Error> {
-    let mut input = serde_json::Deserializer::from_slice(without_bom(bytes));
-    StrictCheck { depth: 0 }.deserialize(&mut input).and_then(|()| input.end()).map_err(|error| explain("", &error))
+    Check { depth: 0, allows_repeats: false }.run(bytes)
+}
+
+/// Allows all that JSON does, but for deep nesting and the [`RESERVED`] text.
+fn check_carried(bytes: &[u8]) -> Result<(), Error> {
+    let check = Check { depth: 0, allows_repeats: true };
+    check.run(bytes).or_else(|_| check.run(&nearest::nearest(bytes)))
+}
+
+fn repeated(key: &str) -> String {
+    format!("the key {} is repeated; give it once", quoted(key))
 }
 
 fn without_bom(bytes: &[u8]) -> &[u8] {
@@ -127,20 +138,26 @@ struct Key<'a>(#[serde(borrow)] Cow<'a, str>);
 
 /// Walks a document without keeping it, and refuses repeated keys, deep nesting and the [`RESERVED`] text.
 #[derive(Clone, Copy)]
-struct StrictCheck {
+struct Check {
     depth: usize,
+    allows_repeats: bool,
 }
 
-impl StrictCheck {
+impl Check {
+    fn run(self, bytes: &[u8]) -> Result<(), Error> {
+        let mut input = serde_json::Deserializer::from_slice(without_bom(bytes));
+        self.deserialize(&mut input).and_then(|()| input.end()).map_err(|error| explain("", &error))
+    }
+
     fn inside<E: de::Error>(self) -> Result<Self, E> {
         if self.depth == limits::JSON_DEPTH {
             return Err(E::custom(format!("JSON may nest at most {} levels deep", limits::JSON_DEPTH)));
         }
-        Ok(Self { depth: self.depth + 1 })
+        Ok(Self { depth: self.depth + 1, ..self })
     }
 }
 
-impl<'de> DeserializeSeed<'de> for StrictCheck {
+impl<'de> DeserializeSeed<'de> for Check {
     type Value = ();
     fn deserialize<D: Deserializer<'de>>(self, input: D) -> Result<(), D::Error> {
         input.deserialize_any(self)
@@ -155,7 +172,7 @@ macro_rules! accept {
     };
 }
 
-impl<'de> Visitor<'de> for StrictCheck {
+impl<'de> Visitor<'de> for Check {
     type Value = ();
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -184,13 +201,11 @@ impl<'de> Visitor<'de> for StrictCheck {
         let (mut first, mut later) = (Vec::new(), HashSet::new());
         while let Some(Key(key)) = map.next_key()? {
             self.visit_str(&key)?;
-            if first.contains(&key) || later.contains(&key) {
-                return Err(de::Error::custom(format!("the key {} is repeated; give it once", quoted(&key))));
-            }
-            if first.len() < 8 {
-                first.push(key);
-            } else {
-                later.insert(key);
+            match self.allows_repeats {
+                true => {}
+                _ if first.contains(&key) || later.contains(&key) => return Err(de::Error::custom(repeated(&key))),
+                _ if first.len() < 8 => first.push(key),
+                _ => drop(later.insert(key)),
             }
             map.next_value_seed(inside)?;
         }

@@ -158,6 +158,7 @@ impl Command {
             Self::Judged(finding) => finding.format(),
             Self::Found { agents: Some(agents), .. } => agents.format(),
             Self::Answered { result: Ok(answer), .. } if answer.is_text() => 2,
+            Self::Answered { result: Err(failed), .. } if failed.retry_after_ms().is_some() => 2,
             Self::Fire(tick) if tick.follows.is_some() => 2,
             // It is the way out of a format, so it has a check of its own.
             Self::RaiseFormat(_) => 1,

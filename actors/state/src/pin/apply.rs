@@ -206,8 +206,8 @@ pub(crate) fn end_pin(
             let trouble = || pin.exchange()?.trouble.map(|trouble| trouble.failure());
             let cancelled = || trouble().unwrap_or_else(|| Failure::new("cancelled", "the run was cancelled"));
             let failure = pin.failure(id, cx.meta.clock).or_else(|| (status == Status::Cancelled).then(cancelled));
-            let is_garbled = pin.observed().is_some_and(|observed| observed.measured.is_garbled);
-            count_end(cx, counts, (&pin.agent_key(tenant), &pin.choice), id, failure, is_garbled)?;
+            let measured = pin.observed().map(|observed| &observed.measured);
+            count_end(cx, counts, (&pin.agent_key(tenant), &pin.choice), id, failure, measured)?;
         }
     }
     if pin.score.is_none() && score.is_some() {

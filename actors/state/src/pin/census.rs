@@ -50,6 +50,9 @@ pub struct Starts {
     /// The runs whose `Pinion-Metrics` could not all be used.
     #[serde(default, skip_serializing_if = "is_default")]
     pub garbled: u64,
+    /// The runs that were answered with an empty 202.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub only_accepted: u64,
     /// Why the newest copy or grading did not happen, unless it did.
     #[serde(default, skip_serializing_if = "is_default")]
     pub uncopied: Option<String>,

@@ -103,7 +103,7 @@ pub(crate) fn count_end(
     (agent, choice): (&AgentKey, &Choice),
     id: RunId,
     failure: Option<Failure>,
-    is_garbled: bool,
+    measured: Option<&crate::observed::Amounts>,
 ) -> io::Result<()> {
     let Some((draw, channel)) = choice.draw.zip(choice.channel.as_ref()).filter(|_| cx.meta.format() >= 2) else {
         return Ok(());
@@ -114,7 +114,8 @@ pub(crate) fn count_end(
         .and_then(|routes| routes.split(channel)?.rollout);
     let Some(rollout) = rollout.filter(|rollout| *rollout < id.serial()) else { return Ok(()) };
     let starts = counts.starts(cx, &agent.tenant, rollout)?;
-    starts.garbled += u64::from(is_garbled);
+    starts.garbled += u64::from(measured.is_some_and(|measured| measured.is_garbled));
+    starts.only_accepted += u64::from(measured.is_some_and(|measured| measured.is_only_accepted));
     let ended = starts.ended.side(draw.canary_wins());
     (ended.runs, ended.bad) = (ended.runs + 1, ended.bad + u64::from(failure.is_some()));
     if let Some(failure) = failure {

@@ -189,6 +189,12 @@ pub(super) fn notices(
         notices
             .push(format!("{} values of {} were out of range, and are not counted.", amount.out_of_range, amount.name));
     }
+    if starts.only_accepted > 0 {
+        notices.push(format!(
+            "{} runs got an empty 202, which counts as success whatever comes of the work. Have the agent answer when it is done, or pin runs and report their outcomes.",
+            starts.only_accepted
+        ));
+    }
     if starts.garbled > 0 {
         notices.push(format!(
             "{} runs had a header Pinion-Metrics that could not all be used; it takes up to 16 of name=number, none negative.",

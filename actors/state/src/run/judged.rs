@@ -46,8 +46,8 @@ pub(super) fn count_ends(
             let of_node = || run.progress.nodes.values().find_map(|node| node.error.clone());
             of_run.or_else(of_node).unwrap_or_else(|| Failure::new("cancelled", "the run was cancelled"))
         });
-        let is_garbled = run.progress.observed.get(&index).is_some_and(|observed| observed.measured.is_garbled);
-        pin::count_end(cx, counts, (&pin.agent_key(tenant), &pin.choice), id, failure, is_garbled)?;
+        let measured = run.progress.observed.get(&index).map(|observed| &observed.measured);
+        pin::count_end(cx, counts, (&pin.agent_key(tenant), &pin.choice), id, failure, measured)?;
     }
     Ok(())
 }

@@ -23,6 +23,7 @@ mod start;
 mod steer;
 mod stored;
 mod summary;
+mod tasks;
 mod timers;
 mod view;
 
@@ -59,6 +60,7 @@ pub use self::{
     steer::RunCommand,
     stored::Stored,
     summary::summary,
+    tasks::{ListedTask, Tasks, open_in_scope, tasks_before},
     timers::{TIMER_HORIZON_MS, due_runs},
     view::{
         Events, InvokeState, RunEvent, RunOutcome, RunState, agent_of, each_event, effects_of, interrupts_of, invoked,

@@ -1,25 +1,19 @@
 //! Workflows and deployed agents as A2A skills, over JSON-RPC. A task is a run.
 
-use pinion_actors::{Action, RunCommand, RunOutcome, off_the_workers_if_large, state};
-use pinion_schemas::{
-    Code, Error, RunId,
-    federation::Transport,
-    json,
-    json::Json,
-    key::Scope,
-    limits,
-    run::{OpenInterrupt, Status},
-    workflow::InterruptKind,
-};
+use pinion_actors::{Action, RunCommand, off_the_workers_if_large, state};
+use pinion_schemas::{Code, Error, RunId, federation::Transport, json, json::Json, key::Scope, limits};
 use serde_json::{Map, Value, json};
 
 use super::{
+    a2a_list,
+    a2a_stream::{self, Following},
+    a2a_task::{context_of, rpc_error, rpc_result, state_of, task},
     agent_card,
     offer::{self, StartRequest},
 };
 use crate::{
     call::Call,
-    host::RUN,
+    packing::media_type,
     response::{Response, carried},
     route_spec::Access::Read,
     routing::Route,
@@ -60,50 +54,60 @@ fn invalid(message: &str) -> Refusal {
     Refusal::Rpc(code::INVALID_PARAMS, message.to_owned())
 }
 
+enum Answer {
+    Whole(Json),
+    Stream(Box<Following>),
+}
+
 async fn serve(mut call: Call) -> Result<Response, Error> {
-    let request = match call.carry(|request| request.take_nested(&["params", "message", "parts"])) {
-        Ok((rest, parts)) => Ok((call.parse(&rest.into_bytes(), json::parse_value)?, parts.unwrap_or_default())),
-        Err(error) => Err(Refusal::Rpc(code::PARSE, error.message)),
+    let read = call.carry(&["params", "message"], |request| request.take_nested(&["params", "message", "parts"]));
+    let (id, result) = match read {
+        Ok((rest, parts)) => {
+            let request = call.parse(&rest.into_bytes(), json::parse_value)?;
+            let id = Some(request["id"].clone()).filter(|id| id.is_string() || id.is_number());
+            (id.unwrap_or_default(), answer(&mut call, request, parts.unwrap_or_default()).await)
+        }
+        Err(error) => (Value::Null, Err(unreadable(&call, error))),
     };
-    let id =
-        request.as_ref().ok().map(|(request, _)| request["id"].clone()).filter(|id| id.is_string() || id.is_number());
-    let result = match request {
-        Ok((request, parts)) => answer(&mut call, &request, parts).await,
-        Err(refusal) => Err(refusal),
-    };
-    let envelope = Json::from(json!({"jsonrpc": "2.0", "id": id}));
-    Ok(carried(match result {
-        Ok(result) => envelope.with("result", result),
-        Err(Refusal::Rpc(code, message)) => envelope.with("error", json!({"code": code, "message": message})),
-        Err(Refusal::Http(error)) => return Err(error),
-    }))
+    match result {
+        Ok(Answer::Whole(result)) => Ok(carried(rpc_result(&id, result))),
+        Ok(Answer::Stream(following)) => a2a_stream::respond(call, id, *following),
+        Err(Refusal::Rpc(code, message)) => Ok(carried(rpc_error(&id, code, &message))),
+        Err(Refusal::Http(error)) => Err(error),
+    }
+}
+
+/// JSON is taken under any content type, since curl and others label it wrongly by default.
+fn unreadable(call: &Call, error: Error) -> Refusal {
+    match media_type(&call.head.headers) {
+        kind if kind.is_empty() || kind.ends_with("json") => Refusal::Rpc(code::PARSE, error.message),
+        _ => Refusal::Rpc(code::NO_CONTENT_TYPE, format!("send application/json; {}", error.message)),
+    }
+}
+
+fn no_push() -> Refusal {
+    Refusal::Rpc(code::NO_PUSH, "this host sends no push notifications; use its webhooks".to_owned())
 }
 
 /// `parts` are those of the request's message, as they were sent.
-async fn answer(call: &mut Call, request: &Value, parts: Json) -> Result<Json, Refusal> {
+async fn answer(call: &mut Call, request: Value, parts: Json) -> Result<Answer, Refusal> {
     let refuse = |code, message: &str| Refusal::Rpc(code, message.to_owned());
     let name = request["method"].as_str().filter(|_| request["jsonrpc"] == "2.0");
     let name = name.ok_or_else(|| refuse(code::INVALID_REQUEST, "expected one JSON-RPC 2.0 request"))?;
     if call.header("a2a-version").is_some_and(|version| !version.is_empty() && Dialect::of(version).is_none()) {
         return Err(refuse(code::NO_VERSION, "A2A-Version: this host speaks 1.0 and 0.3"));
     }
-    let (method, dialect) = Dialect::read_method(name).ok_or_else(|| match name.to_lowercase() {
-        name if name.contains("pushnotification") => {
-            refuse(code::NO_PUSH, "this host sends no push notifications; use its webhooks")
-        }
-        name if ["stream", "subscribe", "listtasks"].iter().any(|part| name.contains(part)) => {
-            refuse(code::UNSUPPORTED, "this host neither streams nor lists tasks; get each by its id")
-        }
-        _ => refuse(code::NO_METHOD, "there is no such method"),
-    })?;
+    let (method, dialect) =
+        Dialect::read_method(name).ok_or_else(|| match name.to_lowercase().contains("pushnotification") {
+            true => no_push(),
+            false => refuse(code::NO_METHOD, "there is no such method"),
+        })?;
     let params = &request["params"];
     let run = match method {
-        Method::Card => return Ok(agent_card::card(call).await?.into()),
-        Method::Send => {
-            let task = send(call, dialect, params, parts).await?;
-            return Ok(if dialect == Dialect::V1 { Json::of([("task", task)]) } else { task });
-        }
-        Method::Get | Method::Cancel => {
+        Method::Card => return Ok(Answer::Whole(agent_card::card(call, dialect).await?.into())),
+        Method::List => return Ok(Answer::Whole(a2a_list::list(call, dialect, params).await?)),
+        Method::Send | Method::Stream => send(call, dialect, params, parts).await?,
+        Method::Get | Method::Cancel | Method::Subscribe => {
             task_id(call, params["id"].as_str().ok_or_else(|| invalid("id: expected a task's id"))?)?
         }
     };
@@ -116,7 +120,20 @@ async fn answer(call: &mut Call, request: &Value, parts: Json) -> Result<Json, R
             result => result.and(call.app.node.sync().await)?,
         }
     }
-    Ok(task(call, dialect, run, &offer::await_outcome(call, run, |_| true).await?)?)
+    let asked = &params["configuration"];
+    let waits = method == Method::Send && asked["returnImmediately"] != true && asked["blocking"] != false;
+    call.body.release();
+    let outcome = offer::await_outcome(call, run, |outcome| !waits || state_of(outcome.status) != "working").await?;
+    Ok(match method {
+        Method::Subscribe if dialect == Dialect::V1 && outcome.status.is_terminal() => {
+            return Err(refuse(code::UNSUPPORTED, "the task has ended; GetTask gives its result"));
+        }
+        Method::Stream | Method::Subscribe => {
+            Answer::Stream(Box::new(Following { dialect, run, outcome, is_turn: method == Method::Stream }))
+        }
+        Method::Send => Answer::Whole(dialect.one_of("task", task(call, dialect, run, &outcome)?)),
+        _ => Answer::Whole(task(call, dialect, run, &outcome)?),
+    })
 }
 
 /// The id of another tenant's task is reported as not found.
@@ -124,17 +141,24 @@ fn task_id(call: &Call, id: &str) -> Result<RunId, Error> {
     call.speller()?.read_id(id).map_err(|error| Error::not_found(error.message))
 }
 
-async fn send(call: &mut Call, dialect: Dialect, params: &Value, parts: Json) -> Result<Json, Refusal> {
+/// Starts a run, or answers its question.
+async fn send(call: &mut Call, dialect: Dialect, params: &Value, parts: Json) -> Result<RunId, Refusal> {
+    if ["taskPushNotificationConfig", "pushNotificationConfig"]
+        .iter()
+        .any(|key| params["configuration"][key].is_object())
+    {
+        return Err(no_push());
+    }
     let message = &params["message"];
     offer::adopt_trace(call, &message["metadata"]["openwop"]);
     let id = message["messageId"].as_str().filter(|_| message["parts"].is_array());
     let id = id.ok_or_else(|| invalid("message: expected a messageId and parts"))?;
     let named = |key: &str| message[key].as_str().filter(|text| !text.is_empty());
-    let (content, context) = (off_the_workers_if_large(parts.text_bytes(), || read_parts([parts])), named("contextId"));
+    let (content, context) = (off_the_workers_if_large(parts.text_bytes(), || read_parts(parts)), named("contextId"));
     if context.is_some_and(|context| context.len() > limits::KEY_BYTES) {
         return Err(Error::invalid("contextId", format!("expected at most {} bytes", limits::KEY_BYTES)).into());
     }
-    let run = match named("taskId") {
+    Ok(match named("taskId") {
         Some(task) => {
             let run = task_id(call, task)?;
             let outcome = call.read(|view| state::run::outcome_of(view, run)).await?;
@@ -157,14 +181,11 @@ async fn send(call: &mut Call, dialect: Dialect, params: &Value, parts: Json) ->
                 metadata: &message["metadata"],
                 key: Some(id),
                 context: context.map(str::to_owned),
+                scope: None,
             };
             offer::start(call, order).await?
         }
-    };
-    let at_once = params["configuration"]["returnImmediately"] == true || params["configuration"]["blocking"] == false;
-    call.body.release();
-    let outcome = offer::await_outcome(call, run, |status| at_once || state_of(status) != "working").await?;
-    Ok(task(call, dialect, run, &outcome)?)
+    })
 }
 
 /// The skill that a message is for. A2A has no field for it, so this looks in each place where clients put it. A host
@@ -182,57 +203,4 @@ async fn skill(call: &Call, params: &Value) -> Result<String, Refusal> {
             "name a skill, as message.metadata.skillId or as ?skill= in the URL; the agent card lists them",
         )),
     }
-}
-
-fn state_of(status: Status) -> &'static str {
-    match status {
-        Status::Pending | Status::Running | Status::Paused | Status::Cancelling => "working",
-        Status::WaitingApproval | Status::WaitingInput | Status::WaitingExternal => "input-required",
-        Status::Completed => "completed",
-        Status::Failed => "failed",
-        Status::Cancelled => "canceled",
-    }
-}
-
-fn context_of(run: RunId, outcome: &RunOutcome) -> String {
-    outcome.origin.as_ref().and_then(|origin| origin.context.clone()).unwrap_or_else(|| run.to_string())
-}
-
-fn question(interrupt: &OpenInterrupt) -> String {
-    let questions = interrupt.data["questions"].as_array().into_iter().flatten();
-    match interrupt.kind {
-        InterruptKind::Clarification if questions.clone().count() > 1 => {
-            let lines = questions
-                .filter_map(|each| Some(format!("\n{}: {}", each["id"].as_str()?, each["question"].as_str()?)));
-            lines.fold("Answer with an object that has each of these keys.".to_owned(), |text, line| text + &line)
-        }
-        InterruptKind::Clarification => {
-            questions.filter_map(|each| each["question"].as_str()).collect::<Vec<_>>().join("\n")
-        }
-        InterruptKind::Approval => format!("The node {} waits for an approver of its own host.", interrupt.node_id),
-        kind => format!("The node {} waits for input of the kind {kind}.", interrupt.node_id),
-    }
-}
-
-fn task(call: &Call, dialect: Dialect, run: RunId, outcome: &RunOutcome) -> Result<Json, Error> {
-    let (event, at) = &outcome.last_event;
-    let mut status = json!({"state": dialect.state(state_of(outcome.status))});
-    if outcome.status.is_terminal() {
-        status["timestamp"] = json!(at);
-    }
-    let asked =
-        outcome.interrupts.iter().min_by_key(|interrupt| interrupt.kind == InterruptKind::Approval).map(question);
-    if let Some(text) =
-        outcome.error.as_ref().map(|failure| format!("{} ({})", failure.message, failure.code)).or(asked)
-    {
-        status["message"] = dialect.message("agent", event, &text.as_str().into(), json!({})).into_value();
-    }
-    let task = json!({"id": run, "contextId": context_of(run, outcome), "status": status, "metadata": {RUN: offer::run_reference(call, run, outcome)?}});
-    let mut task = Json::from(task).fields();
-    if let Some(output) = offer::output_of(outcome) {
-        let artifact =
-            Json::from(json!({"artifactId": "output", "name": "output"})).with("parts", dialect.parts(&output));
-        task.insert("artifacts", Json::array(vec![artifact]));
-    }
-    Ok(dialect.tagged("task", task))
 }

@@ -1,18 +1,18 @@
-//! Workflows and deployed agents as MCP tools. There are no sessions, so any node takes any request.
+//! Workflows and deployed agents as MCP tools. Nothing is kept for a session, so any node takes any request.
 
 use std::{io, sync::Arc};
 
+use bytes::Bytes;
 use http_body_util::{BodyExt, Either, Full};
 use hyper::header::{self, HeaderValue};
 use parking_lot::Mutex;
-use pinion_actors::{Action, RunCommand, off_the_workers_if_large, state};
+use pinion_actors::{off_the_workers_if_large, state};
 use pinion_schemas::{
-    Code, Error, RunId,
+    Code, Error, RunId, UserKey,
     federation::Transport,
     json,
     json::{Json, JsonObject},
     key::Scope,
-    run::Status,
 };
 use rmcp::{
     ErrorData, RoleServer, ServerHandler,
@@ -26,8 +26,12 @@ use rmcp::{
     },
 };
 use serde_json::{Map, Value, json};
+use url::{Host, Url};
 
-use super::offer::{self, StartRequest};
+use super::{
+    mcp_call::{self, SESSION},
+    offer::{self, StartRequest},
+};
 use crate::{
     body::BufferedBody,
     call::Call,
@@ -47,32 +51,70 @@ pub(super) fn routes() -> Vec<Route> {
     ]
 }
 
+/// MCP requires this check against DNS rebinding, so the `Host` header, which such a page controls, counts for nothing.
+fn check_origin(call: &Call) -> Result<(), Error> {
+    let Some(origin) = call.head.headers.get(header::ORIGIN) else { return Ok(()) };
+    let (origin, config) = (origin.to_str().unwrap_or_default(), &call.app.config);
+    let is_own = |url: Url| match url.host() {
+        Some(Host::Domain("localhost")) => true,
+        Some(Host::Ipv4(address)) if address.is_loopback() => true,
+        Some(Host::Ipv6(address)) if address.is_loopback() => true,
+        _ => Url::parse(&config.host.url).is_ok_and(|own| own.origin() == url.origin()),
+    };
+    if Url::parse(origin).is_ok_and(is_own) || config.mcp_origins.iter().any(|each| each.eq_ignore_ascii_case(origin)) {
+        return Ok(());
+    }
+    Err(Error::new(Code::Forbidden, "this Origin may not call MCP; the operator can allow it with mcp_origins"))
+}
+
 async fn serve(mut call: Call) -> Result<Response, Error> {
+    check_origin(&call)?;
     // rmcp parses all that it is given, so a tool's arguments and its output go past it.
-    let (rest, arguments) = call.carry(|message| message.take_nested(&["params", "arguments"]))?;
+    let (rest, arguments) = call.carry(&["params"], |message| message.take_nested(&["params", "arguments"]))?;
     let rest = rest.detached().into_bytes();
     let mut message = call.parse(&rest, json::parse_value)?;
-    if message["method"] == "tools/call" {
-        call.caller()?.require(Scope::CreateRuns)?;
-    }
     let meta = message.pointer_mut("/params/_meta").map(Value::take).unwrap_or_default();
     offer::adopt_trace(&mut call, &meta);
+    let (id, token) = (message["id"].clone(), meta["progressToken"].clone());
+    match message["method"].as_str().unwrap_or_default() {
+        "initialize" => {
+            let answer = pass_to_rmcp(call, rest, meta, None).await?;
+            return Ok(response::with_header(answer, SESSION, mcp_call::new_session()));
+        }
+        "notifications/cancelled" => mcp_call::cancel(&call, &message["params"]["requestId"]).await?,
+        "tools/call" => {
+            call.caller()?.require(Scope::CreateRuns)?;
+            let takes_stream = call.header("accept").is_some_and(|accept| accept.contains("text/event-stream"));
+            let object = arguments.and_then(|given| given.as_object()).unwrap_or_default();
+            let (scope, room) = (mcp_call::scope_of(&call, &id), Arc::clone(&call.room));
+            let arguments = Arguments { object, scope, body: std::mem::take(&mut call.body) };
+            let answer = pass_to_rmcp(call, rest, meta, Some(arguments));
+            return match takes_stream && (token.is_string() || token.is_number()) {
+                true => mcp_call::with_progress(Box::pin(answer), id, token, room).await,
+                false => answer.await,
+            };
+        }
+        _ => {}
+    }
+    pass_to_rmcp(call, rest, meta, None).await
+}
+
+async fn pass_to_rmcp(call: Call, rest: Bytes, meta: Value, arguments: Option<Arguments>) -> Result<Response, Error> {
     let mut request = hyper::Request::from_parts(call.head.clone(), Full::new(rest));
-    request.headers_mut().remove(header::CONTENT_LENGTH);
+    for name in [header::CONTENT_LENGTH.as_str(), header::ORIGIN.as_str(), SESSION] {
+        request.headers_mut().remove(name);
+    }
     for (name, value) in
         [(header::ACCEPT, "application/json, text/event-stream"), (header::CONTENT_TYPE, "application/json")]
     {
         request.headers_mut().insert(name, HeaderValue::from_static(value));
     }
-    // rmcp's check of the `Host` header guards against DNS rebinding. It is not needed here: every request needs a key,
-    // which a hostile web page does not have.
+    // rmcp's check of the `Host` header is not needed beside that of `Origin`, and would refuse every name but localhost.
     let config = StreamableHttpServerConfig::default()
         .disable_allowed_hosts()
         .with_legacy_session_mode(false)
         .with_json_response(true);
-    let arguments = arguments.and_then(|given| given.as_object()).unwrap_or_default();
-    let carried =
-        Arc::new(Mutex::new(Carried { arguments: Some((arguments, std::mem::take(&mut call.body))), output: None }));
+    let carried = Arc::new(Mutex::new(Carried { arguments, output: None }));
     let tools = Tools { call: Arc::new(call), meta: Arc::new(meta), carried: Arc::clone(&carried) };
     let service =
         StreamableHttpService::new(move || Ok(tools.clone()), Arc::new(NeverSessionManager::default()), config);
@@ -92,9 +134,16 @@ fn with_output(message: Json, output: Json) -> Json {
     message.with("result", result)
 }
 
+#[derive(Default)]
+struct Arguments {
+    object: JsonObject,
+    scope: Option<UserKey>,
+    /// For its share of memory, until the run has started.
+    body: BufferedBody,
+}
+
 struct Carried {
-    /// With the body's share of memory, until the run has started.
-    arguments: Option<(JsonObject, BufferedBody)>,
+    arguments: Option<Arguments>,
     output: Option<Json>,
 }
 
@@ -154,7 +203,7 @@ impl ServerHandler for Tools {
         let key = self.meta[IDEMPOTENCY_KEY].as_str().or(call.header(headers::IDEMPOTENCY_KEY));
         let version = call.header("mcp-protocol-version").unwrap_or("2025-03-26");
         let preferred = ProtocolVersion::LATEST.to_string();
-        let (inputs, body) = self.carried.lock().arguments.take().unwrap_or_default();
+        let Arguments { object: inputs, scope, body } = self.carried.lock().arguments.take().unwrap_or_default();
         let order = StartRequest {
             transport: Transport::Mcp,
             versions: [&preferred, version],
@@ -163,6 +212,7 @@ impl ServerHandler for Tools {
             metadata: &self.meta,
             key,
             context: None,
+            scope,
         };
         let run = match offer::start(call, order).await {
             // Invalid arguments are reported as a tool result, not a protocol error, so that a model can read the
@@ -179,8 +229,7 @@ impl ServerHandler for Tools {
                 // A caller that sent an idempotency key can ask again for the result, so its run goes on. Any other run
                 // is withdrawn.
                 if key.is_none() {
-                    let command = RunCommand::Withdraw { reason: "mcp-request-cancelled".to_owned() };
-                    call.submit(Action::Steer { run, command }, None).await;
+                    let _ = mcp_call::withdraw(call, run).await;
                 }
                 Err(ErrorData::invalid_request("the request was cancelled", None))
             }
@@ -190,7 +239,7 @@ impl ServerHandler for Tools {
 
 impl Tools {
     async fn result_of(&self, run: RunId) -> Result<CallToolResult, Error> {
-        let outcome = offer::await_outcome(&self.call, run, Status::is_terminal).await?;
+        let outcome = offer::await_outcome(&self.call, run, |outcome| outcome.status.is_terminal()).await?;
         let result = match (offer::output_of(&outcome), &outcome.error) {
             (Some(output), _) => {
                 self.carried.lock().output = Some(output);

@@ -2,11 +2,10 @@
 
 use pinion_actors::{Action, Idempotency, Origin, RunOutcome, Start, Subject, off_the_workers_if_large, state};
 use pinion_schemas::{
-    Error, RunId,
+    Error, RunId, UserKey,
     federation::{HostRun, Transport},
     json::{Json, JsonObject},
     limits,
-    run::Status,
     trace::TraceContext,
 };
 use serde_json::{Value, json};
@@ -28,6 +27,8 @@ pub(super) struct StartRequest<'a> {
     /// An idempotency key: the same key from the same principal starts no second run.
     pub key: Option<&'a str>,
     pub context: Option<String>,
+    /// By which a cancellation finds the run.
+    pub scope: Option<UserKey>,
 }
 
 /// Uses the `traceparent` and `tracestate` in `carrier`, if they are valid, in place of those in the headers.
@@ -48,7 +49,7 @@ pub(super) fn idempotency(call: &Call, key: &str, request: Vec<Json>) -> Result<
 }
 
 pub(super) async fn start(call: &Call, order: StartRequest<'_>) -> Result<RunId, Error> {
-    let StartRequest { transport, versions: [preferred, version], name, inputs, metadata, key, context } = order;
+    let StartRequest { transport, versions: [preferred, version], name, inputs, metadata, key, context, scope } = order;
     let routing_key = match metadata.get(ROUTING_KEY) {
         Some(key) => Some(key.as_str().unwrap_or_default().parse().map_err(|why| Error::invalid(ROUTING_KEY, why))?),
         None => call.routing_key()?,
@@ -68,7 +69,7 @@ pub(super) async fn start(call: &Call, order: StartRequest<'_>) -> Result<RunId,
         negotiation: Some(host::negotiation(transport, &peer, [preferred, version, version])),
         context,
     };
-    let start = Start { routing_key, trace: Some(call.trace()), origin: Some(origin), ..start };
+    let start = Start { routing_key, scope, trace: Some(call.trace()), origin: Some(origin), ..start };
     Ok(changed_run(call.submit(Action::Start(Box::new(start)), idempotency).await.result?)?.0)
 }
 
@@ -90,13 +91,12 @@ pub(super) fn output_of(outcome: &RunOutcome) -> Option<Json> {
         .map(|output| if output.as_object().is_some() { output } else { Json::of([("output", output)]) })
 }
 
-/// Waits until `is_ready` accepts the run's status. An answer holds the output twice, as text and as data.
+/// Waits until `is_ready` accepts how the run stands. An answer holds the output twice, as text and as data.
 pub(super) async fn await_outcome(
     call: &Call,
     run: RunId,
-    is_ready: impl Fn(Status) -> bool,
+    is_ready: impl Fn(&RunOutcome) -> bool,
 ) -> Result<RunOutcome, Error> {
-    let size =
-        |outcome: &RunOutcome| is_ready(outcome.status).then(|| 2 * outcome.output.as_ref().map_or(0, Json::size));
+    let size = |outcome: &RunOutcome| is_ready(outcome).then(|| 2 * outcome.output.as_ref().map_or(0, Json::size));
     wait_until(call, run, |view| state::run::outcome_of(view, run), size).await
 }

@@ -1,7 +1,7 @@
 //! A run's events as server-sent events. A stream reads the store only as fast as its client reads, so a slow client
 //! holds up nothing else.
 
-use std::{io, sync::Arc, time::Duration};
+use std::{io, sync::Arc};
 
 use bytes::Bytes;
 use futures_util::StreamExt;
@@ -23,15 +23,14 @@ use super::{
 use crate::{
     app::App,
     call::Call,
-    response::{self, Response},
+    response::{self, KEEPALIVE, Response},
     route_spec::Access::Read,
     routing::Route,
     spelling::Speller,
-    unread::{Room, next_piece},
+    unread::Room,
 };
 
 const MODES: [&str; 4] = ["updates", "values", "messages", "debug"];
-const KEEPALIVE: Duration = Duration::from_secs(10);
 const CHUNK_BYTES: usize = 64 << 10;
 
 pub(super) fn routes() -> Vec<Route> {
@@ -131,17 +130,13 @@ async fn events(call: Call) -> Result<Response, Error> {
         _room: room,
         frames,
         waiter,
-        unsent: Bytes::new(),
         is_current: false,
     });
     let frames = futures_util::stream::try_unfold(reader, |mut reader| async move {
-        if reader.unsent.is_empty() {
-            reader.unsent = reader.next_chunk().await.map_err(io::Error::other)?.unwrap_or_default();
-        }
-        Ok(next_piece(&mut reader.unsent).map(|piece| (piece, reader)))
+        Ok(reader.next_chunk().await.map_err(io::Error::other)?.map(|chunk| (chunk, reader)))
     });
     let opening = futures_util::stream::once(async { Ok(Bytes::from_static(b":open\n\n")) });
-    Ok(response::with_header(response::stream("text/event-stream", opening.chain(frames)), "x-accel-buffering", "no"))
+    Ok(response::events(opening.chain(frames)))
 }
 
 struct Reader {
@@ -152,7 +147,6 @@ struct Reader {
     _room: Arc<Room>,
     frames: Frames,
     waiter: RunWaiter,
-    unsent: Bytes,
     /// All events have been read, and the run has not changed since.
     is_current: bool,
 }
@@ -160,10 +154,10 @@ struct Reader {
 impl Reader {
     /// The next frames to send. `None` means that the run's last event has been passed; any other end is an error.
     async fn next_chunk(&mut self) -> Result<Option<Bytes>, Error> {
-        let (keepalive_at, mut room) = (Instant::now() + KEEPALIVE, None);
+        let (keepalive_at, mut room) = (Instant::now() + KEEPALIVE.0, None);
         loop {
             if Instant::now() >= keepalive_at && room.is_none() {
-                return Ok(Some(Bytes::from_static(b":keepalive\n\n")));
+                return Ok(Some(Bytes::from_static(KEEPALIVE.1)));
             } else if self.is_current {
                 self.is_current = !self.waiter.wait(false).await?;
                 continue;
@@ -220,7 +214,7 @@ impl Frames {
 
     fn write(&self, chunk: &mut Vec<u8>, mut event: RunEvent, state: Option<&Json>) {
         let kind = if state.is_some() { "state.snapshot" } else { self.speller.type_name(&event.envelope.kind) };
-        chunk.extend(format!("id: {}\nevent: {kind}\ndata: ", event.envelope.sequence).bytes());
+        chunk.extend(format!("id: {}\nevent: {kind}\n", event.envelope.sequence).bytes());
         let data = match state {
             Some(state) => {
                 (event.envelope.kind, event.payload) = ("state.snapshot".to_owned(), Json::of([]));
@@ -228,11 +222,6 @@ impl Frames {
             }
             None => self.speller.event(event),
         };
-        let start = chunk.len();
-        chunk.reserve(data.text_bytes() + 2);
-        data.write(chunk);
-        // A frame is one line. In JSON a line break can only be space between values.
-        chunk[start..].iter_mut().for_each(|byte| *byte = if matches!(*byte, b'\n' | b'\r') { b' ' } else { *byte });
-        chunk.extend(b"\n\n");
+        response::write_event_data(chunk, &data);
     }
 }

@@ -105,7 +105,9 @@ pub(super) fn answered<'a>(
                 _ => node::complete(engine, node, answer.clone()),
             }
         }
-        Err(CallFailure { failure, retryable: true }) => node::retry_or_fail(engine, node, failure.clone()),
+        Err(failed) if failed.retryable => {
+            node::retry_after_or_fail(engine, node, failed.failure.clone(), failed.retry_after_ms().unwrap_or(0));
+        }
         Err(CallFailure { failure, .. }) => node::fail(engine, node, failure.clone()),
     }
     provenance.iter().flat_map(|told| &told.cause).for_each(|cause| remote::attribute_answer(engine, node, cause));

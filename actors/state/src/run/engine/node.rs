@@ -147,11 +147,23 @@ pub(super) fn complete<'a>(engine: &mut Engine<'a>, node: &'a Node, output: impl
 }
 
 pub(super) fn retry_or_fail<'a>(engine: &mut Engine<'a>, node: &'a Node, failure: Failure) {
+    retry_after_or_fail(engine, node, failure, 0);
+}
+
+/// `asked_ms` is the wait that the agent asked for.
+pub(super) fn retry_after_or_fail<'a>(engine: &mut Engine<'a>, node: &'a Node, mut failure: Failure, asked_ms: u64) {
     let retries = engine.state(node).attempt;
     if retries >= node.retries {
         return fail(engine, node, failure);
     }
-    let delay = node.first_retry_ms.saturating_mul(1 << retries).min(LONGEST_BACKOFF_MS.max(node.first_retry_ms));
+    let left = engine.run.progress.deadline.map_or(limits::RETRY_AFTER_MS, |at| at.saturating_sub(engine.now));
+    if asked_ms > left {
+        let (asked, left) = (asked_ms.div_ceil(1_000), left / 1_000);
+        failure.message += &format!("; its Retry-After asks for {asked} s, and the run can wait only {left} s");
+        return fail(engine, node, failure);
+    }
+    let backoff = node.first_retry_ms.saturating_mul(1 << retries).min(LONGEST_BACKOFF_MS.max(node.first_retry_ms));
+    let delay = backoff.max(asked_ms);
     engine.state(node).attempt += 1;
     engine.emit(Logged::of_node(
         "node.retried",

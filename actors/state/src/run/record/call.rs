@@ -80,3 +80,12 @@ pub struct CallFailure {
     pub failure: Failure,
     pub retryable: bool,
 }
+
+impl CallFailure {
+    /// The detail that holds the wait that the callee asked for. It needs format 2.
+    pub const RETRY_AFTER: &str = "retryAfterMs";
+
+    pub fn retry_after_ms(&self) -> Option<u64> {
+        self.failure.details.get(Self::RETRY_AFTER)?.as_u64()
+    }
+}
