@@ -1,5 +1,6 @@
 //! How large JSON is, found without parsing it.
 
+use memchr::memchr2;
 use serde_json::Value;
 
 use super::{Json, carried::Form};
@@ -7,13 +8,18 @@ use crate::{Code, Error};
 
 /// Gives `visit` each byte that is outside a string, and each string's opening quote.
 fn for_each_mark(text: &[u8], mut visit: impl FnMut(u8)) {
-    let mut bytes = text.iter().copied();
-    while let Some(byte) = bytes.next() {
+    let mut at = 0;
+    while let Some(byte) = text.get(at).copied() {
         visit(byte);
-        if byte == b'"' {
-            while bytes.find(|inside| matches!(inside, b'"' | b'\\')) == Some(b'\\') {
-                bytes.next();
+        at += 1;
+        while byte == b'"'
+            && let Some(skipped) = text.get(at..).map(|rest| memchr2(b'"', b'\\', rest).unwrap_or(rest.len()))
+        {
+            at += skipped + 1;
+            if text.get(at - 1) != Some(&b'\\') {
+                break;
             }
+            at += 1;
         }
     }
 }
