@@ -14,6 +14,7 @@ mod clock;
 mod core;
 mod deployment;
 mod disk;
+mod forecast;
 mod leader;
 mod listeners;
 mod machine;
@@ -30,6 +31,7 @@ mod upkeep;
 
 pub use blocking::{off_the_workers, off_the_workers_if_large};
 pub use clock::now;
+pub use forecast::forecast;
 pub use listeners::RunWatch;
 pub use members::{Introduction, Member};
 pub use node::{Answer, Node, NodeConfig, ProxyLink};

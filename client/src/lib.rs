@@ -20,6 +20,7 @@
 
 mod admin;
 mod batch;
+mod change;
 mod client;
 mod error;
 mod fleet;
@@ -27,6 +28,7 @@ mod releases;
 mod runs;
 mod transport;
 
+pub use change::Change;
 pub use client::Client;
 pub use error::Error;
 pub use fleet::{Fleet, OnOutage, Run};

@@ -3,7 +3,7 @@
 use serde_json::Map;
 
 use crate::{
-    Client, Error,
+    Change, Client, Error,
     schemas::{
         AgentId, Channel, RunId, Version,
         agent::{Address, AgentDetail, AgentList, AgentStatus, Publish, VersionSpec},
@@ -48,17 +48,17 @@ impl Client {
     }
 
     pub async fn delete_agent(&self, agent: &AgentId) -> Result<(), Error> {
-        self.delete(format!("/host/pinion/agents/{agent}")).await
+        self.make(&Change::delete_agent(agent), None).await
     }
 
     pub async fn delete_channel(&self, agent: &AgentId, channel: &Channel) -> Result<(), Error> {
-        self.delete(format!("/host/pinion/agents/{agent}/channels/{channel}")).await
+        self.make(&Change::delete_channel(agent, channel), None).await
     }
 
     /// Makes a transition, and atomically any that must come before it: a promotion passes through the states before
     /// its `to_state`, and a paused version can be rolled back directly.
     pub async fn transition(&self, agent: &AgentId, request: &TransitionRequest) -> Result<Record, Error> {
-        self.post(format!("/host/pinion/agents/{agent}/transitions"), request).await
+        self.make(&Change::transition(agent, request), None).await
     }
 
     pub async fn agent(&self, agent: &AgentId) -> Result<AgentStatus, Error> {
@@ -78,7 +78,7 @@ impl Client {
 /// Guarded rollouts and incidents.
 impl Client {
     pub async fn start_rollout(&self, agent: &AgentId, plan: &Plan) -> Result<Rollout, Error> {
-        self.post(format!("/host/pinion/agents/{agent}/rollouts"), plan).await
+        self.make(&Change::start_rollout(agent, plan), None).await
     }
 
     /// The agent's latest rollout, or the latest on one of its channels.
@@ -110,7 +110,7 @@ impl Client {
 
     /// Acts on the rollout that is under way.
     pub async fn steer_rollout(&self, agent: &AgentId, verb: Verb, steer: &Steer) -> Result<Rollout, Error> {
-        self.post(format!("/host/pinion/agents/{agent}/rollouts/current/{verb}"), steer).await
+        self.make(&Change::steer_rollout(agent, verb, steer), None).await
     }
 
     pub async fn open_incident(&self, agent: &AgentId, incident: &OpenIncident) -> Result<Incident, Error> {
@@ -149,7 +149,7 @@ impl Client {
         review: Review,
         remarks: &Remarks,
     ) -> Result<Record, Error> {
-        self.post(version_path(agent, version, review), remarks).await
+        self.make(&Change::review(agent, version, review, remarks), None).await
     }
 
     pub async fn approvals(&self) -> Result<ApprovalList, Error> {

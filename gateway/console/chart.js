@@ -7,6 +7,7 @@ const [LEFT, RIGHT, TOP, BOTTOM] = [50, 352, 10, 140];
 
 /** The next of 1, 2, 5, 10, 20 and so on. @param {number} most */
 function ceiling(most) {
+  if (most <= 0) return 1;
   const power = 10 ** Math.floor(Math.log10(most));
   return power * ([1, 2, 5].find((step) => step * power >= most) ?? 10);
 }

@@ -1,33 +1,50 @@
 // What several pages show.
 
-import { path, search } from "./api.js";
-import { h, submitted } from "./dom.js";
+import { PREFIX, ROOT, path } from "./api.js";
+import { h } from "./dom.js";
 
-/** The share of failed runs above which a version is shown in red. */
-const WORRYING = 0.05;
 const TONES = {
-  good: /^(active|completed|promoted|allowed|leader|drained)$/,
-  bad: /^(failed|rolled-back|aborted|denied|refused|frozen|drift|P\d)$/,
+  good: /^(active|completed|promoted|allowed|leader|drained|passed)$/,
+  bad: /^(failed|rolled-back|aborted|demoted|denied|refused|frozen|drift|not answering|P\d)$/,
   canary: /^(paused|waiting.*|learner|standby)$/,
   primary: /^running$/,
 };
 
-/** @param {string} url */
+/** @param {string} url With the prefix. */
 export function go(url) {
   history.pushState(null, "", url);
   dispatchEvent(new PopStateEvent("popstate"));
 }
 
-export const link = (/** @type {string} */ href, /** @type {Child} */ label) => h("a", { href }, label);
+/** @param {News} news */
+export function announce(news) {
+  dispatchEvent(new CustomEvent("news", { detail: news }));
+}
+
+/** @param {string} href A page of this console if it begins with `/console`. @param {Child} label */
+export const link = (href, label) => h("a", { href: href.startsWith("/console") ? PREFIX + href : href }, label);
 export const faint = (/** @type {Child} */ text) => h("span.faint", {}, text);
 export const count = (/** @type {number} */ number) => number.toLocaleString("en");
+export const counted = (/** @type {number} */ number, /** @type {string} */ what) =>
+  `${count(number)} ${what}${number === 1 ? "" : "s"}`;
 export const agentLink = (/** @type {string} */ id) => link(path`/console/agents/${id}`, id);
 export const runLink = (/** @type {string} */ id) => link(path`/console/runs/${id}`, h("code", {}, id));
-export const json = (/** @type {unknown} */ value) => h("pre", {}, JSON.stringify(value, null, 2).slice(0, 50_000));
+export const problem = (/** @type {string} */ text) => h("p.bad", { role: "alert" }, text);
+/** Three digits of a number of any size. */
+export const rounded = (/** @type {number} */ value) =>
+  value.toLocaleString("en", { maximumSignificantDigits: 3, notation: value < 10_000 ? "standard" : "compact" });
 
-/** @param {Api["Rollout"]} rollout */
-export function rolloutLink({ agentId, rolloutId, version, status }) {
-  return [link(path`/console/agents/${agentId}/rollouts/${rolloutId}`, `Rollout of ${version}`), " ", badge(status)];
+const SHOWN_CHARS = 50_000;
+
+/** @param {unknown} value */
+export function json(value) {
+  const text = JSON.stringify(value, null, 2) ?? "";
+  return h(
+    "pre",
+    {},
+    text.slice(0, SHOWN_CHARS),
+    text.length > SHOWN_CHARS && `\n… and ${count(text.length - SHOWN_CHARS)} more characters`,
+  );
 }
 
 /** @param {string} word */
@@ -44,6 +61,7 @@ export function time(at) {
 /** @param {number} ms */
 export function duration(ms) {
   const units = /** @type {const} */ ([
+    ["d", 86_400_000],
     ["h", 3_600_000],
     ["min", 60_000],
     ["s", 1_000],
@@ -59,12 +77,34 @@ export function heading(title, beside, actions) {
 
 /** @param {string} title @param {Child[]} content */
 export function card(title, ...content) {
-  return h("section.card", {}, title && h("h2", {}, title), content);
+  return h("section.card", { "data-key": title || null }, title && h("h2", {}, title), content);
 }
 
-/** @param {string} text @param {string} command */
-export function empty(text, command) {
-  return [h("p.faint", {}, text), h("pre", {}, command)];
+/** A line to type, which can be copied. @param {string} line */
+export function typed(line) {
+  const copy = async (/** @type {Event} */ { target }) => {
+    // Without HTTPS there is no clipboard, and the text is then left selected.
+    getSelection()?.selectAllChildren(/** @type {Node} */ (/** @type {Element} */ (target).previousSibling));
+    const isCopied = await navigator.clipboard?.writeText(line).then(
+      () => true,
+      () => false,
+    );
+    announce({ tone: "good", text: isCopied ? "Copied." : "It is selected, for you to copy." });
+  };
+  return h(
+    "div.typed",
+    {},
+    h("pre", {}, line),
+    h("button", { type: "button", "aria-label": `Copy ${line}`, onclick: copy }, "Copy"),
+  );
+}
+
+/** A command for this server. @param {string} line */
+export const command = (line) => typed(`${line} --url ${ROOT}`);
+
+/** @param {string} text @param {string} line A command that would help. */
+export function empty(text, line) {
+  return [h("p.faint", {}, text), command(line)];
 }
 
 /** @param {Record<string, Child>} facts Those with no value are left out. */
@@ -77,85 +117,16 @@ export function facts(facts) {
   );
 }
 
-/** @template T @param {T[]} items @param {Record<string, (item: T) => Child>} columns @param {Child} [otherwise] */
-export function table(items, columns, otherwise) {
-  if (!items.length) return otherwise;
-  const cell = (/** @type {string} */ label, /** @type {Child} */ content) =>
-    h("td", { "data-label": label }, content ? h("div", {}, content) : null);
-  const rows = items.map((item) =>
+/** @param {string} label @param {string} name @param {string[]} choices */
+export function choice(label, name, choices) {
+  return h(
+    "label",
+    {},
+    label,
     h(
-      "tr",
-      {},
-      Object.entries(columns).map(([label, of]) => cell(label, of(item))),
+      "select",
+      { name },
+      choices.map((each) => h("option", {}, each)),
     ),
   );
-  const labels = Object.keys(columns).map((label) => h("th", { scope: "col" }, label));
-  return h("table", {}, h("thead", {}, h("tr", {}, labels)), h("tbody", {}, rows));
-}
-
-/** A form that keeps its values in the URL.
- * @param {URLSearchParams} query @param {[name: string, label: string, choices?: string[]][]} fields */
-export function filters(query, fields) {
-  const inputs = fields.map(([name, label, choices]) => {
-    const option = (/** @type {string} */ value) =>
-      h("option", { value, selected: value === query.get(name) }, value || "any");
-    const input = choices
-      ? h("select", { name }, ["", ...choices].map(option))
-      : h("input", { name, value: query.get(name) });
-    return h("label", {}, label, input);
-  });
-  const onsubmit = submitted((values) => go(location.pathname + search(values)));
-  return h("form.row", { role: "search", onsubmit }, inputs, h("button", {}, "Filter"));
-}
-
-/** @param {URLSearchParams} query @param {string | number | null | undefined} cursor @param {string} label */
-export function more(query, cursor, label) {
-  return cursor ? h("p", {}, link(location.pathname + search({ ...Object.fromEntries(query), cursor }), label)) : null;
-}
-
-/** One channel's split, with how each side's newest runs have gone.
- * @param {string} name @param {Api["ChannelStatus"]} channel @param {Api["AgentHealth"]} agent */
-export function lane(name, { primary, canary }, { status, recent }) {
-  const share = canary?.percent ?? 0;
-  /** @param {string} tone @param {string} version @param {number} percent */
-  const side = (tone, version, percent) => {
-    const { runs, bad } = recent[version] ?? { runs: 0, bad: 0 };
-    const health = h(
-      bad > WORRYING * runs ? "span.bad" : "span.faint",
-      {},
-      runs ? `${bad} of the last ${runs} failed` : "no run has ended",
-    );
-    const isPaused = status.versions.some((each) => each.version === version && each.state === "paused");
-    return h(
-      "div",
-      {},
-      h(`b.${tone}`, {}, `${percent}% ${version}`),
-      faint(" · "),
-      isPaused ? badge("paused") : health,
-    );
-  };
-  const bar = [
-    primary && h("rect.primary", { width: "100%", height: 8 }),
-    h("rect.canary", { x: `${100 - share}%`, width: `${share}%`, height: 8 }),
-  ];
-  return h(
-    "div.lane",
-    {},
-    name,
-    h("svg.split", { "aria-hidden": "true" }, bar),
-    primary ? side("primary", primary, 100 - share) : faint("no primary"),
-    canary && side("canary", canary.version, share),
-  );
-}
-
-/** @param {Api["AgentHealth"]} agent */
-export function lanes(agent) {
-  const all = Object.entries(agent.status.channels).map(([name, channel]) => lane(name, channel, agent));
-  return all.length ? all : null;
-}
-
-/** @param {Partial<Api["TransitionRequest"]>} request */
-export function change({ transition, version, toState, canaryPercent, channel }) {
-  const share = canaryPercent != null && `at ${canaryPercent}%`;
-  return [transition, version, toState && `to ${toState}`, share, channel && `on ${channel}`].filter(Boolean).join(" ");
 }

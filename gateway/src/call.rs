@@ -79,6 +79,11 @@ impl Call {
         self.parameter(index).parse().map_err(Error::not_found)
     }
 
+    /// Parses the last word of the route's path.
+    pub fn verb<T: FromStr<Err = String>>(&self) -> Result<T, Error> {
+        self.route.path.rsplit('/').next().unwrap_or_default().parse().map_err(Error::not_found)
+    }
+
     /// The agent that the path's first parameter names.
     pub fn agent(&self) -> Result<AgentId, Error> {
         self.with_owner(self.name(0)?)
@@ -239,7 +244,10 @@ impl Call {
             if starts_run { self.app.rates.take(&caller.tenant, 1) } else { Ok(()) }.map(|()| Arc::clone(caller))
         });
         let answer = match admitted {
-            Ok(caller) => self.app.node.request(caller, idempotency, action).await,
+            Ok(caller) => {
+                let expected = self.header(headers::EXPECTED_REVISION).map(|revision| revision.trim().to_owned());
+                self.app.node.request_expecting(caller, idempotency, action, expected).await
+            }
             Err(error) => Answer { result: Err(error), replayed: false },
         };
         if let (Some(span), Ok(Reply::Run { id, .. })) = (&self.span, &answer.result) {
@@ -265,7 +273,9 @@ impl Call {
         let sorted = || self.carry(&[], |body| body.canonical()).unwrap_or_else(|_| b"null".into());
         let sorted = (self.body.bytes.len() <= limits::BODY_BYTES / 4).then(sorted);
         let body = sorted.as_deref().unwrap_or(&self.body.bytes);
-        let path = self.parameters.join("\n") + self.head.uri.query().unwrap_or_default();
+        let path = self.parameters.join("\n")
+            + self.head.uri.query().unwrap_or_default()
+            + self.header(headers::EXPECTED_REVISION).unwrap_or_default();
         let routing_key = self.header(headers::ROUTING_KEY).unwrap_or_default();
         let request = [path.as_bytes(), body, routing_key.as_bytes()];
         Ok(Some(off_the_workers_if_large(body.len(), || Idempotency::new(self.route.operation, key, &request))))

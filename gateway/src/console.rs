@@ -20,15 +20,22 @@ static FILES: &[(&str, &str)] = &embedded!(
     "chart.js",
     "confirm.js",
     "dom.js",
+    "dossier.js",
+    "health.js",
+    "lists.js",
     "parts.js",
+    "release.js",
+    "start.js",
     "pages/agent.js",
     "pages/agents.js",
     "pages/approvals.js",
     "pages/audit.js",
     "pages/cluster.js",
+    "pages/evidence.js",
     "pages/rollout.js",
     "pages/run.js",
-    "pages/runs.js"
+    "pages/runs.js",
+    "pages/search.js"
 );
 
 /// `None` if the request is not for the console. A path under `/console` that names no file gets `index.html`, whose
@@ -37,7 +44,7 @@ pub(crate) fn serve(method: &Method, path: &str) -> Option<Response> {
     if !matches!(*method, Method::GET | Method::HEAD) {
         return None;
     } else if path == "/" {
-        return Some(with_header(response::empty(StatusCode::FOUND), "location", "/console"));
+        return Some(with_header(response::empty(StatusCode::FOUND), "location", "console"));
     }
     let wanted = if path == "/console" { "" } else { path.strip_prefix("/console/")? };
     let (name, content) = *FILES.iter().find(|(name, _)| *name == wanted).unwrap_or(&FILES[0]);
@@ -54,6 +61,13 @@ pub(crate) fn serve(method: &Method, path: &str) -> Option<Response> {
         ("cross-origin-opener-policy", "same-origin"),
         ("cache-control", "no-cache"),
     ];
-    let response = response::bytes(StatusCode::OK, content_type, content);
+    // The page finds its files by relative paths, so that it works under any prefix.
+    let response = match name {
+        "index.html" => {
+            let up = "../".repeat(path.matches('/').count() - 1);
+            response::bytes(StatusCode::OK, content_type, content.replace("\"/console/", &format!("\"{up}console/")))
+        }
+        _ => response::bytes(StatusCode::OK, content_type, content),
+    };
     Some(headers.into_iter().fold(response, |response, (name, value)| with_header(response, name, value)))
 }

@@ -6,6 +6,8 @@ use hyper::{HeaderMap, header};
 use pinion_actors::Amounts;
 use pinion_schemas::{limits, pin::is_metric_value};
 
+/// Holds a preview's revision, or an agent's.
+pub(crate) const EXPECTED_REVISION: &str = "pinion-expected-revision";
 /// Names the canary whose failure this answer of the primary's stands in for.
 pub(crate) const FALLBACK_FROM: &str = "pinion-fallback-from";
 pub(crate) const IDEMPOTENCY_KEY: &str = "idempotency-key";

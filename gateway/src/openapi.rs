@@ -40,6 +40,9 @@ fn operation(route: &RouteSpec, generator: &mut SchemaGenerator) -> Value {
     if matches!(route.access, Access::Write(_)) && !matches!(route.operation, "pin" | "report") {
         parameters.push(json!({"name": "Idempotency-Key", "in": "header", "schema": {"type": "string"}}));
     }
+    if route.has_preview {
+        parameters.push(json!({"name": "Pinion-Expected-Revision", "in": "header", "schema": {"type": "string"}}));
+    }
 
     let mut success = json!({"description": "Success"});
     if let Some(schema_of) = route.response {

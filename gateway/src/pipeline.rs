@@ -10,7 +10,7 @@ use std::{
 
 use futures_util::FutureExt;
 use hyper::{
-    Method, Request,
+    Method, Request, Uri,
     body::{Body, Incoming},
     header::{self, HeaderValue},
 };
@@ -42,11 +42,28 @@ pub(crate) struct Pipeline {
     pub app: Arc<App>,
     table: Table,
     refusals: Arc<Refusals>,
+    /// The path of the public URL, if it has one.
+    prefix: Option<String>,
 }
 
 impl Pipeline {
     pub fn new(app: App, table: Table) -> Self {
-        Self { app: Arc::new(app), table, refusals: Arc::default() }
+        let prefix =
+            app.config.host.url.parse().ok().map(|url: Uri| url.path().to_owned()).filter(|path| path.len() > 1);
+        Self { app: Arc::new(app), table, refusals: Arc::default(), prefix }
+    }
+
+    /// A reverse proxy may pass on the path of the public URL, or take it off. A path that is one of ours as it stands is left.
+    fn without_prefix(&self, request: &Request<Incoming>) -> Option<Uri> {
+        let (prefix, uri) = (self.prefix.as_ref()?, request.uri());
+        let rest = uri.path_and_query()?.as_str().strip_prefix(prefix).filter(|rest| rest.starts_with('/'))?;
+        let path = uri.path();
+        let is_ours = path.starts_with(proxy::PREFIX)
+            || path.starts_with("/console/")
+            || self.table.find(request.method(), path.strip_prefix("/v1").unwrap_or(path)).is_ok();
+        let mut parts = (!is_ours).then(|| uri.clone().into_parts())?;
+        parts.path_and_query = Some(rest.parse().ok()?);
+        Uri::from_parts(parts).ok()
     }
 }
 
@@ -63,7 +80,10 @@ struct Progress {
     room: Option<(Holder, Arc<Room>)>,
 }
 
-pub(crate) async fn handle(pipeline: Arc<Pipeline>, request: Request<Incoming>) -> Response {
+pub(crate) async fn handle(pipeline: Arc<Pipeline>, mut request: Request<Incoming>) -> Response {
+    if let Some(uri) = pipeline.without_prefix(&request) {
+        *request.uri_mut() = uri;
+    }
     let mut response = match request.uri().path().starts_with(proxy::PREFIX) {
         // Boxed, so that every connection's future is not as large as the proxy's.
         true => Box::pin(proxy::answer(&pipeline.app, request)).await,
@@ -163,7 +183,7 @@ async fn serve(
         progress.major = Some(if is_v1 || family == Family::Discovery { Major::V1 } else { Major::V2 });
         progress.major = Some(Major::negotiate(&head.headers, is_v1, family == Family::Discovery)?);
     }
-    let (Route { spec: route, handler }, parameters) = found?;
+    let (Route { spec: route, handler, .. }, parameters) = found?;
     progress.route = Some(route);
 
     progress.span = RequestSpan::begin(&app.config.spans, route, &head.headers);
@@ -174,6 +194,7 @@ async fn serve(
     progress.caller = caller.clone();
     route.access.admit(caller.as_ref())?;
     route.check_filters(head.uri.query())?;
+    route.check_expected_revision(head.headers.get(headers::EXPECTED_REVISION))?;
     // A caller that has had its answer from this node's proxy then finds that run ended.
     if let (Access::Read(_), Some(caller)) = (route.access, &caller)
         && app.node.proxy().flush(&caller.tenant).await

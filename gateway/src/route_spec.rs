@@ -2,13 +2,16 @@
 
 use std::sync::Arc;
 
-use hyper::Method;
+use hyper::{Method, header::HeaderValue};
 use pinion_schemas::{
     Error,
     key::{Caller, Scope},
     limits,
 };
 use schemars::{Schema, SchemaGenerator};
+
+/// A change's preview is at its own path under this one.
+pub(crate) const PREVIEWS: &str = "/host/pinion/preview";
 
 /// How a route relates to OpenWOP's two major versions.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -64,6 +67,8 @@ pub(crate) struct RouteSpec {
     pub status: u16,
     pub response: Option<SchemaFn>,
     pub content_type: &'static str,
+    /// It has a preview, and so takes an expected revision.
+    pub has_preview: bool,
 }
 
 impl RouteSpec {
@@ -91,6 +96,7 @@ impl RouteSpec {
             status: 200,
             response: None,
             content_type: "application/json",
+            has_preview: false,
         }
     }
 
@@ -113,6 +119,21 @@ impl RouteSpec {
         Err(Error::invalid(&name, format!("this list has no such filter; {expected}{elsewhere}")))
     }
 
+    /// Refuses one that would not be checked, since the change would then look guarded.
+    pub fn check_expected_revision(&self, given: Option<&HeaderValue>) -> Result<(), Error> {
+        let is_revision = |text: &str| {
+            (1..=64).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_hexdigit() || byte == b'-')
+        };
+        let problem = match given {
+            Some(_) if !self.has_preview => "this route has no preview, and takes none",
+            Some(given) if !given.to_str().is_ok_and(is_revision) => {
+                "expected the revision of a preview, or of the agent"
+            }
+            _ => return Ok(()),
+        };
+        Err(Error::invalid("Pinion-Expected-Revision", problem))
+    }
+
     /// Whether it takes no place among its tenant's open requests: a health check, or what may withdraw a version or a key.
     pub fn is_always_let_in(&self) -> bool {
         matches!(
@@ -131,7 +152,9 @@ impl RouteSpec {
     /// Whether this is a control request, whose refusals are audited: one that changes deployments, settings or access,
     /// takes a backup, or answers an interrupt with a key. Other reads, and starting or steering runs, are not.
     pub fn is_control(&self) -> bool {
-        let is_work = (self.path.contains("/runs") && !self.path.ends_with("/erase"))
+        let is_work = self.path.starts_with(PREVIEWS)
+            || self.operation == "forecastRollout"
+            || (self.path.contains("/runs") && !self.path.ends_with("/erase"))
             || matches!(self.operation, "pin" | "report" | "keepAlive" | "invoke" | "mcp" | "a2a" | "startEval");
         self.operation == "backup" || self.operation == "resolveInterrupt" || (self.method != Method::GET && !is_work)
     }

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use futures_util::{FutureExt, future::BoxFuture};
 use hyper::Method;
 use percent_encoding::percent_decode_str;
+use pinion_actors::Action;
 use pinion_schemas::{Code, Error, limits};
 use schemars::{JsonSchema, SchemaGenerator};
 
@@ -16,9 +17,13 @@ use crate::{
 
 type Handler = Box<dyn Fn(Call) -> BoxFuture<'static, Result<Response, Error>> + Send + Sync>;
 
+/// Reads a request as the change that it asks for.
+pub(crate) type Planner = fn(&Call) -> Result<Action, Error>;
+
 pub(crate) struct Route {
     pub spec: RouteSpec,
     pub handler: Handler,
+    pub plan: Option<Planner>,
 }
 
 impl Route {
@@ -27,12 +32,22 @@ impl Route {
     where
         F: Future<Output = Result<Response, Error>> + Send + 'static,
     {
-        Self { spec: RouteSpec::new(line, operation, access), handler: Box::new(move |call| handler(call).boxed()) }
+        Self {
+            spec: RouteSpec::new(line, operation, access),
+            handler: Box::new(move |call| handler(call).boxed()),
+            plan: None,
+        }
     }
 
     /// Sets the summary in the OpenAPI document.
     pub fn about(mut self, summary: &'static str) -> Self {
         self.spec.summary = summary;
+        self
+    }
+
+    /// Gives it a preview. Its handler must make the change that `plan` gives, with [`Call::change`].
+    pub fn previewed_by(mut self, plan: Planner) -> Self {
+        (self.plan, self.spec.has_preview) = (Some(plan), true);
         self
     }
 

@@ -92,6 +92,14 @@ pub struct AuditFilter {
     pub cursor: Option<u64>,
 }
 
+/// Narrows an [`AuditFilter`] by time. Both ends are included.
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Period {
+    pub since: Option<Timestamp>,
+    pub until: Option<Timestamp>,
+}
+
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct AuditPage {

@@ -26,6 +26,7 @@ pub mod limits;
 pub mod overview;
 pub mod pin;
 pub mod portability;
+pub mod preview;
 mod publish;
 mod reference;
 pub mod rollout;

@@ -3,15 +3,9 @@ import axe from "axe-core";
 import { once } from "node:events";
 import { createServer } from "node:http";
 
-import { Host, SUPPORT, test } from "./host.js";
+import { SUPPORT, confirm, open, proceed, test } from "./host.js";
 
 const MARKUP = "<img src=x onerror=alert(1)>";
-
-async function confirm(page, name, effect) {
-  await page.getByRole("button", { name }).click();
-  await expect(page.getByRole("dialog")).toContainText(effect);
-  await page.getByRole("dialog").getByRole("button").last().click();
-}
 
 test("a wrong key is refused, and a right one lasts until signing out", async ({ page, host }) => {
   await page.goto(host.url);
@@ -46,7 +40,7 @@ test("an approver releases a canary, and an admin adjusts it and rolls it back b
   await host.deploy("2.0.0", 10);
   const stable = async () => (await host.call(SUPPORT)).channels.stable;
   await host.signIn(page, "approvals", await host.keyFor("approver"));
-  await confirm(page, "Approve support 2.0.0", "deciding vote");
+  await confirm(page, "Approve support 2.0.0", "10% to 2.0.0");
   await expect(page.getByText("No release waits")).toBeVisible();
   expect((await stable()).canary).toEqual({ version: "2.0.0", percent: 10 });
 
@@ -54,13 +48,14 @@ test("an approver releases a canary, and an admin adjusts it and rolls it back b
   await host.signIn(page, "agents/support");
   await page.getByRole("button", { name: "Adjust support 2.0.0" }).click();
   await page.getByLabel("Share, in percent").fill("30");
+  await expect(page.getByRole("dialog")).toContainText("go 30% to 2.0.0 and 70% to 1.0.0, instead of 10% to 2.0.0");
   await page.keyboard.press("Enter");
   await expect(page.getByText("30% 2.0.0")).toBeVisible();
   await page.getByRole("button", { name: "Roll back support 2.0.0" }).press("Enter");
   await page.keyboard.press("Escape");
   expect((await stable()).canary.percent).toBe(30);
   await page.keyboard.press("Enter");
-  await expect(page.getByRole("dialog")).toContainText("withdrawn for good, and its new runs go to 1.0.0");
+  await expect(page.getByRole("dialog")).toContainText(/withdrawn for good.*go 100% to 1.0.0/);
   await page.keyboard.type("too slow\n");
   await expect(page.getByRole("row", { name: /rollback 2.0.0.*too slow/ })).toBeVisible();
   expect(await stable()).toEqual({ primary: "1.0.0" });
@@ -73,7 +68,7 @@ test("a viewer is refused, by the page and by the server", async ({ page, host }
   const rollBack = page.getByRole("button", { name: "Roll back support 2.0.0" });
   await expect(rollBack).toBeDisabled();
   await rollBack.evaluate((button) => button.onclick());
-  await page.getByRole("dialog").getByRole("button", { name: "Roll back" }).click();
+  await expect(proceed(page)).toBeDisabled();
   await expect(page.getByRole("dialog").getByRole("alert")).toContainText("deploy:rollback");
   expect((await host.call(SUPPORT)).channels.stable.canary.percent).toBe(10);
 });
@@ -82,23 +77,22 @@ test("it says when the server is gone, and recovers by itself", async ({ page, h
   await host.signIn(page);
   await page.getByLabel("Id contains").fill("half typed");
   await host.kill();
-  await expect(page.getByRole("status")).toContainText("the server cannot be reached");
+  await expect(page.locator("#notice")).toContainText("the server cannot be reached");
   await host.start();
   await host.deploy("1.0.0", 100);
   await expect(page.getByRole("link", { name: "support" })).toBeVisible();
-  await expect(page.getByRole("status")).toBeEmpty();
+  await expect(page.locator("#notice")).toBeEmpty();
   await expect(page.getByLabel("Id contains")).toHaveValue("half typed");
 });
 
-test("a run from another host shows its parent there, and markup stays text", async ({ page, host }) => {
+test("a run from another host shows its parent there, and markup stays text", async ({ page, host, newHost }) => {
   const agent = createServer((_, response) => response.end(JSON.stringify({ said: MARKUP }))).listen(0, "127.0.0.1");
   await once(agent, "listening");
   await host.deploy("1.0.0", 100, {
     endpoint: { url: `http://127.0.0.1:${agent.address().port}/` },
     reason: `${MARKUP}\x1b[31m`,
   });
-  const caller = new Host();
-  await caller.start();
+  const caller = await newHost();
   try {
     await caller.call(
       "/host/pinion/credentials/peer",
@@ -122,7 +116,6 @@ test("a run from another host shows its parent there, and markup stays text", as
     await expect(page.locator("main img")).toHaveCount(0);
   } finally {
     agent.close();
-    await caller.remove();
   }
 });
 
@@ -154,7 +147,14 @@ for (const [colorScheme, width] of [
         { percent: 50, manual: true },
       ],
     });
-    const [pin] = await host.work(400, (_, index) => index % 30 === 0);
+    const [pin] = await host.work(
+      400,
+      (_, index) => index % 30 === 0,
+      (_, index) => ({ metrics: { tokens: 700 + index, cost: 0.002 } }),
+    );
+    await host.call(`${SUPPORT}/incidents`, { title: "Answers are slow", severity: "P2" });
+    await host.call(`${SUPPORT}/versions`, { version: "3.0.0" });
+    await host.move("3.0.0", "promote");
     await host.deploy("1.0.0", 100, { agent: billing });
     await host.call(`${billing}/policy`, { approvals: 2 }, "PUT");
     await host.deploy("1.1.0", 10, { agent: billing, reason: "Cheaper model" });
@@ -168,6 +168,7 @@ for (const [colorScheme, width] of [
       "agents/support/rollouts/current": "support 2.0.0",
       "runs?status=failed": "Runs",
       [`runs/${pin.runId}`]: pin.runId,
+      [`search?q=${pin.runId}`]: "Search",
       approvals: "Approvals",
       audit: "Audit log",
       cluster: "Cluster",
@@ -179,7 +180,10 @@ for (const [colorScheme, width] of [
       await expect(page.getByRole("heading", { level: 1 })).toContainText(title);
       await inspect(place.replaceAll(/\W/g, "-"));
     }
-    await page.getByRole("button", { name: "Adjust support 2.0.0" }).click();
+    await open(page, "Adjust support 2.0.0", "No share");
     await inspect("dialog");
+    await page.goto(`${host.url}/console/approvals`);
+    await open(page, "Approve billing 1.1.0", "Difference from 1.0.0");
+    await inspect("approval");
   });
 }

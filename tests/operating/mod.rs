@@ -3,6 +3,7 @@
 mod erase;
 mod find;
 mod long_runs;
+mod previews;
 mod undo;
 
 use crate::support::*;

@@ -21,7 +21,18 @@ pub struct Answer {
 
 impl Node {
     pub async fn request(&self, caller: Arc<Caller>, idempotency: Option<Idempotency>, action: Action) -> Answer {
-        self.try_request(caller, idempotency, action)
+        self.request_expecting(caller, idempotency, action, None).await
+    }
+
+    /// With an `expected` revision, the change is made only if it is what that stands for.
+    pub async fn request_expecting(
+        &self,
+        caller: Arc<Caller>,
+        idempotency: Option<Idempotency>,
+        action: Action,
+        expected: Option<String>,
+    ) -> Answer {
+        self.try_request(caller, idempotency, action, expected)
             .await
             .unwrap_or_else(|error| Answer { result: Err(error), replayed: false })
     }
@@ -31,15 +42,27 @@ impl Node {
         caller: Arc<Caller>,
         given: Option<Idempotency>,
         mut action: Action,
+        mut expected: Option<String>,
     ) -> Result<Answer, Error> {
         let (core, class) = (&self.0.core, RequestClass::of(&action));
         if self.format() < 2 && action.format() > 1 {
             off_the_workers(|| action.parse_users_json());
         }
+        // Format 1 cannot log the revision, so it is checked here, and a change in the moment before apply goes unnoticed.
+        if let Some(expected) = expected.take_if(|_| self.format() < 2) {
+            self.sync().await?;
+            self.scan(&caller, "expect", |view| {
+                match given.map(|key| machine::stored_answer(view, key, &action)).transpose()? {
+                    Some(Some(_)) => Ok(()),
+                    _ => machine::check_expected(view, action.clone(), &expected),
+                }
+            })
+            .await?;
+        }
         // With a key, a forwarded request can go to a new leader at once, even if the old one may have taken it.
         let invented = || (!core.is_leading()).then(|| Idempotency::new("forwarded", &rand::random::<[u8; 16]>(), &[]));
         let idempotency = given.or_else(invented);
-        let command = Command::Request { caller, idempotency, action: Box::new(action) };
+        let command = Command::Request { caller, idempotency, action: Box::new(action), expected };
         let Command::Request { caller, action, .. } = &command else { unreachable!() };
         members::gate(core, command.format()).await?;
 

@@ -189,3 +189,10 @@ pub fn eval_summary(view: &View, id: RunId) -> Result<Summary, Fault> {
     let unfinished = Error::new(Code::RunStateConflict, format!("the eval is {}, and has no summary", run.status()));
     Ok(summary.ok_or(unfinished.with("runStatus", run.status().as_str()))?)
 }
+
+/// For each suite, the version's newest eval that completed.
+pub fn newest_evals(view: &View, agent: &AgentId, version: &Version) -> Result<Vec<RunId>, Fault> {
+    let agent = deployment::read_agent(view, agent)?;
+    agent.state_of(version)?;
+    Ok(view.rows.read_all(&tables::evals(&agent.key).name(version.as_str()))?)
+}

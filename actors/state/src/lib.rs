@@ -57,5 +57,6 @@ pub mod overview;
 // Requests as a whole.
 pub mod action;
 pub mod portability;
+pub mod preview;
 
 pub mod machine;

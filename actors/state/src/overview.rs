@@ -7,6 +7,7 @@ use pinion_schemas::{
     agent::{AgentDetail, AgentStatus},
     deployment::State,
     overview::{AgentHealth, Overview, OverviewFilter},
+    rollout::Rollout,
 };
 
 use crate::{
@@ -26,7 +27,7 @@ pub fn overview(view: &View, filter: &OverviewFilter) -> Result<Overview, Fault>
     #[expect(clippy::disallowed_methods, reason = "sorted below")]
     let mut found: Vec<_> = (view.replica.routes.all_for(view.caller).into_iter())
         .map(|routes| {
-            let is_settled = routes.splits().all(|split| split.canary.is_none());
+            let is_settled = !routes.has_rollout && routes.splits().all(|split| split.canary.is_none());
             (is_settled, routes.agent.id().to_string(), routes)
         })
         .filter(|(_, id, _)| id.to_lowercase().contains(&wanted))
@@ -35,28 +36,33 @@ pub fn overview(view: &View, filter: &OverviewFilter) -> Result<Overview, Fault>
     let mut agents = Vec::new();
     for (.., routes) in found.iter().skip(first).take(PAGE) {
         let Some(mut agent) = view.rows.read::<Agent>(&tables::agent(&routes.agent))? else { continue };
-        let placed = placed(&agent);
-        agent.versions.retain(|version, _| placed.contains(version) || routes.latest.as_ref() == Some(version));
-        agents.push(health_of(view, &agent)?);
+        let (mut shown, latest) = (placed(&agent), rollout::latest_rollout(view, &agent.key)?);
+        shown.extend(routes.latest.iter().chain(latest.as_ref().map(|rollout| &rollout.version)).cloned());
+        agent.versions.retain(|version, _| shown.contains(version));
+        agents.push(health_of(view, &agent, latest)?);
     }
     Ok(Overview { agents, total: found.len(), next_cursor: first.checked_add(PAGE).filter(|next| *next < found.len()) })
 }
 
 pub fn agent_health(view: &View, id: &AgentId) -> Result<AgentHealth, Fault> {
-    health_of(view, &deployment::read_agent(view, id)?)
+    let agent = deployment::read_agent(view, id)?;
+    health_of(view, &agent, rollout::latest_rollout(view, &agent.key)?)
 }
 
-fn health_of(view: &View, agent: &Agent) -> Result<AgentHealth, Fault> {
+fn health_of(view: &View, agent: &Agent, latest: Option<Rollout>) -> Result<AgentHealth, Fault> {
     let recent = |version: Version| {
         Ok((
             version.clone(),
             run::recent_runs(view.replica, &view.rows, &view.meta, &agent.key, &version, RECENT_RUNS)?,
         ))
     };
+    let AgentDetail { status, sessions, .. } = status_of(view, agent)?;
     Ok(AgentHealth {
-        status: status_of(view, agent)?.status,
+        status,
+        sessions,
+        under_way: rollout::under_way(view, agent)?,
         recent: placed(agent).into_iter().map(recent).collect::<io::Result<_>>()?,
-        rollout: rollout::latest_rollout(view, &agent.key)?,
+        rollout: latest,
         open_incidents: incident::open_incidents(&view.rows, &agent.key)?.len(),
     })
 }
@@ -102,6 +108,11 @@ fn status_of(view: &View, agent: &Agent) -> io::Result<AgentDetail> {
         }
     }
     Ok(AgentDetail::new(status, sessions))
+}
+
+/// Whether the version has served, and nothing now runs on it or could.
+pub(crate) fn is_drained(view: &View, agent: &Agent, version: &Version) -> io::Result<bool> {
+    Ok(status_of(view, agent)?.status.versions.iter().any(|each| each.record.version == *version && each.drained))
 }
 
 pub fn agent_statuses(view: &View) -> Result<Vec<AgentStatus>, Fault> {

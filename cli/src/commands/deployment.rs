@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail};
 use clap::Args;
-use pinion_client::Client;
+use pinion_client::{Change, Client};
 use pinion_schemas::{
     AgentId, Channel, Version,
     agent::AgentStatus,
@@ -10,14 +10,16 @@ use pinion_schemas::{
     governance::{Remarks, Review},
 };
 
-use super::status::channels;
+use super::{guard::Guard, status::channels};
 use crate::{connection::Connection, output};
 
 #[derive(Args)]
-pub struct ReasonFlag {
+pub struct ChangeFlags {
     /// Recorded with the transition
     #[arg(long)]
     reason: Option<String>,
+    #[command(flatten)]
+    guard: Guard,
 }
 
 #[derive(Args)]
@@ -38,7 +40,7 @@ pub struct Promote {
     #[arg(long, value_name = "STATE")]
     to: Option<State>,
     #[command(flatten)]
-    why: ReasonFlag,
+    flags: ChangeFlags,
 }
 
 impl Promote {
@@ -48,7 +50,7 @@ impl Promote {
         let record = status.record(&self.version);
         let is_placed = self.channel.is_some() || self.percent.is_some();
         let mut request = TransitionRequest::new(self.version.clone(), Transition::Promote);
-        (request.channel, request.canary_percent, request.reason) = (self.channel, self.percent, self.why.reason);
+        (request.channel, request.canary_percent, request.reason) = (self.channel, self.percent, self.flags.reason);
         request.to_state = self.to.or(is_placed.then_some(State::Active));
         match record {
             Some(record) if record.state == State::Active && self.to.is_none_or(|to| to == State::Active) => {
@@ -67,10 +69,10 @@ impl Promote {
             .channel
             .clone()
             .filter(|channel| !status.channels.is_empty() && !status.channels.contains_key(channel));
-        transition(connection, &client, &self.agent, request).await?;
-        opened
-            .into_iter()
-            .for_each(|channel| output::note(&format!("Note: {channel} is a new channel of {}.", self.agent)));
+        let is_made = make(connection, &client, self.flags.guard, Change::transition(&self.agent, &request)).await?;
+        if let Some(channel) = opened.filter(|_| is_made) {
+            output::note(&format!("Note: {channel} is a new channel of {}.", self.agent));
+        }
         Ok(())
     }
 }
@@ -86,13 +88,13 @@ pub struct Canary {
     #[arg(long)]
     channel: Option<Channel>,
     #[command(flatten)]
-    why: ReasonFlag,
+    flags: ChangeFlags,
 }
 
 impl Canary {
     pub async fn run(self, connection: &Connection) -> Result<()> {
-        let Self { agent, version, percent, channel, why } = self;
-        Promote { agent, version, channel, percent: Some(percent), to: None, why }.run(connection).await
+        let Self { agent, version, percent, channel, flags } = self;
+        Promote { agent, version, channel, percent: Some(percent), to: None, flags }.run(connection).await
     }
 }
 
@@ -102,7 +104,7 @@ pub struct Withdraw {
     /// [default: the agent's canary; for resume, its paused version]
     version: Option<Version>,
     #[command(flatten)]
-    why: ReasonFlag,
+    flags: ChangeFlags,
 }
 
 impl Withdraw {
@@ -126,13 +128,10 @@ impl Withdraw {
                 only(canaries, &status, "canary", how.as_str())?
             }
         };
-        transition(
-            connection,
-            &client,
-            &self.agent,
-            TransitionRequest { reason: self.why.reason, ..TransitionRequest::new(version, how) },
-        )
-        .await
+        let request = TransitionRequest { reason: self.flags.reason, ..TransitionRequest::new(version, how) };
+        make(connection, &client, self.flags.guard.urgent(true), Change::transition(&self.agent, &request))
+            .await
+            .map(drop)
     }
 
     pub async fn resume(self, connection: &Connection) -> Result<()> {
@@ -145,13 +144,9 @@ impl Withdraw {
         if let Some(record) = status.record(&version).filter(|record| record.state != State::Paused) {
             bail!("{} {version} is {}, not paused", self.agent, record.state);
         }
-        transition(
-            connection,
-            &client,
-            &self.agent,
-            TransitionRequest { reason: self.why.reason, ..TransitionRequest::new(version, Transition::Promote) },
-        )
-        .await
+        let request =
+            TransitionRequest { reason: self.flags.reason, ..TransitionRequest::new(version, Transition::Promote) };
+        make(connection, &client, self.flags.guard, Change::transition(&self.agent, &request)).await.map(drop)
     }
 }
 
@@ -179,30 +174,23 @@ pub struct Deprecate {
     #[arg(long, value_name = "VERSION")]
     successor: Option<Version>,
     #[command(flatten)]
-    why: ReasonFlag,
+    flags: ChangeFlags,
 }
 
 impl Deprecate {
     pub async fn run(self, connection: &Connection) -> Result<()> {
-        let (client, remarks) = (connection.client()?, Remarks { reason: self.why.reason, successor: self.successor });
-        show_transition(
-            connection,
-            &client,
-            &client.review(&self.agent, &self.version, Review::Deprecate, &remarks).await?,
-        )
-        .await;
-        Ok(())
+        let (client, remarks) =
+            (connection.client()?, Remarks { reason: self.flags.reason, successor: self.successor });
+        let change = Change::review(&self.agent, &self.version, Review::Deprecate, &remarks);
+        make(connection, &client, self.flags.guard, change).await.map(drop)
     }
 }
 
-async fn transition(
-    connection: &Connection,
-    client: &Client,
-    agent: &AgentId,
-    request: TransitionRequest,
-) -> Result<()> {
-    show_transition(connection, client, &client.transition(agent, &request).await?).await;
-    Ok(())
+/// Returns whether it was made.
+async fn make(connection: &Connection, client: &Client, guard: Guard, change: Change<Record>) -> Result<bool> {
+    let Some(record) = guard.make(connection, client, change).await? else { return Ok(false) };
+    show_transition(connection, client, &record).await;
+    Ok(true)
 }
 
 pub async fn show_transition(connection: &Connection, client: &Client, record: &Record) {

@@ -9,6 +9,7 @@ pub mod deployment;
 pub mod eval;
 pub mod federation;
 mod finding;
+mod guard;
 pub mod incident;
 pub mod invoke;
 pub mod key;

@@ -4,12 +4,14 @@ use std::{path::PathBuf, process::ExitCode};
 
 use anyhow::{Context, Result, anyhow};
 use clap::Args;
+use pinion_client::Change;
 use pinion_client::Error;
 use pinion_schemas::portability::{
     Action, BundleVersion, Counts, ExportOptions, Holding, Imported, ImportedItem, Kind,
 };
 use serde_json::json;
 
+use super::guard::Guard;
 use crate::{
     connection::Connection,
     files::Document,
@@ -145,6 +147,8 @@ pub struct Delete {
     kind: Deletable,
     /// As `pinion list` shows it; a channel as AGENT@CHANNEL
     id: String,
+    #[command(flatten)]
+    guard: Guard,
 }
 
 #[derive(Clone, Copy)]
@@ -163,24 +167,34 @@ fn deletable(text: &str) -> Result<Deletable, String> {
 impl Delete {
     pub async fn run(self, connection: &Connection) -> Result<()> {
         let (client, id) = (connection.client()?, &self.id);
-        let said = match self.kind {
+        let (change, said) = match self.kind {
             Deletable::Channel => {
                 let (agent, name) =
                     id.split_once('@').context("name a channel as AGENT@CHANNEL, such as support@beta")?;
                 let name = name.parse().map_err(anyhow::Error::msg)?;
-                client.delete_channel(&agent.parse().map_err(anyhow::Error::msg)?, &name).await?;
-                format!("Deleted the channel {id}. Its versions stay, and open runs keep theirs.")
+                let change = Change::delete_channel(&agent.parse().map_err(anyhow::Error::msg)?, &name);
+                (Some(change), format!("Deleted the channel {id}. Its versions stay, and open runs keep theirs."))
             }
             Deletable::Item(Kind::Agent) => {
-                client.delete_agent(&id.parse().map_err(anyhow::Error::msg)?).await?;
-                format!(
-                    "Deleted the agent {id}. Its open runs finish; workflows and schedules that name it can no longer start."
+                let then = "Its open runs finish; workflows and schedules that name it can no longer start.";
+                (
+                    Some(Change::delete_agent(&id.parse().map_err(anyhow::Error::msg)?)),
+                    format!("Deleted the agent {id}. {then}"),
                 )
             }
             Deletable::Item(kind) => {
-                client.delete_holding(kind, id).await.map(|()| format!("Deleted the {kind} {id}."))?
+                anyhow::ensure!(
+                    !self.guard.is_asked_for(),
+                    "--dry-run and --expect-revision are only for an agent or a channel"
+                );
+                (None, client.delete_holding(kind, id).await.map(|()| format!("Deleted the {kind} {id}."))?)
             }
         };
+        if let Some(change) = change
+            && self.guard.make(connection, &client, change).await?.is_none()
+        {
+            return Ok(());
+        }
         connection.show(&json!({"deleted": id}), |_| said);
         Ok(())
     }

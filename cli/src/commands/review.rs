@@ -4,12 +4,13 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{Args, ValueEnum};
+use pinion_client::Change;
 use pinion_schemas::{
     AgentId, RunId, Version,
     governance::{self, Approval, Evidence, Gate, GateResult, Lifecycle, Remarks, Review, StageEntry},
 };
 
-use super::{deployment::show_transition, exit_code};
+use super::{deployment::show_transition, exit_code, guard::Guard};
 use crate::{
     connection::Connection,
     output::{or_dash, table},
@@ -29,6 +30,8 @@ pub struct Decide {
     /// Recorded in the audit log
     #[arg(long)]
     reason: Option<String>,
+    #[command(flatten)]
+    guard: Guard,
 }
 
 impl Decide {
@@ -36,7 +39,8 @@ impl Decide {
         let (client, AgentVersion { agent, version }) = (connection.client()?, self.target);
         let waiting =
             client.approvals().await?.approvals.into_iter().map(|approval| approval.run_id).collect::<Vec<_>>();
-        let record = client.review(&agent, &version, review, &Remarks { reason: self.reason, successor: None }).await?;
+        let change = Change::review(&agent, &version, review, &Remarks { reason: self.reason, successor: None });
+        let Some(record) = self.guard.make(connection, &client, change).await? else { return Ok(()) };
         let id = &record.agent_id;
         match (review, record.transition_run_id.filter(|run| waiting.contains(run))) {
             (Review::Propose, _) => connection.show(&record, |_| {

@@ -1,39 +1,41 @@
-import { ask, path, search } from "../api.js";
+import { agentUrl, ask, exact, path, search } from "../api.js";
 import { button } from "../confirm.js";
 import { h } from "../dom.js";
-import { badge, card, change, count, empty, faint, heading, lanes, link, rolloutLink, table, time } from "../parts.js";
+import { table } from "../lists.js";
+import { agentLink, badge, card, choice, counted, empty, faint, heading, link, time } from "../parts.js";
+import { change, hasEnded, lanes, rolloutLink } from "../release.js";
+import { startButton } from "../start.js";
 
 const SHOWN_VERSIONS = 50;
+const SHOWN_ROLLOUTS = 5;
 
 /** @type {Page} */
 export async function agent([id], query) {
   const changes = { agentId: id, workflowId: "pinion-deployment" };
   /** @type {[Api["AgentHealth"], Api["RolloutList"], Api["RunPage"], Api["IncidentList"]]} */
   const [health, { rollouts }, history, { incidents }] = await Promise.all([
-    ask(path`/host/pinion/agents/${id}/health`),
-    ask(path`/host/pinion/agents/${id}/rollouts`),
-    ask(`/v1/runs${search({ ...changes, limit: 15 })}`),
-    ask(`/host/pinion/incidents${search({ agentId: id, open: "true" })}`),
+    ask(`${agentUrl(id)}/health`),
+    ask(`${agentUrl(id)}/rollouts`),
+    ask(`/v1/runs${search({ ...changes, agentId: exact(id), limit: 15 })}`),
+    ask(`/host/pinion/incidents${search({ agentId: exact(id), open: "true" })}`),
   ]);
-  const { status } = health;
-  const newest = status.versions.toReversed().slice(0, query.has("all") ? undefined : SHOWN_VERSIONS);
-  const versions = table(newest, {
+  const { status, underWay = [] } = health;
+  // However old a version is, it is shown while it is on a channel.
+  const shown = status.versions
+    .toReversed()
+    .filter(({ channels }, index) => query.has("all") || index < SHOWN_VERSIONS || channels?.length);
+  const versions = table(shown, ({ version }) => version, {
     Version: ({ version }) => link(`/console/runs${search({ agentId: id, version })}`, h("b", {}, version)),
-    State: ({ state, awaitsApproval, drift }) => [
-      badge(state),
+    State: ({ state, status, awaitsApproval, drift }) => [
+      badge(status === "rejected" ? status : state),
       awaitsApproval && [" ", link("/console/approvals", "waits for approval")],
       !!drift?.length && h("div.bad", {}, `Does not meet: ${drift.join(", ")}`),
     ],
-    Drain: drain,
+    Drain: (version) => drain(version, health.sessions?.[version.version] ?? 0),
     Published: ({ publishedAt, publishedBy }) => [time(publishedAt), " ", faint(publishedBy)],
-    Actions: (version) => h("div.row", {}, actions(status, version)),
+    Actions: (version) => h("div.row", {}, actions(health, version)),
   });
-  const trouble = table(incidents.slice(0, 10), {
-    Severity: ({ severity }) => badge(severity),
-    Incident: ({ title }) => title,
-    Opened: ({ openedAt }) => time(openedAt),
-  });
-  const past = table(history.runs, {
+  const past = table(history.runs, ({ runId }) => runId, {
     When: ({ runId, startedAt }) => link(path`/console/runs/${runId}`, time(startedAt)),
     Change: ({ variables, status }) => [
       [String(variables?.event ?? "").replace("pinion.", ""), change(variables ?? {})].join(" ").trim(),
@@ -43,29 +45,30 @@ export async function agent([id], query) {
     By: ({ owner }) => owner.principal,
     Reason: ({ variables }) => String(variables?.reason ?? ""),
   });
-  const next = newest[0].version;
-  const rolled = table(
-    rollouts.slice(0, 5),
-    { Rollout: rolloutLink, Started: ({ startedAt }) => time(startedAt) },
-    empty("None yet. Let Pinion judge a new version:", `pinion rollout start ${id} VERSION`),
+  const ended = rollouts.filter(
+    (each) => hasEnded(each) && !underWay.some(({ rolloutId }) => rolloutId === each.rolloutId),
   );
+  const rolled = table(
+    [...underWay, ...ended.slice(0, SHOWN_ROLLOUTS)],
+    ({ rolloutId }) => rolloutId,
+    { Rollout: (rollout) => rolloutLink(rollout, status), Started: ({ startedAt }) => time(startedAt) },
+    faint("None yet. Stage a new version below, and start one to let Pinion judge it."),
+  );
+  const origin =
+    status.forkedFrom && faint(["forked from ", agentLink(status.forkedFrom.agentId), ` ${status.forkedFrom.version}`]);
   const body = [
-    heading(status.agentId, null, link(`/console/runs${search({ agentId: id })}`, "Its runs")),
+    heading(status.agentId, origin, link(`/console/runs${search({ agentId: id })}`, "Its runs")),
+    incidents.length > 0 && card("Open incidents", openIncidents(incidents)),
     h(
       "div.grid",
       {},
       card(
         "Channels",
-        lanes(health) ?? empty("Nothing is deployed yet.", `pinion promote ${id} ${next} --channel stable`),
+        lanes(health) ?? empty("Nothing is deployed yet.", `pinion promote ${id} ${shown[0].version} --channel stable`),
       ),
       card("Rollouts", rolled),
     ),
-    card(
-      "Versions",
-      versions,
-      newest.length < status.versions.length && link(path`/console/agents/${id}?all`, "All versions"),
-    ),
-    trouble && card("Open incidents", trouble),
+    card("Versions", versions, shown.length < status.versions.length && link("?all", "All versions")),
     card(
       "History",
       past ?? faint("No version has moved yet."),
@@ -75,81 +78,79 @@ export async function agent([id], query) {
   return { title: status.agentId, body };
 }
 
-/** @param {Api["VersionStatus"]} version */
-function drain({ drained, standby, openRuns }) {
-  if (drained) return "Drained: its workers can stop";
-  return standby ? "On standby for a demotion" : `${count(openRuns ?? 0)} open runs`;
+/** @param {Api["Incident"][]} incidents */
+function openIncidents(incidents) {
+  return table(incidents, ({ incidentId }) => incidentId, {
+    Severity: ({ severity }) => badge(severity),
+    Incident: ({ title }) => title,
+    Opened: ({ openedAt }) => time(openedAt),
+    Actions: ({ incidentId, severity }) =>
+      button({
+        label: "Resolve",
+        subject: `the ${severity} incident`,
+        scope: "deploy:pause",
+        hasNoReason: true,
+        change: () => ({ url: path`/host/pinion/incidents/${incidentId}/resolve`, body: {} }),
+      }),
+  });
 }
 
-/** @param {Api["AgentStatus"]} agent @param {Api["VersionStatus"]} of */
-function actions({ agentId, channels }, { version, state, channels: places, canaryPercent, rollbackPointer }) {
-  const common = { subject: `${agentId} ${version}`, url: path`/host/pinion/agents/${agentId}/transitions` };
-  const plain = (/** @type {string} */ transition) => (/** @type {object} */ fields) => ({
-    version,
-    transition,
-    ...fields,
-  });
-  const move = state === "active" ? { transition: "adjust-canary" } : { transition: "promote", toState: "active" };
-  const names = [...new Set([...(places ?? []), "stable", ...Object.keys(channels)])];
-  const channel = () =>
-    h(
-      "label",
-      {},
-      "Channel",
-      h(
-        "select",
-        { name: "channel" },
-        names.map((name) => h("option", {}, name)),
-      ),
-    );
-  const percent = { name: "percent", type: "number", min: 0, max: 100, required: true, value: canaryPercent ?? 10 };
-  const canServe = ["draft", "test", "staged", "active"].includes(state);
-  const fallback =
-    Object.values(channels).find(({ canary }) => canary?.version === version)?.primary ?? rollbackPointer;
+/** @param {Api["VersionStatus"]} version @param {number} sessions */
+function drain({ drained, standby, openRuns = 0 }, sessions) {
+  if (drained) return "Drained: its workers can stop";
   return [
+    counted(openRuns, "open run"),
+    sessions > 0 && `, ${counted(sessions, "live session")}`,
+    standby && h("div", {}, "On standby for a demotion"),
+  ];
+}
+
+/** @param {Api["AgentHealth"]} agent @param {Api["VersionStatus"]} of */
+function actions(
+  { status: { agentId, channels }, underWay = [] },
+  { version, state, status, channels: places = [], canaryPercent },
+) {
+  /** @param {string} label @param {Api["Scope"]} scope @param {object} request @param {() => Child} [fields] */
+  const move = (label, scope, request, fields) =>
+    button({
+      label,
+      scope,
+      fields,
+      subject: `${agentId} ${version}`,
+      isFinal: scope === "deploy:rollback",
+      change: ({ percent, ...rest }) => {
+        if (percent === "") throw new Error("Give a share from 0 to 100.");
+        return {
+          url: `${agentUrl(agentId)}/transitions`,
+          body: { version, ...request, ...(percent && { canaryPercent: Number(percent) }), ...rest },
+        };
+      },
+    });
+  const serve = state === "active" ? { transition: "adjust-canary" } : { transition: "promote", toState: "active" };
+  const names = [...new Set([...places, "stable", ...Object.keys(channels)])];
+  const channel = () => choice("Channel", "channel", names);
+  const percent = { name: "percent", type: "number", min: 0, max: 100, required: true, value: canaryPercent ?? 10 };
+  const isNew = ["draft", "test", "staged"].includes(state) && !["rejected", "archived"].includes(status ?? "");
+  const [canServe, isServing] = [isNew || state === "active", ["active", "paused"].includes(state)];
+  const free = names.filter(
+    (name) =>
+      channels[name]?.primary &&
+      channels[name].primary !== version &&
+      !underWay.some(({ channel }) => channel === name),
+  );
+  return [
+    isNew && state !== "staged" && move("Stage", "deploy:promote", { transition: "promote", toState: "staged" }),
+    canServe && ["staged", "active"].includes(state) && free.length > 0 && startButton(agentId, version, free),
     canServe &&
-      canaryPercent !== 100 &&
-      button({
-        ...common,
-        label: "Promote",
-        scope: "deploy:promote",
-        effect: `${version} becomes the channel's primary, and gets all of its new runs. Open runs keep their versions.`,
-        fields: channel,
-        body: (fields) => ({ version, ...move, canaryPercent: 100, ...fields }),
-      }),
+      names.some((name) => channels[name]?.primary !== version) &&
+      move("Promote", "deploy:promote", { ...serve, canaryPercent: 100 }, channel),
     canServe &&
-      button({
-        ...common,
-        label: "Adjust",
-        scope: "deploy:promote",
-        effect: `${version} gets this share of the channel's new runs. Open runs keep their versions.`,
-        fields: () => [channel(), h("label", {}, "Share, in percent", h("input", percent))],
-        body: ({ percent, ...fields }) => ({ version, ...move, canaryPercent: Number(percent), ...fields }),
-      }),
-    state === "active" &&
-      button({
-        ...common,
-        label: "Pause",
-        scope: "deploy:pause",
-        effect: `${version} starts no new runs until it is resumed.${canaryPercent === 100 ? " It is a primary, so its channel's new runs will be refused." : ""}`,
-        body: plain("pause"),
-      }),
-    state === "paused" &&
-      button({
-        ...common,
-        label: "Resume",
-        scope: "deploy:promote",
-        effect: `${version} gets its share of new runs again.`,
-        body: plain("promote"),
-      }),
-    state === "active" &&
-      button({
-        ...common,
-        label: "Roll back",
-        scope: "deploy:rollback",
-        isFinal: true,
-        effect: `${version} is withdrawn for good${fallback ? `, and its new runs go to ${fallback}` : ""}. Open runs keep it.`,
-        body: plain("rollback"),
-      }),
+      move("Adjust", "deploy:promote", serve, () => [
+        channel(),
+        h("label", {}, "Share, in percent", h("input", percent)),
+      ]),
+    state === "active" && move("Pause", "deploy:pause", { transition: "pause" }),
+    state === "paused" && move("Resume", "deploy:promote", { transition: "promote" }),
+    isServing && move("Roll back", "deploy:rollback", { transition: "rollback" }),
   ];
 }

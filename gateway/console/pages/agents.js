@@ -1,6 +1,8 @@
 import { ask, search } from "../api.js";
 import { h } from "../dom.js";
-import { agentLink, card, count, empty, faint, filters, heading, lanes, more, rolloutLink, table } from "../parts.js";
+import { filters, more, table } from "../lists.js";
+import { agentLink, card, count, empty, faint, heading } from "../parts.js";
+import { lanes, rolloutLink } from "../release.js";
 
 /** @type {Page} */
 export async function agents(_, query) {
@@ -13,10 +15,12 @@ export async function agents(_, query) {
     : empty("There is no agent yet. Publish one:", "pinion publish support 1.0.0 --endpoint http://127.0.0.1:9001/");
   const list = table(
     page.agents,
+    ({ status }) => status.agentId,
     {
       Agent: ({ status }) => h("b", {}, agentLink(status.agentId)),
       Channels: (agent) => lanes(agent) ?? faint("nothing is deployed"),
-      Rollout: ({ rollout }) => rollout && rolloutLink(rollout),
+      Rollout: ({ status, rollout, underWay }) =>
+        (underWay?.length ? underWay : [rollout]).map((each) => each && rolloutLink(each, status)),
       Incidents: ({ openIncidents }) => (openIncidents ? h("span.bad", {}, `${openIncidents} open`) : null),
     },
     none,

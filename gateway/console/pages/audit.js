@@ -1,19 +1,40 @@
-import { ask, search } from "../api.js";
 import { h } from "../dom.js";
-import { badge, card, empty, faint, filters, heading, json, more, table, time } from "../parts.js";
+import { filtered, filters, gather, more, table } from "../lists.js";
+import { badge, card, empty, faint, heading, json, time } from "../parts.js";
 
 /** @type {Page} */
 export async function audit(_, query) {
-  /** @type {Api["AuditPage"]} */
-  const { entries, nextCursor } = await ask(`/host/pinion/audit${search(Object.fromEntries(query))}`);
   const form = filters(query, [
     ["principal", "Principal"],
     ["action", "Action starts with"],
     ["resource", "Resource contains"],
     ["outcome", "Outcome", ["allowed", "denied", "refused"]],
+    ["since", "From", "datetime-local"],
+    ["until", "To", "datetime-local"],
   ]);
-  const list = table(
-    entries,
+  const proof = empty("To check the hash chain and its signatures:", "pinion audit verify");
+  return {
+    title: "Audit",
+    body: [heading("Audit log"), card("", form, h("div", {}, await filtered(list(query))), proof)],
+  };
+}
+
+/** The form's times are local. One that is no time is left for the server to name.
+ * @param {string | null} local @param {number} laterMs */
+function moment(local, laterMs) {
+  const ms = Date.parse(local ?? "");
+  return Number.isNaN(ms) ? local : new Date(ms + laterMs).toISOString();
+}
+
+/** @param {URLSearchParams} query */
+async function list(query) {
+  // "To" includes the whole of its minute.
+  const period = { since: moment(query.get("since"), 0), until: moment(query.get("until"), 59_999) };
+  /** @type {{items: Api["AuditEntry"][], cursor?: string}} */
+  const { items, cursor } = await gather("/host/pinion/audit", { ...Object.fromEntries(query), ...period }, "entries");
+  const rows = table(
+    items,
+    ({ seq }) => seq,
     {
       When: ({ at }) => time(at),
       Who: ({ principal }) => principal,
@@ -21,11 +42,7 @@ export async function audit(_, query) {
       Resource: ({ resource }) => resource,
       Outcome: ({ outcome }) => badge(outcome),
     },
-    faint("No entry matches."),
+    faint(cursor ? "None of the entries looked at so far matches." : "No entry matches."),
   );
-  const proof = empty("To check the hash chain and its signatures:", "pinion audit verify");
-  return {
-    title: "Audit",
-    body: [heading("Audit log"), card("", form, list, more(query, nextCursor, "Older entries"), proof)],
-  };
+  return [rows, more(query, cursor, "Older entries")];
 }

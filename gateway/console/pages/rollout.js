@@ -1,142 +1,135 @@
-import { ask, path, search } from "../api.js";
-import { chart } from "../chart.js";
+import { agentUrl, ask, path, search } from "../api.js";
 import { button } from "../confirm.js";
 import { h } from "../dom.js";
-import { agentLink, badge, card, count, duration, facts, heading, link, time } from "../parts.js";
+import { agentLink, badge, card, counted, duration, facts, heading, link, time } from "../parts.js";
+import { hasEnded, standing, stepName } from "../release.js";
+import { charts, errors, sides } from "./evidence.js";
 
-const RATES = { failure: "Failure rate", latency: "Runs over the time limit", score: "Runs under the score" };
-const percent = (/** @type {number} */ value) => `${Number(value.toFixed(1))}%`;
-const hasEnded = (/** @type {Api["Rollout"]} */ { status }) => ["promoted", "rolled-back", "aborted"].includes(status);
-/** Evidence multiplies, so its way to the bar is measured in logarithms. */
-const nearness = (/** @type {Api["Evidence"]} */ { value, bar }) =>
-  100 * Math.min(1, Math.max(0, Math.log(value) / Math.log(bar)));
+/** @type {Record<string, [tone: string, words: string]>} */
+const RESULTS = {
+  passed: ["good", "passed"],
+  reached: ["good", "reached"],
+  unproven: ["canary", "passed by time, unproven"],
+  "by-hand": ["canary", "advanced by hand"],
+  skipped: ["faint", "skipped"],
+  over: ["faint", "over"],
+  stopped: ["bad", "stopped"],
+};
+/** @type {Record<string, string>} */
+const CAUSES = {
+  hold: "the step's hold time",
+  "no-traffic": "any runs at all",
+  "few-runs": "more runs",
+  evidence: "more evidence",
+  "no-new-keys": "new routing keys or sessions",
+  "open-run": "a run that is still open",
+  unreported: "runs that report a metric",
+  grader: "its grader",
+  "no-copies": "shadow copies",
+  objection: "evidence against the canary to clear",
+  policy: "the policy to allow its next step",
+};
+/** What has come of a promotion since. @type {Record<string, string>} */
+const SEQUELS = {
+  demoted: "was promoted, and has since been demoted",
+  paused: "was promoted, and is now paused",
+  replaced: "was promoted, and is no longer the primary",
+};
 
 /** @type {Page} */
 export async function rollout([agent, id]) {
-  const url = path`/host/pinion/agents/${agent}/rollouts/${id}`;
-  /** @type {[Api["Rollout"], Api["Trend"]]} */
-  const [now, trend] = await Promise.all([ask(url), ask(`${url}/trend`)]);
-  const title = `${now.agentId} ${now.version}`;
+  const url = agentUrl(agent) + path`/rollouts/${id}`;
+  /** @type {[Api["RolloutDetail"], Api["Trend"], Api["AgentStatus"]]} */
+  const [now, trend, status] = await Promise.all([ask(url), ask(`${url}/trend`), ask(agentUrl(agent))]);
+  const [title, state] = [`${now.agentId} ${now.version}`, standing(now, status)];
+  const sequel = hasEnded(now) && SEQUELS[state];
   const runs = (/** @type {string} */ version, /** @type {number} */ started) =>
-    link(`/console/runs${search({ agentId: agent, version })}`, `${count(started)} runs of ${version}`);
+    link(`/console/runs${search({ agentId: agent, version })}`, `${counted(started, "run")} of ${version}`);
+  const { shadow, watched } = now;
   const about = facts({
     Agent: [agentLink(now.agentId), ` on ${now.channel}`],
-    Canary: runs(now.version, now.started.canary),
-    Primary: runs(now.primary, now.started.primary),
+    Canary: runs(now.version, now.runs?.canary.started ?? 0),
+    Primary: runs(now.primary, now.runs?.primary.started ?? 0),
+    "Shadow copies": shadow && `${shadow.copied} made, ${shadow.failed} failed, ${shadow.skipped} skipped`,
     Started: [time(now.startedAt), ` by ${now.startedBy}`],
     Ended: time(now.endedAt),
+    "Watched until": time(now.watchedUntil),
     Approval: now.approvalRunId && link("/console/approvals", "Its next step waits for votes"),
   });
+  const since =
+    sequel &&
+    h(
+      state === "replaced" ? "p" : "p.warning",
+      {},
+      `${now.version} ${sequel}. `,
+      watched && `${watched.failed} of the ${watched.runs} runs last watched failed. `,
+      link(path`/console/agents/${agent}`, "See what serves now"),
+    );
+  const evidence = [sides(now, trend), h("div.grid", {}, charts(now, trend))];
   const body = [
-    heading(title, badge(now.status), !hasEnded(now) && actions(now)),
-    card("", steps(now), h("p", {}, now.summary)),
-    h("div.grid", {}, charts(now, trend)),
-    card("", about),
+    heading(title, badge(state), !hasEnded(now) && actions(now)),
+    card("", since, steps(now, state), wait(now), (!sequel || now.status !== "promoted") && h("p", {}, now.summary)),
+    sequel
+      ? h(
+          "details.earlier",
+          { "data-key": "earlier" },
+          h("summary", {}, "The evidence from before its promotion"),
+          evidence,
+        )
+      : evidence,
+    errors(now),
+    card("About", about),
   ];
   return { title: `Rollout of ${title}`, body };
 }
 
-/** @param {Api["Step"]} step */
-const isTrial = ({ shadow, cohort }) => Boolean(shadow || cohort);
-/** @param {Api["Step"]} step */
-const stepName = ({ percent, shadow, cohort }) =>
-  shadow ? `shadow ${percent}%` : cohort ? `${percent}% of ${cohort}` : `${percent}%`;
-
-/** @param {Api["Rollout"]} now @returns {Api["Step"][]} */
-function allSteps({ plan: { steps = [] } }) {
-  const last = steps.at(-1);
-  return last?.percent === 100 && !isTrial(last) ? steps : [...steps, { percent: 100, holdMs: 0, manual: false }];
-}
-
-/** @param {Api["Rollout"]} now */
-function steps(now) {
-  const all = allSteps(now).map((step, index) => {
-    const plan = [step.holdMs && `hold ${duration(step.holdMs)}`, step.manual && "manual"].filter(Boolean).join(", ");
-    const current = hasEnded(now) ? ["bad", "stopped"] : ["canary", now.status];
-    const isPassed = index < now.step || now.status === "promoted";
-    const [tone, note] = isPassed ? ["good", "passed"] : index === now.step ? current : ["faint", plan];
-    return h(`li.${tone}`, { "aria-current": index === now.step && "step" }, h("b", {}, stepName(step)), note);
+/** @param {Api["RolloutDetail"]} now @param {string} state */
+function steps({ plan, status, stepResults = [] }, state) {
+  const all = stepResults.map((result, index) => {
+    const step = plan.steps?.[index] ?? { percent: 100, holdMs: 0, manual: false };
+    const planned = [step.holdMs && `hold ${duration(step.holdMs)}`, step.manual && "manual"]
+      .filter(Boolean)
+      .join(", ");
+    const isUndone = state === "demoted" && index === stepResults.length - 1;
+    const [tone, note] = isUndone
+      ? ["bad", state]
+      : (RESULTS[result] ?? (result === "current" ? ["primary", status] : ["faint", planned]));
+    return h(`li.${tone}`, { "aria-current": result === "current" && "step" }, h("b", {}, stepName(step)), note);
   });
   return h("ol.steps", { "aria-label": "Steps" }, all);
 }
 
-/** @param {Api["Rollout"]} now @param {Api["Trend"]} trend */
-function charts(now, { points }) {
-  const times = points.map(({ at }) => Date.parse(at) - Date.parse(now.startedAt));
-  /** @param {(point: Api["TrendPoint"], side: "canary" | "primary") => number | null | undefined} of */
-  const sides = (of) => [
-    { label: now.version, tone: "canary", values: points.map((point) => of(point, "canary")) },
-    { label: now.primary, tone: "primary", values: points.map((point) => of(point, "primary")) },
-  ];
-  const rate = (/** @type {Api["Judged"]} */ { runs, bad }) => (runs ? (100 * bad) / runs : null);
-  const evidence = [
-    {
-      label: "rollback",
-      tone: "bad",
-      values: points.map(({ metrics }) => Math.max(...metrics.map((each) => nearness(each.rollback)))),
-    },
-    {
-      label: "next step",
-      tone: "good",
-      values: points.map(({ metrics }) => Math.min(...metrics.map((each) => nearness(each.advance)))),
-    },
-  ];
-  return [
-    now.metrics.map(({ metric }, index) =>
-      chart(
-        RATES[metric],
-        times,
-        sides(({ metrics }, side) => rate(metrics[index][side])),
-        percent,
-      ),
-    ),
-    chart(
-      "Median run time, sampled",
-      times,
-      sides(({ medianMs }, side) => medianMs[side]),
-      duration,
-    ),
-    chart("Evidence, on the way to a verdict", times, evidence, percent, 100),
-  ];
+/** @param {Api["RolloutDetail"]} now */
+function wait({ waiting, stepStartedAt }) {
+  if (!waiting) return null;
+  const { cause, metric, etaMs } = waiting;
+  const left = etaMs == null ? "It will not pass as things are" : `About ${duration(etaMs)} to go`;
+  return h(
+    "p",
+    {},
+    h("b", {}, `Waiting for ${CAUSES[cause] ?? cause}`, metric && ` (${metric})`),
+    " since ",
+    time(stepStartedAt),
+    `. ${left}.`,
+  );
 }
 
 /** @param {Api["Rollout"]} now */
-function actions(now) {
-  const { agentId, rolloutId, version, primary, channel, status, percent } = now;
-  const steer = (/** @type {string} */ verb) => ({
-    subject: `the rollout of ${version}`,
-    url: path`/host/pinion/agents/${agentId}/rollouts/${rolloutId}/${verb}`,
-    body: (/** @type {object} */ fields) => fields,
-  });
-  const [current, ...later] = allSteps(now).slice(now.step);
-  const at = current && isTrial(current) ? stepName(current) : `${percent}%`;
-  const next = later.find((step) => isTrial(current) || step.percent > percent);
+function actions({ agentId, rolloutId, version, status }) {
+  /** @param {string} label @param {string} verb @param {Api["Scope"]} scope */
+  const steer = (label, verb, scope) =>
+    button({
+      label,
+      scope,
+      subject: `the rollout of ${version}`,
+      isFinal: verb === "abort",
+      change: (body) => ({ url: agentUrl(agentId) + path`/rollouts/${rolloutId}/${verb}`, body }),
+    });
   return [
     ["paused", "frozen"].includes(status)
-      ? button({
-          ...steer("resume"),
-          label: "Resume",
-          scope: "deploy:promote",
-          effect: `${version} advances again as its evidence allows.`,
-        })
-      : button({
-          ...steer("pause"),
-          label: "Pause",
-          scope: "deploy:pause",
-          effect: `${version} stays at ${at}. Pinion can still withdraw it.`,
-        }),
-    button({
-      ...steer("promote"),
-      label: "Promote",
-      scope: "deploy:promote",
-      effect: `${version} goes from ${at} to ${next ? stepName(next) : "100%"} of ${channel} now, whatever the evidence.`,
-    }),
-    button({
-      ...steer("abort"),
-      label: "Roll back",
-      scope: "deploy:rollback",
-      isFinal: true,
-      effect: `${version} is withdrawn for good, and its new runs go to ${primary}. Open runs keep it.`,
-    }),
+      ? steer("Resume", "resume", "deploy:promote")
+      : steer("Pause", "pause", "deploy:pause"),
+    steer("Promote", "promote", "deploy:promote"),
+    steer("Roll back", "abort", "deploy:rollback"),
   ];
 }

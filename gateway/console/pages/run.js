@@ -1,6 +1,21 @@
 import { ask, path, search } from "../api.js";
 import { h } from "../dom.js";
-import { agentLink, badge, card, duration, facts, faint, heading, json, link, more, runLink, time } from "../parts.js";
+import { more } from "../lists.js";
+import {
+  agentLink,
+  badge,
+  card,
+  command,
+  duration,
+  facts,
+  faint,
+  heading,
+  json,
+  link,
+  rounded,
+  runLink,
+  time,
+} from "../parts.js";
 
 const SHOWN_EVENTS = 200;
 /** Child runs nest no deeper. */
@@ -8,11 +23,14 @@ const MOST_PARENTS = 17;
 
 /** @type {Page} */
 export async function run([id], query) {
-  /** @type {[Api["Snapshot"], Api["ExplanationDetail"], Api["EventPage"], Child[]]} */
-  const [run, why, log, family] = await Promise.all([
+  const cursor = Number(query.get("cursor") ?? -1);
+  /** @type {[Api["Snapshot"], Api["RunSummary"], Api["ExplanationDetail"], Api["EventPage"], Child[]]} */
+  const [run, { metrics = {} }, why, log, family] = await Promise.all([
     ask(path`/v1/runs/${id}`),
+    ask(path`/host/pinion/runs/${id}`),
     ask(path`/host/pinion/runs/${id}/explain`),
-    ask(path`/v1/runs/${id}/events/poll` + search({ afterSequence: query.get("cursor") })),
+    // From the last event of the page before, since with nothing to give this route would wait for news.
+    ask(path`/v1/runs/${id}/events/poll` + search({ timeout: 1, afterSequence: cursor > 0 ? cursor - 1 : null })),
     ancestry(id),
   ]);
   const since = (/** @type {string} */ at) => duration(Math.max(0, Date.parse(at) - Date.parse(run.startedAt)));
@@ -22,13 +40,17 @@ export async function run([id], query) {
     Took: run.completedAt && since(run.completedAt),
     "Run key": why.runKey,
     "Routing key": why.routingKey,
+    Session: why.session?.key,
+    Numbers: Object.entries(metrics)
+      .map(([name, value]) => `${name} ${rounded(value)}`)
+      .join(", "),
     "Forked from": run.sourceRunId && runLink(run.sourceRunId),
     Error: run.error && h("span.bad", {}, `${run.error.code}: ${run.error.message}`),
   });
   const pins = why.pins.map(({ agentId, version, revision, reason }) =>
     h("p", {}, agentLink(agentId), " ", h("b", {}, version), `: at revision ${revision}, ${reason}.`),
   );
-  const events = log.events.slice(0, SHOWN_EVENTS);
+  const events = log.events.filter(({ sequence }) => sequence > cursor).slice(0, SHOWN_EVENTS);
   const timeline = events.map(({ type, nodeId, timestamp, payload }) => {
     const summary = h(
       "summary",
@@ -61,6 +83,7 @@ export async function run([id], query) {
     card(
       "Events",
       h("ol.timeline", {}, timeline),
+      !events.length && faint("There is no later event yet."),
       more(query, events.length === SHOWN_EVENTS ? events.at(-1)?.sequence : null, "Later events"),
     ),
   ];
@@ -83,7 +106,7 @@ async function ancestry(id) {
       lines.unshift([
         base ? link(base + path`/console/runs/${runId}`, name) : name,
         faint(` on ${hostId}${base ? ` (${base})` : ""}, by ${cause}, as the caller claims. For the whole chain:`),
-        h("pre", {}, `pinion trace ${id}`),
+        command(`pinion trace ${id}`),
       ]);
       break;
     }

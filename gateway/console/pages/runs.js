@@ -1,19 +1,7 @@
-import { Refusal, ask, search } from "../api.js";
+import { exact } from "../api.js";
 import { h } from "../dom.js";
-import {
-  agentLink,
-  badge,
-  card,
-  duration,
-  empty,
-  faint,
-  filters,
-  heading,
-  more,
-  runLink,
-  table,
-  time,
-} from "../parts.js";
+import { filtered, filters, gather, more, table } from "../lists.js";
+import { agentLink, badge, card, duration, empty, faint, heading, runLink, time } from "../parts.js";
 
 const STATUSES = [
   "running",
@@ -34,32 +22,38 @@ export async function runs(_, query) {
     ["workflowId", "Workflow"],
     ["status", "Status", STATUSES],
   ]);
-  // A mistyped filter leaves the form there, to be mended.
-  const found = await list(query).catch((error) => {
-    if (!(error instanceof Refusal && [400, 404].includes(error.status))) throw error;
-    return h("p.bad", { role: "alert" }, error.message);
-  });
-  return { title: "Runs", body: [heading("Runs"), card("", form, found)] };
+  return { title: "Runs", body: [heading("Runs"), card("", form, await filtered(list(query)))] };
 }
 
 /** @param {URLSearchParams} query */
 async function list(query) {
-  /** @type {Api["RunPage"]} */
-  const { runs, nextCursor } = await ask(`/v1/runs${search(Object.fromEntries(query))}`);
+  const agent = query.get("agentId");
+  /** @type {{items: Api["Snapshot"][], cursor?: string}} */
+  const { items, cursor } = await gather(
+    "/v1/runs",
+    { ...Object.fromEntries(query), agentId: agent && exact(agent) },
+    "runs",
+  );
   const none = query.size
-    ? faint(nextCursor ? "None of the runs looked at so far matches." : "No run matches.")
+    ? faint(cursor ? "None of the runs looked at so far matches." : "No run matches.")
     : empty("There is no run yet. Start one:", `pinion invoke support '{"text": "Hello"}'`);
-  const rows = table(
+  const runs = items.map((run) => ({ ...run, ...run.agent, note: run.workflowId }));
+  return [runTable(runs, "Workflow", none), more(query, cursor, "Older runs")];
+}
+
+/** @param {(Omit<Api["RunSummary"], "metrics"> & {note: string})[]} runs @param {string} noted The heading of the notes. @param {Child} none */
+export function runTable(runs, noted, none) {
+  return table(
     runs,
+    ({ runId }) => runId,
     {
       Run: ({ runId }) => runLink(runId),
-      Status: ({ status }) => badge(status),
-      Agent: ({ agent }) => agent && [agentLink(agent.agentId), " ", agent.version],
-      Workflow: ({ workflowId }) => workflowId,
+      Status: ({ status, error }) => [badge(status), error && h("div.faint", {}, error.code)],
+      Agent: ({ agentId, version }) => agentId && [agentLink(agentId), " ", version],
+      [noted]: ({ note }) => note,
       Started: ({ startedAt }) => time(startedAt),
       Took: ({ startedAt, completedAt }) => completedAt && duration(Date.parse(completedAt) - Date.parse(startedAt)),
     },
     none,
   );
-  return [rows, more(query, nextCursor, "Older runs")];
 }

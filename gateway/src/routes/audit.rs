@@ -7,7 +7,7 @@ use futures_util::{StreamExt, stream};
 use pinion_actors::state;
 use pinion_schemas::{
     Error,
-    audit::{AuditFilter, AuditPage, Verification},
+    audit::{AuditFilter, AuditPage, Period, Verification},
     key::Scope,
 };
 use schemars::JsonSchema;
@@ -28,7 +28,7 @@ pub(super) fn routes() -> Vec<Route> {
             .gives::<Verification>(200),
         Route::new("GET /host/pinion/audit", "listAudit", Read(Scope::Read), list)
             .about("Audit entries, newest first")
-            .takes_query::<AuditFilter>()
+            .takes_query::<ListQuery>()
             .gives::<AuditPage>(200),
         Route::new("GET /host/pinion/audit/export", "exportAudit", Read(Scope::Read), export)
             .about("The whole audit log, signed to its end, as JSON lines")
@@ -50,9 +50,18 @@ async fn verify(call: Call) -> Result<Response, Error> {
     Ok(ok(&call.scan(move |view| state::audit::verify_audit(view, from_seq.unwrap_or(0), to_seq, &key)).await?))
 }
 
+/// Only describes the query. Its parts are read one by one, since numbers cannot be read through `flatten`.
+#[derive(JsonSchema)]
+struct ListQuery {
+    #[serde(flatten)]
+    _filter: AuditFilter,
+    #[serde(flatten)]
+    _period: Period,
+}
+
 async fn list(call: Call) -> Result<Response, Error> {
-    let filter = call.query()?;
-    Ok(ok(&call.scan(move |view| state::audit::audit_entries(view, &filter)).await?))
+    let (filter, period) = (call.query()?, call.query()?);
+    Ok(ok(&call.scan(move |view| state::audit::audit_entries(view, &filter, period)).await?))
 }
 
 async fn export(call: Call) -> Result<Response, Error> {

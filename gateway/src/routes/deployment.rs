@@ -38,12 +38,14 @@ pub(super) fn routes() -> Vec<Route> {
             transition(call, Stride::OneStep)
         })
         .about("Make one transition")
+        .previewed_by(|call| plan_transition(call, Stride::OneStep))
         .takes::<TransitionRequest>()
         .gives::<Record>(200),
         Route::new("POST /host/pinion/agents/{agentId}/transitions", "transitionThrough", Write(Scope::Read), |call| {
             transition(call, Stride::Through)
         })
         .about("Make a transition and those that lead up to it, all or none")
+        .previewed_by(|call| plan_transition(call, Stride::Through))
         .takes::<TransitionRequest>()
         .gives::<Record>(200),
         Route::new("POST /host/pinion/agents/{agentId}/versions", "publish", Write(Scope::Publish), publish)
@@ -65,6 +67,7 @@ pub(super) fn routes() -> Vec<Route> {
         .gives::<Address>(200),
         Route::new("DELETE /host/pinion/agents/{agentId}", "deleteAgent", Write(Scope::Deprecate), delete_agent)
             .about("Delete an agent; its open runs finish")
+            .previewed_by(plan_agents_deletion)
             .gives_nothing(),
         Route::new(
             "DELETE /host/pinion/agents/{agentId}/channels/{channel}",
@@ -73,6 +76,7 @@ pub(super) fn routes() -> Vec<Route> {
             delete_channel,
         )
         .about("Delete a channel; its versions stay")
+        .previewed_by(plan_channels_deletion)
         .gives_nothing(),
         Route::new("GET /host/pinion/agents", "listAgentStatuses", Read(Scope::Read), statuses)
             .about("Every agent's channels and versions")
@@ -134,25 +138,32 @@ async fn published(call: Call) -> Result<Response, Error> {
     Ok(ok(&call.read(|view| state::deployment::read_published(view, &call.agent()?, &call.name(1)?, current)).await?))
 }
 
-async fn govern(call: &mut Call, change: GovernanceRequest) -> Result<Reply, Error> {
-    call.change(Action::Govern { agent: call.agent()?, change: Box::new(change) }).await
-}
-
 async fn move_version(mut call: Call) -> Result<Response, Error> {
     let (version, address): (_, Address) = (call.name(1)?, call.json()?);
     address.validate()?;
-    govern(&mut call, GovernanceRequest::Move(version, address.url.clone())).await?;
+    call.change(governing(&call, GovernanceRequest::Move(version, address.url.clone()))?).await?;
     Ok(call.answer(StatusCode::OK, &address))
 }
 
+pub(super) fn governing(call: &Call, change: GovernanceRequest) -> Result<Action, Error> {
+    Ok(Action::Govern { agent: call.agent()?, change: Box::new(change) })
+}
+
+fn plan_agents_deletion(call: &Call) -> Result<Action, Error> {
+    governing(call, GovernanceRequest::Delete)
+}
+
 async fn delete_agent(mut call: Call) -> Result<Response, Error> {
-    govern(&mut call, GovernanceRequest::Delete).await?;
+    call.change(plan_agents_deletion(&call)?).await?;
     Ok(call.answer(StatusCode::NO_CONTENT, &()))
 }
 
+fn plan_channels_deletion(call: &Call) -> Result<Action, Error> {
+    governing(call, GovernanceRequest::DeleteChannel(call.name(1)?))
+}
+
 async fn delete_channel(mut call: Call) -> Result<Response, Error> {
-    let channel = call.name(1)?;
-    govern(&mut call, GovernanceRequest::DeleteChannel(channel)).await?;
+    call.change(plan_channels_deletion(&call)?).await?;
     Ok(call.answer(StatusCode::NO_CONTENT, &()))
 }
 
@@ -167,7 +178,7 @@ async fn publish(mut call: Call) -> Result<Response, Error> {
     }
 }
 
-async fn transition(mut call: Call, stride: Stride) -> Result<Response, Error> {
+fn plan_transition(call: &Call, stride: Stride) -> Result<Action, Error> {
     // The scope needed depends on the transition. If the body does not parse, require the scope to pause, which every
     // role that may make any transition has. So a caller with no such right gets a 403 rather than a 400.
     let request: Result<TransitionRequest, _> = call.json();
@@ -177,7 +188,11 @@ async fn transition(mut call: Call, stride: Stride) -> Result<Response, Error> {
     if let Some(Ok(eval)) = request.eval_run_id.as_ref().map(|id| call.speller()?.read_id(id)) {
         request.eval_run_id = Some(eval.to_string());
     }
-    let record = match call.change(Action::Transition { agent: call.agent()?, request, stride }).await? {
+    Ok(Action::Transition { agent: call.agent()?, request, stride })
+}
+
+async fn transition(mut call: Call, stride: Stride) -> Result<Response, Error> {
+    let record = match call.change(plan_transition(&call, stride)?).await? {
         Reply::Record { record, .. } => record,
         other => return Err(other.unexpected()),
     };

@@ -6,6 +6,7 @@ use pinion_schemas::{
     Error,
     eval::{StartEval, Suite, SuiteList, SuiteRef, Summary},
     key::Scope,
+    overview::VersionEvals,
     run::{Created, RunOptions},
 };
 
@@ -38,6 +39,14 @@ pub(super) fn routes() -> Vec<Route> {
         .about("Start an eval, with a key that may start runs or promote the agent")
         .takes::<StartEval>()
         .gives::<Created>(201),
+        Route::new(
+            "GET /host/pinion/agents/{agentId}/versions/{version}/evals",
+            "listEvals",
+            Read(Scope::Read),
+            newest,
+        )
+        .about("A version's newest completed eval in each suite")
+        .gives::<VersionEvals>(200),
         Route::new("GET /runs/{runId}/eval-summary", "getEvalSummary", Read(Scope::Read), summary)
             .about("The scores of a completed eval")
             .gives::<Summary>(200),
@@ -78,4 +87,10 @@ async fn summary(call: Call) -> Result<Response, Error> {
         .iter_mut()
         .for_each(|regression| regression.baseline_run_id = speller.id(&regression.baseline_run_id));
     Ok(ok(&summary))
+}
+
+async fn newest(call: Call) -> Result<Response, Error> {
+    Ok(ok(&VersionEvals {
+        evals: call.read(|view| state::eval::newest_evals(view, &call.agent()?, &call.name(1)?)).await?,
+    }))
 }

@@ -3,18 +3,19 @@
 use hyper::StatusCode;
 use pinion_actors::{Action, GovernanceRequest, Reply, state};
 use pinion_schemas::{
-    Error, Version,
+    Error, RunId, Version,
     agent::VersionSpec,
     deployment::Record,
     governance::{
         ApprovalList, ForkAgent, ForkedAgent, GateResult, Lifecycle, Override, Policy, Remarks, Report, Review, Sharing,
     },
     key::Scope,
+    overview::Decisions,
 };
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::deployment::transitioned;
+use super::deployment::{governing, transitioned};
 use crate::{
     call::Call,
     response::{Response, ok},
@@ -25,7 +26,11 @@ use crate::{
 
 pub(super) fn routes() -> Vec<Route> {
     let reviewing = |line, operation, scope, about| {
-        Route::new(line, operation, Write(scope), review).about(about).takes::<Remarks>().gives::<Record>(200)
+        Route::new(line, operation, Write(scope), review)
+            .about(about)
+            .previewed_by(plan_review)
+            .takes::<Remarks>()
+            .gives::<Record>(200)
     };
     vec![
         Route::new("GET /host/pinion/policy", "getTenantPolicy", Read(Scope::Read), policy)
@@ -130,6 +135,10 @@ pub(super) fn routes() -> Vec<Route> {
         Route::new("GET /host/pinion/approvals", "listApprovals", Read(Scope::Read), approvals)
             .about("Transitions that wait for votes")
             .gives::<ApprovalList>(200),
+        Route::new("GET /host/pinion/decisions", "listDecisions", Read(Scope::Read), decisions)
+            .about("Proposed versions that lack votes, and the open gates of workflow runs")
+            .takes_query::<DecisionsQuery>()
+            .gives::<Decisions>(200),
         Route::new("GET /host/pinion/report", "getReport", Read(Scope::Read), report)
             .about("Lead times, unstable agents, and the rules that their history suggests")
             .gives::<Report>(200),
@@ -149,7 +158,7 @@ async fn policy(call: Call) -> Result<Response, Error> {
 }
 
 async fn govern(call: &mut Call, change: GovernanceRequest) -> Result<Reply, Error> {
-    call.change(Action::Govern { agent: call.agent()?, change: Box::new(change) }).await
+    call.change(governing(call, change)?).await
 }
 
 async fn put_policy(mut call: Call) -> Result<Response, Error> {
@@ -188,12 +197,17 @@ async fn share(mut call: Call) -> Result<Response, Error> {
     Ok(call.answer(StatusCode::OK, &sharing))
 }
 
-async fn review(mut call: Call) -> Result<Response, Error> {
-    let review = call.route.path.rsplit('/').next().unwrap_or_default().parse().map_err(Error::not_found)?;
-    let (version, remarks): (_, Remarks) = (call.name(1)?, call.json_or_default()?);
+fn plan_review(call: &Call) -> Result<Action, Error> {
+    let (review, version, remarks): (Review, _, Remarks) = (call.verb()?, call.name(1)?, call.json_or_default()?);
     remarks.validate(review)?;
-    match govern(&mut call, GovernanceRequest::Review(version, review, remarks)).await? {
-        Reply::Record { record, .. } if review == Review::Deploy => transitioned(&call, &record, &record),
+    governing(call, GovernanceRequest::Review(version, review, remarks))
+}
+
+async fn review(mut call: Call) -> Result<Response, Error> {
+    match call.change(plan_review(&call)?).await? {
+        Reply::Record { record, .. } if call.verb::<Review>()? == Review::Deploy => {
+            transitioned(&call, &record, &record)
+        }
         Reply::Record { record, .. } => Ok(call.answer(StatusCode::OK, &record)),
         other => Err(other.unexpected()),
     }
@@ -233,6 +247,16 @@ async fn lifecycle(call: Call) -> Result<Response, Error> {
 
 async fn approvals(call: Call) -> Result<Response, Error> {
     Ok(ok(&ApprovalList { approvals: call.scan(state::governance::approvals).await? }))
+}
+
+#[derive(Deserialize, JsonSchema)]
+struct DecisionsQuery {
+    cursor: Option<RunId>,
+}
+
+async fn decisions(call: Call) -> Result<Response, Error> {
+    let DecisionsQuery { cursor } = call.query()?;
+    Ok(ok(&call.scan(|view| state::governance::decisions(view, cursor)).await?))
 }
 
 async fn report(call: Call) -> Result<Response, Error> {

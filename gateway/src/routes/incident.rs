@@ -29,6 +29,7 @@ pub(super) fn routes() -> Vec<Route> {
             .gives::<IncidentList>(200),
         Route::new("POST /host/pinion/incidents/{incidentId}/resolve", "resolveIncident", Write(Scope::Pause), resolve)
             .about("Say that an incident is over")
+            .previewed_by(plan_resolution)
             .gives::<Incident>(200),
     ]
 }
@@ -55,9 +56,13 @@ async fn open(call: Call) -> Result<Response, Error> {
     change(call, action, StatusCode::CREATED).await
 }
 
+fn plan_resolution(call: &Call) -> Result<Action, Error> {
+    call.parameter(0).parse().map(Action::ResolveIncident).map_err(|_| Error::not_found("there is no such incident"))
+}
+
 async fn resolve(call: Call) -> Result<Response, Error> {
-    let id = call.parameter(0).parse().map_err(|_| Error::not_found("there is no such incident"))?;
-    change(call, Action::ResolveIncident(id), StatusCode::OK).await
+    let action = plan_resolution(&call)?;
+    change(call, action, StatusCode::OK).await
 }
 
 async fn list(call: Call) -> Result<Response, Error> {

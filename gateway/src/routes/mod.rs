@@ -15,6 +15,7 @@ mod governance;
 mod incident;
 mod pin;
 mod portability;
+mod preview;
 mod rollout;
 mod run;
 mod schedule;
@@ -46,7 +47,9 @@ pub(crate) static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| {
         cluster::routes,
         finding::routes,
     ];
-    features.into_iter().flat_map(|routes| routes()).collect()
+    let mut all: Vec<_> = features.into_iter().flat_map(|routes| routes()).collect();
+    all.extend(all.iter().filter_map(preview::route_for).collect::<Vec<_>>());
+    all
 });
 
 pub(crate) fn specs() -> Vec<&'static RouteSpec> {

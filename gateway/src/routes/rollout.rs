@@ -6,7 +6,7 @@ use pinion_schemas::{
     Channel, Error, RunId,
     key::Scope,
     overview::Trend,
-    rollout::{Plan, RolloutDetail, RolloutList, Steer, Traffic, Verb},
+    rollout::{Plan, RolloutDetail, RolloutList, Steer, Traffic, Verb, forecast::Forecast},
 };
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -17,23 +17,33 @@ use crate::{
     response::{Response, ok, with_header},
     route_spec::Access::{Read, Write},
     routing::Route,
+    validation::in_turn,
 };
+
+const FORECAST_STEPS: usize = 10;
+const FORECAST_METRICS: usize = 4;
 
 pub(super) fn routes() -> Vec<Route> {
     let steering = |line, operation, verb: Verb, about| {
         Route::new(line, operation, Write(verb.scope()), steer)
             .about(about)
+            .previewed_by(plan_steering)
             .takes::<Steer>()
             .gives::<RolloutDetail>(200)
     };
     vec![
         Route::new("POST /host/pinion/agents/{agentId}/rollouts", "startRollout", Write(Scope::Promote), start)
             .about("Start a canary that Pinion judges from its runs")
+            .previewed_by(plan_start)
             .takes::<Plan>()
             .gives::<RolloutDetail>(201),
         Route::new("GET /host/pinion/agents/{agentId}/rollouts", "listRollouts", Read(Scope::Read), list)
             .about("An agent's rollouts, newest first")
             .gives::<RolloutList>(200),
+        Route::new("POST /host/pinion/agents/{agentId}/forecast", "forecastRollout", Read(Scope::Read), forecast)
+            .about("How long each step of a plan would take, and what harm it would catch")
+            .takes::<Plan>()
+            .gives::<Forecast>(200),
         Route::new("GET /host/pinion/agents/{agentId}/traffic", "getTraffic", Read(Scope::Read), traffic)
             .about("The newest runs of a channel's primary, from which to tell how a rollout would go")
             .takes_query::<ChannelQuery>()
@@ -107,19 +117,37 @@ async fn change(mut call: Call, action: Action, status: StatusCode) -> Result<Re
     }
 }
 
-async fn start(call: Call) -> Result<Response, Error> {
+fn plan_start(call: &Call) -> Result<Action, Error> {
     let plan: Box<Plan> = call.json()?;
     plan.validate()?;
-    let action = Action::StartRollout { agent: call.agent()?, plan };
+    Ok(Action::StartRollout { agent: call.agent()?, plan })
+}
+
+async fn start(call: Call) -> Result<Response, Error> {
+    let action = plan_start(&call)?;
     change(call, action, StatusCode::CREATED).await
 }
 
-async fn steer(call: Call) -> Result<Response, Error> {
-    let verb = call.route.path.rsplit('/').next().unwrap_or_default().parse().map_err(Error::not_found)?;
-    let steer: Steer = call.json_or_default()?;
+fn plan_steering(call: &Call) -> Result<Action, Error> {
+    let (verb, steer): (_, Steer) = (call.verb()?, call.json_or_default()?);
     steer.validate(verb)?;
-    let action = Action::SteerRollout { agent: call.agent()?, rollout: rollout_id(&call)?, verb, steer };
+    Ok(Action::SteerRollout { agent: call.agent()?, rollout: rollout_id(call)?, verb, steer })
+}
+
+async fn steer(call: Call) -> Result<Response, Error> {
+    let action = plan_steering(&call)?;
     change(call, action, StatusCode::OK).await
+}
+
+async fn forecast(call: Call) -> Result<Response, Error> {
+    let (agent, plan): (_, Plan) = (call.agent()?, call.json()?);
+    plan.validate()?;
+    if plan.steps.len() > FORECAST_STEPS || plan.metrics.as_ref().is_some_and(|all| all.len() > FORECAST_METRICS) {
+        let most = format!("a node forecasts at most {FORECAST_STEPS} steps and {FORECAST_METRICS} metrics");
+        return Err(Error::invalid("steps", format!("{most}; `pinion rollout plan` takes any number")));
+    }
+    let traffic = call.scan(|view| state::rollout::traffic(view, &agent, &plan.channel)).await?;
+    Ok(ok(&in_turn(call.holder, || pinion_actors::forecast(&agent, &plan, &traffic)).await?))
 }
 
 async fn get(call: Call) -> Result<Response, Error> {

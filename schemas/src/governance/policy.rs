@@ -84,6 +84,8 @@ policy! {
     approve_stable: bool,
     /// A person needs those votes to roll a primary back.
     approve_rollback: bool,
+    /// Whoever asks for a promotion, or starts its rollout, cannot vote for it.
+    forbid_self_approval: bool,
     /// A version needs an eval with at least this score to become active.
     eval_pass_score: Option<f64>,
     /// The suite of that eval, with or without its version.
@@ -171,6 +173,7 @@ impl Policy {
             approver_role: by.approver_role.or(self.approver_role),
             approve_stable: self.approve_stable || by.approve_stable,
             approve_rollback: self.approve_rollback || by.approve_rollback,
+            forbid_self_approval: self.forbid_self_approval || by.forbid_self_approval,
             eval_pass_score: either(self.eval_pass_score, by.eval_pass_score, f64::max),
             eval_suite_ref: by.eval_suite_ref.clone().or(self.eval_suite_ref),
             gates: &self.gates | &by.gates,

@@ -34,13 +34,17 @@ pub struct RolloutDetail {
     /// The runs that the watch after promotion last looked at.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub watched: Option<Watched>,
+    /// For each step, with a last one to 100% if the plan has none: `passed`, `unproven`, `by-hand`, `skipped`, `over` if it
+    /// is not known which, `current`, `stopped`, `reached` for 100%, or `ahead`.
+    #[serde(default)]
+    pub step_results: Vec<String>,
 }
 
 impl RolloutDetail {
     #[doc(hidden)]
     pub fn new(rollout: Rollout) -> Self {
-        let (amounts, runs, shadow, waiting, advice, unproven, watched) = Default::default();
-        Self { rollout, amounts, runs, shadow, waiting, advice, unproven, watched }
+        let (amounts, runs, shadow, waiting, advice, unproven, watched, step_results) = Default::default();
+        Self { rollout, amounts, runs, shadow, waiting, advice, unproven, watched, step_results }
     }
 }
 

@@ -1,6 +1,8 @@
 //! Guarded rollouts: a canary that Pinion judges from its runs.
 
 mod detail;
+#[doc(hidden)]
+pub mod forecast;
 mod metrics;
 mod plan;
 mod step;

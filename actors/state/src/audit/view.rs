@@ -4,7 +4,7 @@ use std::io;
 
 use pinion_schemas::{
     Error,
-    audit::{AuditFilter, AuditPage, Checkpoint, Entry, ExportHeader, Verification},
+    audit::{AuditFilter, AuditPage, Checkpoint, Entry, ExportHeader, Period, Verification},
     limits,
 };
 use pinion_store::{decode, number};
@@ -17,7 +17,7 @@ use crate::{
 
 const EXAMINED_PER_PAGE: usize = 50_000;
 
-pub fn audit_entries(view: &View, filter: &AuditFilter) -> Result<AuditPage, Fault> {
+pub fn audit_entries(view: &View, filter: &AuditFilter, period: Period) -> Result<AuditPage, Fault> {
     let (limit, before) = (filter.limit.unwrap_or(50).clamp(1, limits::PAGE_RUNS), filter.cursor.map(u64::to_be_bytes));
     let mut page = AuditPage { entries: Vec::new(), next_cursor: None };
     let rows = view.rows.range(&tables::audit(view.tenant()), &[], before.as_ref().map(|before| &before[..]));
@@ -31,7 +31,9 @@ pub fn audit_entries(view: &View, filter: &AuditFilter) -> Result<AuditPage, Fau
         let is_wanted = filter.principal.as_ref().is_none_or(|principal| *principal == entry.principal)
             && filter.action.as_ref().is_none_or(|start| entry.action.starts_with(start))
             && filter.resource.as_ref().is_none_or(|part| entry.resource.contains(part))
-            && filter.outcome.is_none_or(|outcome| outcome == entry.outcome);
+            && filter.outcome.is_none_or(|outcome| outcome == entry.outcome)
+            && period.since.is_none_or(|since| since <= entry.at)
+            && period.until.is_none_or(|until| entry.at <= until);
         page.entries.extend(is_wanted.then_some(entry));
     }
     Ok(page)

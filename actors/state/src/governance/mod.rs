@@ -1,5 +1,6 @@
 //! What people ask of an agent besides transitions and rollouts: policies, reviews, votes, overrides, forks and sharing.
 
+mod decisions;
 mod evidence;
 mod ownership;
 mod recheck;
@@ -17,15 +18,16 @@ use pinion_schemas::{
 };
 use serde::{Deserialize, Serialize};
 
+pub use self::{
+    decisions::decisions,
+    recheck::{RECHECK_EVERY_MS, agents_to_recheck},
+    report::{lifecycle, report},
+    votes::approvals,
+};
 use self::{
     evidence::{post_evidence, run_own_gates},
     ownership::{fork_agent, put_agent},
     review::{review_version, set_override},
-};
-pub use self::{
-    recheck::{RECHECK_EVERY_MS, agents_to_recheck},
-    report::{lifecycle, report},
-    votes::approvals,
 };
 pub(crate) use self::{
     recheck::{note_breach, recheck},

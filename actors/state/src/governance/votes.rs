@@ -57,6 +57,11 @@ pub(super) fn cast_vote(
         Some(rollback) => rollback.requester.principal == *voter,
         None => case.is_author(voter),
     };
+    let step_of = pending.as_ref().and_then(|pending| pending.rollout).filter(|_| case.policy.forbid_self_approval);
+    let started_by =
+        step_of.map(|serial| rollout::Rollout::read(&cx.rows, &agent.key, serial)).transpose()?.map(|it| it.started_by);
+    let has_asked =
+        pending.iter().map(|pending| &pending.requester.principal).chain(&started_by).any(|asker| asker == voter);
     let earlier = pending.as_ref().map_or(&agent.standing(version)?.consents, |pending| &pending.consents);
     if let Some(role) = case.policy.approver_role.filter(|_| !case.counts(&consent)) {
         return Err(Error::new(Code::Forbidden, format!("the policy takes votes only from the role {role}")).into());
@@ -64,6 +69,9 @@ pub(super) fn cast_vote(
         return Err(
             Error::new(Code::Forbidden, format!("{voter} cannot approve what is their own; ask someone else")).into()
         );
+    } else if grants && has_asked && case.policy.forbid_self_approval {
+        let message = format!("{voter} asked for this, and the policy's forbidSelfApproval leaves it to others");
+        return Err(Error::new(Code::Forbidden, message).into());
     } else if grants && earlier.iter().any(|earlier| earlier.by == *voter && case.counts(earlier)) {
         return Err(Error::new(Code::InterruptAlreadyResolved, format!("{voter} has already voted")).into());
     }

@@ -32,7 +32,8 @@ impl NeedsFormat for Plan {
 
 impl NeedsFormat for Policy {
     fn format(&self) -> u32 {
-        if self.session_idle_ms.or(self.keep_payloads_ms).is_some() || self.keep_error_text {
+        if self.session_idle_ms.or(self.keep_payloads_ms).is_some() || self.keep_error_text || self.forbid_self_approval
+        {
             2
         } else {
             newest(self.tiers.values())

@@ -56,13 +56,15 @@ pub(crate) struct Policy {
     cohorts: BTreeMap<String, BTreeSet<UserKey>>,
     #[serde(skip_serializing_if = "is_default")]
     canary_cohorts: BTreeSet<String>,
-    /// From format 2 on, as is the next.
+    /// From format 2 on, as are the rest.
     #[serde(skip_serializing_if = "is_default")]
     session_idle_ms: Option<u64>,
     #[serde(skip_serializing_if = "is_default")]
     keep_error_text: bool,
     #[serde(skip_serializing_if = "is_default")]
     keep_payloads_ms: Option<u64>,
+    #[serde(skip_serializing_if = "is_default")]
+    forbid_self_approval: bool,
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
@@ -97,6 +99,7 @@ impl LogType for Policy {
             session_idle_ms: wire.session_idle_ms,
             keep_error_text: wire.keep_error_text,
             keep_payloads_ms: wire.keep_payloads_ms,
+            forbid_self_approval: wire.forbid_self_approval,
         }
     }
 
@@ -125,6 +128,7 @@ impl LogType for Policy {
         wire.session_idle_ms = self.session_idle_ms;
         wire.keep_error_text = self.keep_error_text;
         wire.keep_payloads_ms = self.keep_payloads_ms;
+        wire.forbid_self_approval = self.forbid_self_approval;
         wire
     }
 }

@@ -153,8 +153,12 @@ fn costly_commands_that_were_logged_together_are_refused_past_a_limit_but_a_roll
     let mut harness = in_format_2();
     harness.put("gate", json!({"nodes": [{"id": "gate", "typeId": "core.approvalGate"}]}));
     let source = harness.start("gate", json!({"text": "a".repeat(4 << 20)}));
-    let request =
-        |action| Command::Request { caller: harness.caller.clone(), idempotency: None, action: Box::new(action) };
+    let request = |action| Command::Request {
+        caller: harness.caller.clone(),
+        idempotency: None,
+        action: Box::new(action),
+        expected: None,
+    };
     let rollback = from_value(json!({"version": "2.0.0", "transition": "rollback"})).unwrap();
     let rollback = Action::Transition {
         agent: "support".parse().unwrap(),

@@ -46,6 +46,9 @@ pub enum Command {
         caller: Arc<Caller>,
         idempotency: Option<Idempotency>,
         action: Box<Action>,
+        /// From format 2 on: the revision at which alone it is to be made.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        expected: Option<String>,
     },
     /// The result of a run's outgoing call. `token` says which call.
     Answered {
@@ -148,6 +151,7 @@ impl Command {
     /// reaches the log. Every variant is listed, so that a new one cannot be forgotten.
     pub fn format(&self) -> u32 {
         match self {
+            Self::Request { expected: Some(_), .. } => 2,
             Self::Request { action, .. } => action.format(),
             Self::Pins(batch) => Self::format_of_pins(batch),
             Self::WallOffset(_) | Self::Evaluated { .. } | Self::ImportPart(_) | Self::Proxied(..) => 2,

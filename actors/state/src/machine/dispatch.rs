@@ -22,7 +22,7 @@ use crate::{
     deployment::SEEDER,
     eval, eval_suite, federation, governance, incident, pin,
     pin::{RunCounts, RunKeys},
-    portability, proxy, rollout, run,
+    portability, preview, proxy, rollout, run,
     run::{RunCommand, Steered},
     schedule, session, transition,
     transition::Publisher,
@@ -37,8 +37,8 @@ pub(super) fn apply_command(
 ) -> io::Result<Applied> {
     let mut result = Ok(Reply::Done);
     match command {
-        Command::Request { caller, idempotency, action } => {
-            return apply_request(cx, counts, &caller, idempotency, *action);
+        Command::Request { caller, idempotency, action, expected } => {
+            return apply_request(cx, counts, &caller, idempotency, *action, expected.as_deref());
         }
         Command::Pins(batch) => result = Ok(Reply::Pins(pin::apply_batch(cx, counts, batch, run_keys)?)),
         Command::Outcomes { caller, outcomes } => {
@@ -166,6 +166,18 @@ pub(super) fn perform(
         Action::DeleteCredential(name) => federation::delete_credential(&mut cx.rows, caller, &name),
         Action::SetRemote(name, remote) => federation::set_remote(&mut cx.rows, caller, name, remote),
     }
+}
+
+/// Like [`perform`], but with an `expected` revision only if the change is what that stands for.
+pub(super) fn perform_if(
+    cx: &mut Context,
+    counts: &mut RunCounts,
+    caller: &Caller,
+    asked: Action,
+    expected: Option<&str>,
+) -> Result<Reply, Fault> {
+    let Some(expected) = expected else { return perform(cx, counts, caller, asked) };
+    preview::perform_as_expected(cx, caller, asked, expected, |cx, asked| perform(cx, counts, caller, asked))
 }
 
 /// Steers a run. If the run is a transition that awaits approval, governance handles the vote or cancellation.

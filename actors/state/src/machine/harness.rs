@@ -115,7 +115,12 @@ impl Harness {
 
     pub fn request(&mut self, action: Action) -> Result<Reply, Error> {
         let idempotency = Some(Idempotency::new("test", &self.now.to_be_bytes(), &[]));
-        self.apply(&Command::Request { caller: Arc::clone(&self.caller), idempotency, action: Box::new(action) })
+        self.apply(&Command::Request {
+            caller: Arc::clone(&self.caller),
+            idempotency,
+            action: Box::new(action),
+            expected: None,
+        })
     }
 
     pub fn run(&mut self, action: Action) -> RunId {

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     command::{Applied, Idempotency},
-    dispatch::perform,
+    dispatch::perform_if,
 };
 use crate::{
     action::Action,
@@ -123,6 +123,7 @@ pub(super) fn apply_request(
     caller: &Caller,
     idempotency: Option<Idempotency>,
     action: Action,
+    expected: Option<&str>,
 ) -> io::Result<Applied> {
     let fresh = |result| Applied { result, replayed: false };
     // Authorize first, so that a stored reply is never shown to a caller who may not make the request.
@@ -130,7 +131,7 @@ pub(super) fn apply_request(
         return Ok(fresh(Err(denial)));
     }
     let Some(idempotency @ Idempotency { request, .. }) = idempotency else {
-        return counts.atomically(cx, |cx, counts| perform(cx, counts, caller, action)).map(fresh);
+        return counts.atomically(cx, |cx, counts| perform_if(cx, counts, caller, action, expected)).map(fresh);
     };
     let (now, audience) = (cx.meta.clock, Audience::of(&cx.replica.routes, caller, &action));
     let (key, stored) = find_answer(&cx.rows, now, caller, idempotency, &audience)?;
@@ -140,7 +141,7 @@ pub(super) fn apply_request(
         }
         return Ok(fresh(Err(Error::new(Code::IdempotencyKeyMismatch, MISMATCH))));
     }
-    let result = counts.atomically(cx, |cx, counts| perform(cx, counts, caller, action))?;
+    let result = counts.atomically(cx, |cx, counts| perform_if(cx, counts, caller, action, expected))?;
     if !result.as_ref().is_err_and(may_succeed_on_retry) {
         let readers = (cx.meta.format() >= 2).then(|| (caller.principal.clone(), audience));
         let answer = StoredAnswer { at: now, request, result: result.clone(), readers };

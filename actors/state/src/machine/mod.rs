@@ -15,10 +15,13 @@ mod tests;
 use std::{collections::BTreeSet, io, sync::Arc};
 
 use bytes::Bytes;
-use pinion_schemas::{Error, portability::Entry};
+use pinion_schemas::{Error, portability::Entry, preview::Preview};
 use pinion_store::{Export, Key, Snapshot, Space, Transaction, decode, encode};
 
-use self::{burst::apply_in_burst, dispatch::perform};
+use self::{
+    burst::apply_in_burst,
+    dispatch::{perform, perform_if},
+};
 pub use self::{
     command::{Applied, Command, Idempotency},
     expiry::{ExpiryCursors, find_expired},
@@ -30,7 +33,7 @@ use crate::{
     deployment::Agent,
     pin,
     pin::{RunCounts, RunKeys},
-    portability,
+    portability, preview,
     replica::Replica,
     rows::{Digest, Meta, tables},
 };
@@ -161,6 +164,18 @@ impl StateMachine {
 /// A dry run: returns the reply that `action` would get now, using the same code as apply. Nothing is written.
 pub fn rehearse(view: &View, action: Action) -> Result<Reply, Fault> {
     perform(&mut rehearsal(view)?, &mut RunCounts::default(), view.caller, action)
+}
+
+/// What `action` would do now, in words. It is refused as the action would be.
+pub fn preview(view: &View, action: Action) -> Result<Preview, Fault> {
+    preview::preview(view, &mut rehearsal(view)?, action, |cx, action| {
+        perform(cx, &mut RunCounts::default(), view.caller, action)
+    })
+}
+
+/// Fails as `action` would with this expected revision, for a format in which apply cannot check that.
+pub fn check_expected(view: &View, action: Action, expected: &str) -> Result<(), Fault> {
+    perform_if(&mut rehearsal(view)?, &mut RunCounts::default(), view.caller, action, Some(expected)).map(drop)
 }
 
 /// The action that imports `entries`: in one log entry if they are few, and otherwise in parts. The rehearsal of

@@ -1,7 +1,7 @@
 //! Makes a transition wait for approval. Each waiting transition has a management run, to which votes are addressed.
 
 use pinion_schemas::{
-    AgentKey, RunId, Version,
+    AgentKey, Principal, RunId, Version,
     deployment::{State, Transition, TransitionRequest},
     governance::Consent,
     key::{Caller, Scope},
@@ -108,7 +108,8 @@ pub(crate) fn seek_consent(
         None if activates => agent.standing(version)?.consents.clone(),
         None => Vec::new(),
     };
-    consents.retain(|consent| case.counts(consent));
+    let has_asked = |voter: &Principal| *voter == caller.principal || Some(voter) == grounds.started_by;
+    consents.retain(|consent| case.counts(consent) && !(case.policy.forbid_self_approval && has_asked(&consent.by)));
     let (required, role) = (case.policy.approvals, case.policy.approver_role);
     if !is_needed || consents.len() >= required {
         if is_needed && request.transition != Transition::Rollback {

@@ -39,6 +39,8 @@ pub struct Grounds<'a> {
     pub successor: Option<&'a Version>,
     /// If the request waited for approval, the caller whose vote or override let it go ahead.
     pub released_by: Option<&'a Caller>,
+    /// If the request is a step of a rollout, who started that.
+    pub started_by: Option<&'a Principal>,
 }
 
 /// What is needed to check one version against its agent's effective policy.

@@ -83,6 +83,8 @@ pub(crate) fn start_rollout(cx: &mut Context, caller: &Caller, id: &AgentId, pla
         advice: None,
         unproven: Vec::new(),
         watched: None,
+        visited: Default::default(),
+        proven: Default::default(),
         plan,
     };
     let reason = rollout.plan.reason.clone().unwrap_or_else(|| format!("{} started a rollout", caller.principal));

@@ -24,7 +24,7 @@ pub(crate) use self::{
     record::{rollouts_on, watched_fallbacks},
     steps::release_step,
     verdict::take_finding,
-    view::{latest_rollout, rollouts_of},
+    view::{latest_rollout, rollouts_of, under_way},
     words::idle_hold,
 };
 pub use self::{

@@ -1,6 +1,6 @@
 //! A rollout as it is stored.
 
-use std::io;
+use std::{collections::BTreeSet, io};
 
 use pinion_router::{
     Errands, Grading, Trial,
@@ -73,6 +73,11 @@ pub struct Rollout {
     pub unproven: Vec<usize>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub watched: Option<Watched>,
+    /// The steps at which it has stood, and those that the evidence passed.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub visited: BTreeSet<usize>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub proven: BTreeSet<usize>,
 }
 
 /// Where a rollout can go.
@@ -130,6 +135,27 @@ impl Rollout {
             Some(next) => Stop::Trial(next),
             None => Stop::Share(self.plan.share_after(self.percent)),
         }
+    }
+
+    /// See [`pinion_schemas::rollout::RolloutDetail::step_results`].
+    pub(super) fn step_results(&self) -> Vec<String> {
+        let steps = self.plan.step_specs();
+        let last = steps.len()
+            - usize::from(steps.last().is_some_and(|step| !step.is_trial() && step.percent == Percent::ALL));
+        let now = if self.percent == Percent::ALL { last } else { self.step_index().min(last) };
+        let result = |index: usize| match index {
+            _ if index > now => "ahead",
+            _ if index == now && self.status == Status::Promoted => "reached",
+            _ if index == now && self.status.has_ended() => "stopped",
+            _ if index == now => "current",
+            _ if self.proven.contains(&index) => "passed",
+            _ if self.unproven.contains(&index) => "unproven",
+            _ if self.visited.contains(&index) => "by-hand",
+            // It was begun in format 1, which recorded none of this.
+            _ if self.visited.first().is_none_or(|first| index < *first) => "over",
+            _ => "skipped",
+        };
+        (0..=last).map(|index| result(index).to_owned()).collect()
     }
 
     /// What it asks of its channel's runs now, if anything.

@@ -76,7 +76,13 @@ pub(super) fn rollout_transition(
     let rates = rollout.ledgers.iter().map(|rate| json!(rate.counts()));
     let amounts = rollout.amounts.iter().filter(|amount| amount.is_judged()).map(|amount| json!(amount.counts()));
     let evidence = json!({"rolloutId": rollout.id, "evidence": rates.chain(amounts).collect::<Vec<_>>()});
-    let grounds = Grounds { facts: Some(evidence), rollout: Some(rollout.id.serial()), successor: None, released_by };
+    let grounds = Grounds {
+        facts: Some(evidence),
+        rollout: Some(rollout.id.serial()),
+        successor: None,
+        released_by,
+        started_by: Some(&rollout.started_by),
+    };
     transition::make_transitions(cx, caller, agent, &request, Stride::Through, &grounds)
 }
 
@@ -134,6 +140,9 @@ pub(super) fn set_status(
             &rollout.plan.version,
             Failure::new("cancelled", format!("its rollout is {status}")),
         )?;
+    }
+    if !status.has_ended() && cx.meta.format() >= 2 {
+        rollout.visited.insert(rollout.step_index());
     }
     if status.has_ended() {
         agent.rollouts.insert(rollout.id.serial(), None);

@@ -70,7 +70,7 @@ fn observed_in<'a>(stored: &'a Stored, agent: &AgentKey) -> Vec<&'a Observed> {
 }
 
 /// A run's numbers, with its score among them.
-fn numbers_of(stored: &Stored, id: RunId) -> impl Iterator<Item = (MetricName, f64)> + use<> {
+pub(super) fn numbers_of(stored: &Stored, id: RunId) -> impl Iterator<Item = (MetricName, f64)> + use<> {
     let score = match stored {
         Stored::Pin(pin) => pin.score,
         Stored::Run(run) => run.progress.score.map(|(score, _)| score),

@@ -1,17 +1,18 @@
 //! A rollout's counts over time, for charts.
 
-use std::io;
+use std::{collections::BTreeMap, io};
 
-use pinion_router::judge::{Ledger, Rules};
+use pinion_router::judge::{AmountLedger, Ledger, Rules};
 use pinion_schemas::{
-    AgentId, RunId, Version,
+    AgentId, MetricName, RunId, Version,
     overview::{Trend, TrendPoint},
     rollout::Sides,
     run::Status,
 };
 use pinion_store::{decode, number};
+use serde::Deserialize;
 
-use super::{record::Rollout, view::find_rollout};
+use super::{record::Rollout, traffic::numbers_of, view::find_rollout};
 use crate::{
     context::{Context, Fault, View},
     rows::{serials, tables},
@@ -23,6 +24,10 @@ const POINTS: u64 = 60;
 const LEAST_GAP_MS: u64 = 200;
 const SAMPLED_RUNS: usize = 25;
 
+/// A point as it is stored: the share, the rates and, from format 2 on, any amounts.
+#[derive(Deserialize)]
+struct Point(u16, Vec<Ledger>, #[serde(default)] Vec<AmountLedger>);
+
 /// Stores the current counts as a point, if enough time has passed since the last or there is a verdict.
 pub(super) fn record_point(cx: &mut Context, rollout: &mut Rollout, has_verdict: bool) -> io::Result<()> {
     let now = cx.meta.clock;
@@ -32,7 +37,9 @@ pub(super) fn record_point(cx: &mut Context, rollout: &mut Rollout, has_verdict:
     }
     rollout.charted_at = now;
     let row = tables::trend(&rollout.agent.tenant, rollout.id.serial()).number(now);
-    cx.rows.write(row, &(rollout.percent.basis_points(), rollout.judge().step_rates().collect::<Vec<_>>()))
+    let (share, judge) = (rollout.percent.basis_points(), rollout.judge());
+    let (rates, amounts): (Vec<_>, Vec<_>) = (judge.step_rates().collect(), judge.step_amounts().collect());
+    if amounts.is_empty() { cx.rows.write(row, &(share, rates)) } else { cx.rows.write(row, &(share, rates, amounts)) }
 }
 
 pub fn trend(view: &View, agent: &AgentId, id: Option<RunId>) -> Result<Trend, Fault> {
@@ -45,31 +52,49 @@ pub fn trend(view: &View, agent: &AgentId, id: Option<RunId>) -> Result<Trend, F
         if at < before + gap && at != rollout.charted_at {
             continue;
         }
-        let (share, ledgers): (_, Vec<Ledger>) = decode(&counts)?;
-        let median = |version| median_ms(view, &rollout, version, before, at);
+        let Point(share, ledgers, amounts) = decode(&counts)?;
+        let [canary, primary] =
+            [&rollout.plan.version, &rollout.primary].map(|version| sample(view, &rollout, version, before, at));
+        let (canary, primary) = (canary?, primary?);
         points.push(TrendPoint {
             at: view.replica.wall_time(at),
             metrics: ledgers.iter().map(|ledger| ledger.status(rules, share)).collect(),
-            median_ms: Sides { canary: median(&rollout.plan.version)?, primary: median(&rollout.primary)? },
+            amounts: amounts.iter().map(|amount| amount.status(rules)).collect(),
+            median_ms: Sides { canary: canary.median_ms, primary: primary.median_ms },
+            means: Sides { canary: canary.means, primary: primary.means },
         });
         before = at;
     }
     Ok(Trend { points })
 }
 
-/// The median duration of a sample of the version's runs that started between these times and have ended.
-fn median_ms(view: &View, rollout: &Rollout, version: &Version, from: u64, to: u64) -> io::Result<Option<u64>> {
+struct Sample {
+    median_ms: Option<u64>,
+    means: BTreeMap<MetricName, f64>,
+}
+
+/// Of some of the version's runs that started between these times and have ended.
+fn sample(view: &View, rollout: &Rollout, version: &Version, from: u64, to: u64) -> io::Result<Sample> {
     let ([from, to], mut times) = ([from, to].map(RunId::first_serial_at), Vec::new());
+    let mut sums = BTreeMap::<_, (f64, f64)>::new();
     let serials = view.replica.index.serials(&view.meta, &rollout.agent, version, from..to);
     for serial in serials::oldest_first(serials).take(SAMPLED_RUNS) {
         let id = view.meta.run_id(serial?);
-        let ended_at = match Stored::read(&view.rows, &view.meta, view.tenant(), id)?.filter(Stored::is_live_work) {
-            Some(Stored::Pin(pin)) => (pin.status(id, view.meta.clock) != Status::Running).then(|| pin.ends_at(id)),
-            Some(Stored::Run(run)) => run.progress.end.map(|end| end.at),
-            None => None,
+        let Some(stored) = Stored::read(&view.rows, &view.meta, view.tenant(), id)?.filter(Stored::is_live_work) else {
+            continue;
         };
-        times.extend(ended_at.map(|at| at.saturating_sub(id.started_at().0)));
+        let ended_at = match &stored {
+            Stored::Pin(pin) => (pin.status(id, view.meta.clock) != Status::Running).then(|| pin.ends_at(id)),
+            Stored::Run(run) => run.progress.end.as_ref().map(|end| end.at),
+        };
+        let Some(ended_at) = ended_at else { continue };
+        times.push(ended_at.saturating_sub(id.started_at().0));
+        for (name, value) in numbers_of(&stored, id) {
+            let (sum, count) = sums.entry(name).or_default();
+            (*sum, *count) = (*sum + value, *count + 1.0);
+        }
     }
     times.sort_unstable();
-    Ok(times.get(times.len() / 2).copied())
+    let means = sums.into_iter().map(|(name, (sum, count))| (name, sum / count)).collect();
+    Ok(Sample { median_ms: times.get(times.len() / 2).copied(), means })
 }

@@ -95,6 +95,9 @@ pub(crate) fn take_finding(cx: &mut Context, finding: Finding) -> Result<Reply, 
     if matches!(verdict, Verdict::PassUnproven(_)) && !rollout.unproven.contains(&step) {
         rollout.unproven.push(step);
     }
+    if matches!(verdict, Verdict::Advance(_)) && cx.meta.format() >= 2 {
+        rollout.proven.insert(step);
+    }
     match verdict {
         Verdict::RollBack(why) | Verdict::Hold(why) if advises => {
             advise_against(cx, &judge, &mut agent, &mut rollout, why)?

@@ -34,6 +34,11 @@ pub(crate) fn latest_rollout(view: &View, agent: &AgentKey) -> Result<Option<rol
     newest_first(view, agent)?.next().transpose()
 }
 
+pub(crate) fn under_way(view: &View, agent: &Agent) -> Result<Vec<rollout::Rollout>, Fault> {
+    let open = agent.rollouts.iter().filter(|(_, channel)| channel.is_some());
+    open.map(|(serial, _)| Ok(describe(view, Rollout::read(&view.rows, &agent.key, *serial)?)?.rollout)).collect()
+}
+
 /// Those of a deleted agent of the same name are left out.
 fn newest_first(view: &View, agent: &AgentKey) -> Result<impl Iterator<Item = Result<rollout::Rollout, Fault>>, Fault> {
     let since = Agent::read(&view.rows, agent)?.map_or(0, |agent| agent.deleted_at) + 1;
@@ -108,6 +113,7 @@ fn describe(view: &View, rollout: Rollout) -> Result<RolloutDetail, Fault> {
         approval_run_id: rollout.approval,
     });
     detail.amounts = judge.step_amounts().map(|amount| amount.status(rules)).collect();
+    detail.step_results = rollout.step_results();
     detail.shadow = plan.has_shadow().then_some(starts.shadowed);
     (detail.advice, detail.unproven, detail.watched) =
         (rollout.advice.clone(), rollout.unproven.clone(), rollout.watched);

@@ -13,7 +13,7 @@ use std::{
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
 use indicatif::{ProgressBar, ProgressStyle};
-use pinion_client::{Client, Error};
+use pinion_client::{Change, Client, Error};
 use pinion_schemas::{
     AgentId, Channel, Version,
     deployment::{State, Transition, TransitionRequest},
@@ -21,7 +21,7 @@ use pinion_schemas::{
 };
 
 pub use self::show::describe;
-use super::exit_code;
+use super::{exit_code, guard::Guard};
 use crate::{
     connection::Connection,
     output::{self, table},
@@ -47,6 +47,8 @@ pub enum Command {
         /// Then do as `pinion rollout watch` does
         #[arg(long)]
         watch: bool,
+        #[command(flatten)]
+        guard: Guard,
     },
     /// Say from recent traffic how long each step would take, and what harm it would catch; it changes nothing
     Plan {
@@ -94,37 +96,39 @@ pub struct Steering {
     target: Target,
     #[arg(long)]
     reason: Option<String>,
+    #[command(flatten)]
+    guard: Guard,
 }
 
 impl Command {
     pub async fn run(self, connection: &Connection) -> Result<ExitCode> {
         let client = connection.client()?;
-        let steer = async |verb, Steering { target, reason }, full| {
-            client.steer_rollout(&target.agent, verb, &Steer { channel: target.channel, reason, full }).await
+        let steer = async |verb, Steering { target, reason, guard }, full| {
+            let change = Change::steer_rollout(&target.agent, verb, &Steer { channel: target.channel, reason, full });
+            guard.urgent(matches!(verb, Verb::Abort | Verb::Pause)).make(connection, &client, change).await
         };
         let rollout = match self {
-            Self::Start { agent, version, flags, watch: false } => {
-                start(&client, &agent, &flags.plan(version)?).await?
+            Self::Start { agent, version, flags, watch: watches, guard } => {
+                let plan = flags.plan(version)?;
+                let started = match guard.is_asked_for() {
+                    true => guard.make(connection, &client, Change::start_rollout(&agent, &plan)).await?,
+                    false => Some(start(&client, &agent, &plan).await?),
+                };
+                match started {
+                    Some(started) if watches => return watch(connection, &client, started).await,
+                    started => started,
+                }
             }
             Self::Plan { agent, flags, .. } => {
-                let (channel, least) = (flags.channel(), 20);
-                let traffic = client.traffic(&agent, &channel).await?;
+                let traffic = client.traffic(&agent, &flags.channel()).await?;
                 let plan = flags.plan(traffic.primary.clone())?;
-                let ended = traffic.ended;
-                anyhow::ensure!(
-                    ended >= least,
-                    "only {ended} runs of {agent}@{channel} have ended, and a forecast needs {least}"
-                );
-                connection.show(&forecast::forecast(&agent, &plan, &traffic), forecast::describe);
+                connection.show(&pinion_actors::forecast(&agent, &plan, &traffic)?, forecast::describe);
                 return Ok(ExitCode::SUCCESS);
-            }
-            Self::Start { agent, version, flags, .. } => {
-                return watch(connection, &client, start(&client, &agent, &flags.plan(version)?).await?).await;
             }
             Self::Watch(Target { agent, channel }) => {
                 return watch(connection, &client, current(&client, &agent, channel).await?).await;
             }
-            Self::Status(Target { agent, channel }) => current(&client, &agent, channel).await?,
+            Self::Status(Target { agent, channel }) => Some(current(&client, &agent, channel).await?),
             Self::List { agent } => {
                 connection.show(&client.rollouts(&agent).await?, |list| match list.rollouts.is_empty() {
                     true => format!("{agent} has had no rollout. Start one: pinion rollout start {agent} VERSION"),
@@ -140,6 +144,7 @@ impl Command {
             Self::Promote { steering, full } => steer(Verb::Promote, steering, full).await?,
             Self::Restart(steering) => steer(Verb::Restart, steering, false).await?,
         };
+        let Some(rollout) = rollout else { return Ok(ExitCode::SUCCESS) };
         // The change is made, so a failure to read more of it must not look as if it were not.
         let detail = client.rollout_detail(&rollout.agent_id, rollout.rollout_id).await;
         connection.show(&detail.unwrap_or_else(|_| RolloutDetail::new(rollout)), describe);

@@ -31,6 +31,7 @@ pub(super) fn routes() -> Vec<Route> {
     vec![
         Route::new("POST /runs/{runId}/interrupts/{nodeId}", "resolveInterrupt", Write(Scope::Respond), resolve)
             .about("Answer the interrupt that a node waits on")
+            .previewed_by(plan_resolution)
             .takes::<Resolve>()
             .gives::<Controlled>(200),
         Route::new("GET /host/pinion/runs/{runId}/interrupts", "listInterrupts", Read(Scope::Read), list)
@@ -152,6 +153,12 @@ async fn resolve_by_token(mut call: Call) -> Result<Response, Error> {
 fn resume_value(call: &Call) -> Result<Json, Error> {
     let (Resolve { .. }, [value]) = call.json_carrying(["resumeValue"])?;
     Ok(value.unwrap_or_default())
+}
+
+fn plan_resolution(call: &Call) -> Result<Action, Error> {
+    let command =
+        RunCommand::Resolve { node: call.parameter(1).to_owned(), interrupt: None, value: resume_value(call)? };
+    Ok(Action::Steer { run: call.run_id()?, command })
 }
 
 async fn resolve(call: Call) -> Result<Response, Error> {
