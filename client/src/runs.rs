@@ -58,6 +58,11 @@ impl Client {
         send_pins(&self.transport, requests).await
     }
 
+    /// As [`Self::pin_all`], with every field that the server knows.
+    pub async fn pin_specs(&self, requests: &[PinSpec]) -> Results<Pinned> {
+        send_pins(&self.transport, requests).await
+    }
+
     /// Reports how any number of pinned runs ended, and gives a result for each, in order.
     pub async fn report(&self, outcomes: &[Outcome]) -> Results<Recorded> {
         send_outcomes(&self.transport, outcomes).await

@@ -104,8 +104,10 @@ impl Drawn {
             Ok(choice) => (Some(choice), None),
             Err(error) => (None, Some(Box::new(error))),
         };
-        let is_scored =
-            |routes: &&Arc<Routes>| routes.has_rollout && routes.splits().any(|split| split.scored.is_some());
+        let is_judged = placing.as_ref().is_none_or(|placing| !placing.is_unjudged);
+        let is_scored = |routes: &&Arc<Routes>| {
+            is_judged && routes.has_rollout && routes.splits().any(|split| split.scored.is_some())
+        };
         Self {
             scoring: routes.filter(is_scored).cloned(),
             agent: reference.agent.clone(),

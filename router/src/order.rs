@@ -13,7 +13,7 @@ pub struct PinOrder {
     pub agent: Reference,
     pub run_key: UserKey,
     pub routing_key: Option<UserKey>,
-    /// Absent for a fleet's pin with no session and no deadline, which is all that format 1 has.
+    /// Absent for a fleet's judged pin with no session and no deadline, which is all that format 1 has.
     pub placing: Option<Box<Placing>>,
 }
 
@@ -24,12 +24,13 @@ impl PinOrder {
 }
 
 impl From<PinSpec> for PinOrder {
-    fn from(PinSpec { agent, run_key, routing_key, session_key, deadline_ms, .. }: PinSpec) -> Self {
+    fn from(PinSpec { agent, run_key, routing_key, session_key, deadline_ms, judged, .. }: PinSpec) -> Self {
         let session = session_key.and_then(|key| Some((session_channel(&agent)?, key)));
-        let placing = (session.is_some() || deadline_ms.is_some()).then(|| {
+        let is_unjudged = judged == Some(false);
+        let placing = (session.is_some() || deadline_ms.is_some() || is_unjudged).then(|| {
             let draw_key = session.as_ref().filter(|_| routing_key.is_none()).map(|(_, key)| key.clone());
             let session = session.map(|(channel, key)| (channel, SessionId::Named(key)));
-            Box::new(Placing { purpose: Purpose::Fleet, session, deadline_ms, draw_key })
+            Box::new(Placing { purpose: Purpose::Fleet, session, deadline_ms, is_unjudged, draw_key })
         });
         Self { agent, run_key, routing_key, placing }
     }
@@ -46,6 +47,7 @@ pub struct Placing {
     pub purpose: Purpose,
     pub session: Option<(Channel, SessionId)>,
     pub deadline_ms: Option<u64>,
+    pub is_unjudged: bool,
     /// Takes the place of the routing key and the run key in the draw. It is not logged, since it may come from a body.
     #[serde(skip)]
     pub draw_key: Option<UserKey>,

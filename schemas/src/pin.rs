@@ -49,6 +49,9 @@ pub struct PinSpec {
     /// It fails if it has no outcome after this long, unless a heartbeat extends that. The server's setting when absent.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub deadline_ms: Option<u64>,
+    /// With `false`, it is drawn as usual but counts in no rollout and in no version's health: for load tests and probes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub judged: Option<bool>,
 }
 
 fn check_deadline(ms: u64) -> Result<(), Error> {
@@ -60,7 +63,7 @@ fn check_deadline(ms: u64) -> Result<(), Error> {
 
 impl From<PinRequest> for PinSpec {
     fn from(PinRequest { agent, run_key, routing_key }: PinRequest) -> Self {
-        Self { agent, run_key, routing_key, session_key: None, traceparent: None, deadline_ms: None }
+        Self { agent, run_key, routing_key, session_key: None, traceparent: None, deadline_ms: None, judged: None }
     }
 }
 

@@ -132,7 +132,13 @@ impl Target {
             agent: call.reference.clone(),
             run_key: call.run_key.clone().filter(|_| !is_fallback).map_or_else(random_key, Ok)?,
             routing_key: call.routing_key.clone(),
-            placing: Some(Box::new(Placing { purpose, session, draw_key: call.draw_key.clone(), deadline_ms: None })),
+            placing: Some(Box::new(Placing {
+                purpose,
+                session,
+                draw_key: call.draw_key.clone(),
+                deadline_ms: None,
+                is_unjudged: false,
+            })),
         };
         let (app, caller, trace) = (Arc::clone(&call.app), Arc::clone(&call.caller), call.trace.of_pins());
         let pinning = async move {

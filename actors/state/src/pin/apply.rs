@@ -112,7 +112,8 @@ fn apply_pin(
     let (key, own_key) = (details.as_ref().map_or(key, |details| details.key), u128::from_le_bytes(run_key));
     let is_proxied = details.as_ref().is_some_and(|details| details.purpose == Purpose::Proxy);
     let entrant = Entrant { choice: &choice, key, visit, dice: is_proxied.then_some(own_key as u64) };
-    let counted = routes.map(|routes| count_in_rollout(cx, counts, routes, entrant)).transpose()?.unwrap_or_default();
+    let judging = routes.filter(|_| details.as_ref().is_none_or(|details| !details.is_unjudged));
+    let counted = judging.map(|routes| count_in_rollout(cx, counts, routes, entrant)).transpose()?.unwrap_or_default();
     if details.is_some() || counted.is_later {
         let Details { is_later, key: stored, is_earlier, observed, .. } = &mut **details.get_or_insert_default();
         // An id in a proxied answer may yet make this run the first of a session.

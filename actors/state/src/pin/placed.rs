@@ -21,10 +21,11 @@ pub(super) struct Place {
 pub(super) fn place(
     cx: &mut Context,
     routes: &Routes,
-    Placing { purpose, session, .. }: Placing,
+    Placing { purpose, session, is_unjudged, .. }: Placing,
     drawn: Option<Choice>,
     key: Option<u128>,
 ) -> io::Result<Result<Place, Option<Error>>> {
+    let details = Details { purpose, key, is_unjudged, ..Details::default() };
     let refusal = |Seat { choice: Choice { version, .. }, .. }: &Seat| {
         (purpose != Purpose::Fleet && !routes.proxied.contains(version))
             .then(|| not_proxied(&routes.agent.id(), version))
@@ -32,7 +33,7 @@ pub(super) fn place(
     let Some((channel, id)) = session else {
         let Some(seat) = drawn.map(|choice| Seat::new(routes, choice)) else { return Ok(Err(None)) };
         return Ok(match refusal(&seat) {
-            None => Ok(Place { seat, details: Details { purpose, key, ..Details::default() }, visit: Visit::New }),
+            None => Ok(Place { seat, details, visit: Visit::New }),
             refusal => Err(refusal),
         });
     };
@@ -42,7 +43,7 @@ pub(super) fn place(
         return Ok(Err(Some(refusal)));
     }
     sessions.record(cx, &turn)?;
-    let details = Details { purpose, key: Some(turn.key()), session: Some(turn.membership), ..Details::default() };
+    let details = Details { key: Some(turn.key()), session: Some(turn.membership), ..details };
     Ok(Ok(Place { seat: turn.seat, details, visit: turn.visit }))
 }
 

@@ -68,6 +68,8 @@ pub struct Details {
     pub is_earlier: bool,
     pub observed: Observed,
     pub erased: Option<Erasure>,
+    /// Its caller sent `judged: false`.
+    pub is_unjudged: bool,
 }
 
 /// What is left of the keys of an erased pin.
@@ -116,7 +118,11 @@ impl Pin {
 
     /// Whether its channel's rollout, if there is one, has anything to do with it.
     pub fn is_drawn_afresh(&self) -> bool {
-        self.source.is_none() && self.details.as_ref().is_none_or(|details| !details.is_earlier)
+        self.is_live_work() && self.details.as_ref().is_none_or(|details| !details.is_earlier)
+    }
+
+    pub fn is_live_work(&self) -> bool {
+        self.source.is_none() && self.details.as_ref().is_none_or(|details| !details.is_unjudged)
     }
 
     pub fn agent_key(&self, tenant: &Tenant) -> AgentKey {

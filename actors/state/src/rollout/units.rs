@@ -125,7 +125,7 @@ impl Reader<'_> {
         let (details, seen, status) = (pin.details.as_deref(), pin.exchange(), pin.status(id, self.meta.clock));
         let (is_later, is_earlier) = details.map_or((false, false), |details| (details.is_later, details.is_earlier));
         let (draw, standing) =
-            self.draw_of(&pin.choice, [pin.is_unit, is_later, is_earlier]).filter(|_| pin.source.is_none())?;
+            self.draw_of(&pin.choice, [pin.is_unit, is_later, is_earlier]).filter(|_| pin.is_live_work())?;
         let (age_ms, ended_after) = (self.age_of(id), pin.end.map(|(_, after)| after));
         let unit = Unit {
             took_ms: seen.map_or(ended_after.unwrap_or(age_ms), |seen| seen.duration_ms),

@@ -81,10 +81,10 @@ impl Stored {
         }
     }
 
-    /// Whether this is real traffic: neither an eval nor a fork.
+    /// Whether this is real traffic: no eval, fork or unjudged pin.
     pub fn is_live_work(&self) -> bool {
         match self {
-            Self::Pin(pin) => pin.source.is_none(),
+            Self::Pin(pin) => pin.is_live_work(),
             Self::Run(run) => run.source.is_none() && !matches!(run.plan, Plan::Eval(_)),
         }
     }
