@@ -5,6 +5,7 @@ mod cluster;
 mod federation;
 mod governance;
 mod limits;
+mod load;
 mod node;
 mod openwop;
 mod operating;

@@ -150,8 +150,8 @@ enum Command {
     /// Name other hosts, for workflows to call
     #[command(subcommand)]
     Remote(federation::Remote),
-    /// Load a server with pins, and check its answers
-    Load(load::Load),
+    /// Load a cluster, and check its routing and its rollouts
+    Load(Box<load::Load>),
     /// Show or change the cluster's nodes
     #[command(subcommand)]
     Cluster(cluster::Command),

@@ -33,6 +33,12 @@ impl Client {
         Ok(Self { transport: Arc::new(transport), batcher: Arc::default() })
     }
 
+    /// The HTTP client that carries the key, and the first node's URL, for calls through the proxy.
+    #[doc(hidden)]
+    pub fn http(&self) -> (&reqwest::Client, &str) {
+        self.transport.http()
+    }
+
     pub(crate) async fn get<T: DeserializeOwned>(&self, path: String) -> Result<T, Error> {
         self.transport.call(Request::new(Method::GET, path)).await
     }

@@ -107,6 +107,10 @@ impl Transport {
         Ok(Self { http, urls, preferred: AtomicUsize::new(0), patience: options.patience })
     }
 
+    pub fn http(&self) -> (&reqwest::Client, &str) {
+        (&self.http, &self.urls[0])
+    }
+
     pub fn longest_wait(&self) -> Duration {
         self.patience.saturating_add(ATTEMPT_LIMIT)
     }

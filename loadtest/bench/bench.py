@@ -10,6 +10,7 @@ import sys
 
 from earlier import baseline, build, prepare
 from features import amounts, client, imports, install_client, rollout, tracing
+from generator import generator
 from machine import watching_the_machine
 from neighbours import neighbours, tenfold
 from peers import calls, install, starts, three_nodes
@@ -19,7 +20,7 @@ from stress import failover, overload, soak
 
 PEERS = (starts, calls, three_nodes)
 FEATURES = (tracing, rollout, amounts, client, imports)
-OTHERS = (growth, agents, console, waiting, *FEATURES, failover, overload, neighbours, tenfold, soak)
+OTHERS = (growth, agents, console, waiting, *FEATURES, failover, overload, neighbours, tenfold, soak, generator)
 EARLIER = (build, baseline)
 INSIDE = "BENCH_IN_NAMESPACE"
 

@@ -1,14 +1,13 @@
 """Failures, floods, and a long run."""
 
-import json
 import os
-import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 from statistics import median
 
+from generator import pinion_load
 from load import ROUNDS, SECONDS, canary, new_pins, pins, wrk
-from servers import KEY, PINION, call, deploy, pinion, until
+from servers import call, deploy, pinion, until
 
 SOAK_MINUTES = int(os.environ.get("BENCH_SOAK_MINUTES", "10"))
 
@@ -64,8 +63,7 @@ def soak() -> None:
         first = {"pins": [{"agent": "support", "runKey": "first"}]}
         pinned = call(f"{server.url}/host/pinion/pins", first)
         options = [f"--rate={rate}", f"--duration={seconds}s", f"--reread={seconds * 2 // 5}s", "--connections=256"]
-        command = [str(PINION), "load", "support", "--url", server.url, "--key", KEY, "--json", *options]
-        report = json.loads(subprocess.run(command, stdout=subprocess.PIPE).stdout)
+        report, _ = pinion_load(server.url, *options)
         print(f"{SOAK_MINUTES} minutes at {rate:,}/s: latency in ms {report['latencyMs']};", end="")
         print(f" the server made {new_pins(server) - 1:,} pins; peak memory {server.megabytes('VmHWM'):.0f} MB")
         for check in report["checks"]:

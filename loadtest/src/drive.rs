@@ -1,158 +1,217 @@
 //! Sends the load.
 
-use std::{cell::RefCell, collections::BTreeMap, time::Duration};
+use std::{cell::RefCell, collections::BTreeMap, ops::Range, time::Duration};
 
-use futures_util::future::{join_all, try_join_all};
+use futures_util::future::try_join_all;
 use hdrhistogram::Histogram;
-use pinion_client::{Client, Error};
-use pinion_schemas::{RunId, Version};
+use parking_lot::Mutex;
+use pinion_client::Error;
 use tokio::{task::coop::unconstrained, time::Instant};
+use tokio_util::sync::CancellationToken;
 
-use crate::{MOST_PINS, Plan, plan::RunKeys, play::SimulatedAgents, progress::progress, sender::Sender};
+use crate::{
+    MOST_PINS, Plan,
+    caller::{Answers, Caller},
+    journal::{Journal, Pin, Run},
+    outcomes::Outcomes,
+    play::Player,
+    population::Population,
+};
 
 const SLOWEST_MICROS: u64 = 3_600_000_000;
 const CAUSES: usize = 8;
+/// A request is late if no connection was free for it until this long after it was due.
+const LATE: Duration = Duration::from_millis(10);
+/// At a fixed rate, the requests that fell due just before the end get this much more time.
+const GRACE: Duration = Duration::from_secs(1);
+const ROOM_EVERY: Duration = Duration::from_millis(5);
 
-pub(crate) struct Acknowledged {
-    pub run: RunId,
-    pub number: u32,
-    /// Index into [`Measured::versions`].
-    pub version: u32,
+pub(crate) fn histogram() -> Result<Histogram<u64>, Error> {
+    Histogram::new_with_max(SLOWEST_MICROS, 3).map_err(|error| Error::Local(error.to_string()))
 }
 
 pub(crate) struct Measured {
+    pub journal: Journal,
     pub elapsed: Duration,
-    pub acknowledged: Vec<Acknowledged>,
-    pub versions: Vec<Version>,
     /// Microseconds from when each request was due, not from when it was sent.
     pub latency: Histogram<u64>,
-    pub failed: u64,
+    /// By index into the journal's versions.
+    pub pins: Vec<u64>,
+    /// Runs that got no version.
+    pub unanswered: u64,
     pub causes: BTreeMap<String, u64>,
-    /// Pins that were due, and that no connection was free to send before the end.
+    /// Runs that got one, and failed.
+    pub failed_runs: u64,
+    /// Runs that were due, and that no connection was free to send before the end.
     pub unsent: u64,
-    /// For each second, how many pins had been acknowledged before it.
-    before_second: Vec<usize>,
-    next: u64,
+    pub late: u64,
+    next_run: u64,
+    next_conversation: u32,
 }
 
 impl Measured {
-    /// The pins acknowledged in the last `time` of the load. The start is rounded down to a whole second, so there may
-    /// be a few more.
-    pub fn acknowledged_in_last(&self, time: Duration) -> &[Acknowledged] {
-        let first = self.before_second.get(self.elapsed.saturating_sub(time).as_secs() as usize);
-        first.map_or(&[], |first| &self.acknowledged[*first..])
+    pub fn new() -> Result<Self, Error> {
+        Ok(Self {
+            journal: Journal::new()?,
+            elapsed: Duration::ZERO,
+            latency: histogram()?,
+            pins: Vec::new(),
+            unanswered: 0,
+            causes: BTreeMap::new(),
+            failed_runs: 0,
+            unsent: 0,
+            late: 0,
+            next_run: 0,
+            next_conversation: 0,
+        })
     }
 
-    fn fail(&mut self, pins: u64, cause: String) {
-        self.failed += pins;
+    pub fn acknowledged(&self) -> u64 {
+        self.pins.iter().sum()
+    }
+
+    fn leave_unanswered(&mut self, cause: String) {
+        self.unanswered += 1;
         if self.causes.len() < CAUSES || self.causes.contains_key(&cause) {
-            *self.causes.entry(cause).or_default() += pins;
+            *self.causes.entry(cause).or_default() += 1;
         }
-    }
-
-    fn acknowledge(&mut self, number: u64, run: RunId, version: Version) {
-        let index = self.versions.iter().position(|known| *known == version).unwrap_or(self.versions.len());
-        if index == self.versions.len() {
-            self.versions.push(version);
-        }
-        self.acknowledged.push(Acknowledged { run, number: number as u32, version: index as u32 });
     }
 }
 
-pub(crate) async fn drive(
-    client: &Client,
-    plan: &Plan,
-    keys: &RunKeys,
-    agents: Option<&SimulatedAgents<'_>>,
-) -> Result<Measured, Error> {
-    let scheduled =
-        plan.rate.zip(plan.duration).map(|(rate, duration)| (f64::from(rate) * duration.as_secs_f64()).ceil() as u64);
-    let total = [plan.pins, scheduled].into_iter().flatten().fold(MOST_PINS, u64::min);
-    let latency = Histogram::new_with_max(SLOWEST_MICROS, 3).map_err(|error| Error::Local(error.to_string()))?;
-    // Allocate up front: growing the vector would stall every sender during the copy, and show up as server latency.
-    let acknowledged = Vec::with_capacity(if plan.rate.is_some() { total as usize } else { 0 });
-    let (versions, causes, before_second) = Default::default();
-    let state = RefCell::new(Measured {
-        elapsed: Duration::ZERO,
-        acknowledged,
-        versions,
-        latency,
-        failed: 0,
-        causes,
-        unsent: 0,
-        before_second,
-        next: 0,
-    });
-    let senders = join_all((0..plan.connections).map(|_| Sender::open(client, plan.direct.as_ref()))).await;
-    let (bar, start) = (progress(1_000, "pinning"), Instant::now());
-    let due = |number: u64| plan.rate.map(|rate| start + Duration::from_secs_f64(number as f64 / f64::from(rate)));
-    // At a fixed rate, allow one second more, for the requests that fell due just before the end.
-    let limit = plan
-        .duration
-        .map(|duration| duration + if plan.rate.is_some() { Duration::from_secs(1) } else { Duration::ZERO });
+pub(crate) struct Driver<'a> {
+    pub plan: &'a Plan,
+    pub population: &'a Population<'a>,
+    pub measured: &'a RefCell<Measured>,
+    /// For pins whose agent is played.
+    pub played: Option<(&'a Mutex<Player>, &'a Outcomes<'a>)>,
+    pub start: Instant,
+    /// Ends the load early. Requests that are under way are still waited for.
+    pub stop: &'a CancellationToken,
+}
 
-    let connection = async |mut sender: Sender| {
-        while limit.is_none_or(|limit| start.elapsed() < limit) {
-            let first = state.borrow().next;
-            let numbers = first..total.min(first + plan.batch as u64);
-            if numbers.is_empty() {
-                break;
-            }
-            state.borrow_mut().next = numbers.end;
-            let requests = numbers.clone().map(|number| keys.request(number)).collect::<Result<Vec<_>, _>>()?;
-            if let Some(due) = due(first) {
-                tokio::time::sleep_until(due).await;
-            }
-            let since = due(first).unwrap_or_else(Instant::now);
-            let answer = sender.pin_all(&requests).await;
+/// The conversations that one connection is holding, with each one's version and time at its last answered turn.
+struct Conversations {
+    numbers: Range<u32>,
+    turn: u16,
+    before: Vec<Option<(u16, u64)>>,
+}
 
-            let (mut state, now) = (state.borrow_mut(), Instant::now());
-            for (agents, results) in agents.into_iter().zip(&answer) {
-                results.iter().flatten().for_each(|pinned| agents.take(pinned, now));
-            }
-            state.latency.saturating_record(since.elapsed().as_micros() as u64);
-            let so_far = state.acknowledged.len();
-            state.before_second.resize((now - start).as_secs() as usize + 1, so_far);
-            match answer {
-                Ok(results) => numbers.zip(results).for_each(|(number, result)| match result {
-                    Ok(pinned) => state.acknowledge(number, pinned.run_id, pinned.version),
-                    Err(error) => state.fail(1, error.message),
-                }),
-                Err(Error::Refused(error)) if !error.is_transient() => return Err(error.into()),
-                Err(error) => state.fail(requests.len() as u64, error.to_string()),
-            }
-            // With no time limit, stop once most pins fail. Otherwise every remaining pin would be tried on a dead
-            // server.
-            if plan.duration.is_none() && state.failed > state.acknowledged.len() as u64 {
-                break;
-            }
-        }
-        Ok::<_, Error>(())
-    };
-    let show = async {
-        loop {
-            tokio::time::sleep(Duration::from_millis(200)).await;
-            let (state, elapsed) = (state.borrow(), start.elapsed().as_secs_f64());
-            let done = state.acknowledged.len() as f64;
-            let share = plan.duration.map_or(0.0, |duration| elapsed / duration.as_secs_f64()).max(done / total as f64);
-            bar.set_position((share * 1_000.0) as u64);
-            bar.set_message(format!("{done} pins, {:.0} a second, {} failed", done / elapsed, state.failed));
-        }
-    };
-    let result = tokio::select! {
-        // All senders run in one task. Under tokio's cooperative budget, once that ran out, the remaining senders would
-        // be polled without making progress.
-        result = unconstrained(try_join_all(senders.into_iter().map(connection))) => result,
-        never = show => never,
-    };
-    bar.finish_and_clear();
-    result?;
-
-    let mut measured = state.into_inner();
-    measured.elapsed = start.elapsed();
-    for since in (measured.next..total).step_by(plan.batch).map_while(due) {
-        measured.latency.saturating_record(since.elapsed().as_micros() as u64);
+impl Driver<'_> {
+    fn total(&self) -> u64 {
+        let scheduled = self.plan.rate.as_ref().zip(self.plan.duration).map(|(rate, duration)| rate.total(duration));
+        [self.plan.pins, scheduled].into_iter().flatten().fold(MOST_PINS, u64::min)
     }
-    measured.unsent = if plan.rate.is_some() { total - measured.next } else { 0 };
-    Ok(measured)
+
+    /// How far along it is, from 0 to 1.
+    pub fn progress(&self) -> f64 {
+        let by_time = self.plan.duration.map_or(0.0, |duration| self.start.elapsed().div_duration_f64(duration));
+        by_time.max(self.measured.borrow().acknowledged() as f64 / self.total() as f64).min(1.0)
+    }
+
+    fn due(&self, number: u64) -> Option<Instant> {
+        self.plan.rate.as_ref().map(|rate| self.start + rate.due(number, self.plan.duration))
+    }
+
+    pub async fn drive(&self, callers: Vec<Caller<'_>>) -> Result<(), Error> {
+        let total = self.total();
+        // All connections run in one task. Under tokio's cooperative budget, once that ran out, the remaining ones would
+        // be polled without making progress.
+        unconstrained(try_join_all(callers.into_iter().map(|caller| self.keep_calling(caller, total)))).await?;
+        let mut measured = self.measured.borrow_mut();
+        measured.elapsed = self.start.elapsed();
+        if self.plan.rate.is_some() && !self.stop.is_cancelled() {
+            measured.unsent = total - measured.next_run;
+            for since in (measured.next_run..total).step_by(self.plan.batch).filter_map(|number| self.due(number)) {
+                measured.latency.saturating_record(since.elapsed().as_micros() as u64);
+            }
+        }
+        Ok(())
+    }
+
+    async fn keep_calling(&self, mut caller: Caller<'_>, total: u64) -> Result<(), Error> {
+        let limit = self.plan.duration.map(|it| it + if self.plan.rate.is_some() { GRACE } else { Duration::ZERO });
+        let mut held = Conversations { numbers: 0..0, turn: self.plan.turns, before: Vec::new() };
+        while limit.is_none_or(|limit| self.start.elapsed() < limit) && !self.stop.is_cancelled() {
+            if self.played.is_some_and(|(_, outcomes)| outcomes.is_full()) {
+                tokio::time::sleep(ROOM_EVERY).await;
+                continue;
+            }
+            let Some(first) = self.take_turn(&mut held, total) else { break };
+            let requests = held.numbers.clone().map(|number| self.population.request(number, held.turn));
+            let (requests, due) = (requests.collect::<Result<Vec<_>, _>>()?, self.due(first));
+            if let Some(due) = due {
+                self.measured.borrow_mut().late += if due.elapsed() > LATE { requests.len() as u64 } else { 0 };
+                if self.stop.run_until_cancelled(tokio::time::sleep_until(due)).await.is_none() {
+                    break;
+                }
+            }
+            let sent = Instant::now();
+            let answers = caller.call(requests, held.turn).await;
+            self.record(&mut held, due.unwrap_or(sent), sent, answers)?;
+            // With no time limit, stop once most runs fail. Otherwise every remaining one would be tried on a dead server.
+            let measured = self.measured.borrow();
+            if self.plan.duration.is_none() && measured.unanswered > measured.acknowledged() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Moves `held` on to its next turn, or to new conversations. Gives the number of the first of those runs.
+    fn take_turn(&self, held: &mut Conversations, total: u64) -> Option<u64> {
+        let mut measured = self.measured.borrow_mut();
+        let first = measured.next_run;
+        let count = (total - first).min(self.plan.batch as u64) as u32;
+        if held.turn == self.plan.turns {
+            (held.numbers.start, held.turn) = (measured.next_conversation, 0);
+            held.before.clear();
+            held.before.resize(count as usize, None);
+            measured.next_conversation += count;
+        }
+        (held.numbers.end, held.turn) = (held.numbers.start + count, held.turn + 1);
+        measured.next_run += u64::from(count);
+        (count > 0).then_some(first)
+    }
+
+    fn record(&self, held: &mut Conversations, due: Instant, sent: Instant, answers: Answers) -> Result<(), Error> {
+        let answers = match answers {
+            Err(Error::Refused(error)) if !error.is_transient() => return Err(error.into()),
+            answers => answers.unwrap_or_else(|error| held.numbers.clone().map(|_| Err(error.to_string())).collect()),
+        };
+        let (mut measured, now) = (self.measured.borrow_mut(), Instant::now());
+        let (sent, answered) = ((sent - self.start).as_millis() as u64, (now - self.start).as_millis() as u64 + 1);
+        let (turn, latency_micros) = (held.turn, (now - due).as_micros() as u64);
+        measured.latency.saturating_record(latency_micros);
+        for ((conversation, answer), before) in held.numbers.clone().zip(answers).zip(&mut held.before) {
+            let mut run = Run {
+                conversation,
+                turn,
+                sent,
+                answered,
+                latency_micros,
+                pin: None,
+                before: *before,
+                has_failed: true,
+            };
+            match answer {
+                Ok(answer) => {
+                    let version = measured.journal.index_of(&answer.version)?;
+                    (run.pin, run.has_failed) = (Some(Pin { id: answer.run, version }), answer.has_failed);
+                    if let Some(((player, outcomes), id)) = self.played.zip(answer.run) {
+                        let act = player.lock().act(&answer.version, turn, now - self.start);
+                        run.has_failed = act.fails;
+                        outcomes.add(id, act, now);
+                    }
+                    let versions = measured.journal.versions.len();
+                    measured.pins.resize(versions, 0);
+                    measured.pins[usize::from(version)] += 1;
+                    measured.failed_runs += u64::from(run.has_failed);
+                    *before = Some((version, sent));
+                }
+                Err(cause) => measured.leave_unanswered(cause),
+            }
+            measured.journal.add(&run)?;
+        }
+        Ok(())
+    }
 }

@@ -1,36 +1,68 @@
-//! The result of a load: its rate, latency and split, and the checks that it passed or failed.
+//! The result of a load: its rate, latency and split, what changed meanwhile, and the checks that it passed or failed.
 
 use std::collections::BTreeMap;
 
-use pinion_schemas::{Reference, Version};
+use pinion_schemas::{AgentId, Reference, Version, rollout::Status};
 use serde::Serialize;
 
-use crate::{Plan, Reported, Share, drive::Measured, split, verify::Reread};
+use crate::{Latency, Moment, Reported, Share, Via};
 
 #[derive(Debug, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Report {
+    /// The first of `agents`.
     pub agent: Reference,
+    pub agents: Vec<Reference>,
+    pub via: Via,
+    pub seed: u64,
     pub seconds: f64,
     pub pins: u64,
     pub pins_per_second: f64,
+    /// Runs that got no version.
     pub failed: u64,
     /// The latency of whole requests, each of which may hold many pins.
     pub latency_ms: Latency,
+    /// Of the first agent: its one period, or else all its runs.
     pub split: Vec<Share>,
+    pub periods: Vec<Period>,
+    pub false_alarm: f64,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub outcomes: BTreeMap<Version, Reported>,
+    pub transitions: Vec<Transition>,
+    pub rollouts: Vec<RolloutEnd>,
+    pub timeline: Vec<Moment>,
+    /// Why the rate and latency say more about the load than about the server, if they do.
+    pub bottleneck: Option<String>,
     pub checks: Vec<Check>,
     pub passed: bool,
 }
 
+/// A stretch in which an agent did not change.
 #[derive(Debug, Serialize)]
-pub struct Latency {
-    pub p50: f64,
-    pub p90: f64,
-    pub p99: f64,
-    pub p999: f64,
-    pub max: f64,
+#[serde(rename_all = "camelCase")]
+pub struct Period {
+    pub agent: Reference,
+    pub from_seconds: f64,
+    pub to_seconds: f64,
+    /// `pins` counts draws: a user once, and a session by its first turn.
+    pub split: Vec<Share>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Transition {
+    /// When it was first seen.
+    pub seconds: f64,
+    pub agent: Reference,
+    pub change: String,
+}
+
+#[derive(Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct RolloutEnd {
+    pub agent_id: AgentId,
+    pub version: Version,
+    pub status: Status,
+    pub summary: String,
 }
 
 #[derive(Debug, Serialize)]
@@ -41,63 +73,41 @@ pub struct Check {
     pub detail: String,
 }
 
-impl Report {
-    pub(crate) fn new(
-        plan: &Plan,
-        measured: &Measured,
-        configured: Option<BTreeMap<Version, f64>>,
-        reread: &Reread,
-    ) -> Self {
-        let mut counts = vec![0; measured.versions.len()];
-        measured.acknowledged.iter().for_each(|pin| counts[pin.version as usize] += 1);
-        let split = split::compare(measured.versions.iter().cloned().zip(counts).collect(), configured.as_ref());
-        let (pins, seconds) = (measured.acknowledged.len() as u64, measured.elapsed.as_secs_f64());
-        let at = |quantile| measured.latency.value_at_quantile(quantile) as f64 / 1_000.0;
-        let split_agrees = configured.as_ref().filter(|_| pins > 0).map(|_| split.iter().all(Share::agrees));
+impl Check {
+    pub fn outcome(&self) -> &'static str {
+        self.passed.map_or("skip", |passed| if passed { "ok" } else { "FAIL" })
+    }
+}
 
-        let causes: String = measured.causes.iter().map(|(cause, count)| format!("; {count}: {cause}")).collect();
-        let unsent = if measured.unsent > 0 {
-            format!("; {} were due but never sent, as every connection was waiting", measured.unsent)
-        } else {
-            String::new()
-        };
-        let checks = vec![
-            Check {
-                name: "answered",
-                passed: Some(pins > 0 && measured.failed == 0 && measured.unsent == 0),
-                detail: format!("{pins} pins acknowledged, {} failed{causes}{unsent}", measured.failed),
-            },
-            Check {
-                name: "split",
-                passed: split_agrees,
-                detail: match split_agrees {
-                    Some(true) => "each configured share lies in the 99.99% interval of the observed one",
-                    Some(false) => "a configured share lies outside the 99.99% interval of the observed one",
-                    None if pins == 0 => "there are no pins to count",
-                    None => "the deployment changed during the load",
-                }
-                .to_owned(),
-            },
-            Check {
-                name: "pins stand",
-                passed: (reread.by_key > 0).then_some(reread.changed == 0),
-                detail: format!(
-                    "{} read again by run key and {} by run id: {} lost or changed",
-                    reread.by_key, reread.by_id, reread.changed
-                ),
-            },
-        ];
-        Self {
-            agent: plan.agent.clone(),
-            seconds,
-            pins,
-            pins_per_second: pins as f64 / seconds,
-            failed: measured.failed,
-            latency_ms: Latency { p50: at(0.5), p90: at(0.9), p99: at(0.99), p999: at(0.999), max: at(1.0) },
-            split,
-            outcomes: BTreeMap::new(),
-            passed: checks.iter().all(|check| check.passed != Some(false)),
-            checks,
-        }
+/// With as few digits as it needs, up to four.
+pub fn percent(share: f64) -> String {
+    format!("{}%", format!("{:.4}", share * 100.0).trim_end_matches('0').trim_end_matches('.'))
+}
+
+impl Report {
+    pub const SPLIT_HEADINGS: [&str; 7] =
+        ["AGENT", "SECONDS", "VERSION", "DRAWS", "OBSERVED", "INTERVAL", "CONFIGURED"];
+
+    /// The periods as a table, under [`Self::SPLIT_HEADINGS`].
+    pub fn split_rows(&self) -> impl Iterator<Item = [String; 7]> {
+        let rounded = |share: f64| format!("{:.2}%", share * 100.0);
+        let shares = self.periods.iter().flat_map(|period| period.split.iter().map(move |share| (period, share)));
+        shares.map(move |(period, share)| {
+            let configured = share.configured.map_or_else(|| "-".to_owned(), rounded);
+            [
+                period.agent.to_string(),
+                format!("{:.1} to {:.1}", period.from_seconds, period.to_seconds),
+                share.version.to_string(),
+                share.pins.to_string(),
+                rounded(share.observed),
+                format!("{} to {}", rounded(share.interval.0), rounded(share.interval.1)),
+                if share.agrees() { configured } else { format!("{configured}, outside") },
+            ]
+        })
+    }
+
+    pub fn headline(&self) -> String {
+        let (agents, runs) = (itertools::join(&self.agents, ", "), if self.via == Via::Pins { "pins" } else { "runs" });
+        format!("{} {runs} of {agents} in {:.1} s: {:.0} a second", self.pins, self.seconds, self.pins_per_second)
     }
 }

@@ -8,7 +8,7 @@ use std::{fmt, io::Write, time::Duration};
 
 use hyper::{Uri, header::HeaderValue};
 use pinion_client::{Client, Error};
-use pinion_schemas::pin::{PinRequest, Pinned, Pins};
+use pinion_schemas::pin::{PinSpec, Pinned, Pins};
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
@@ -62,7 +62,7 @@ struct Connection<'a> {
 }
 
 impl Connection<'_> {
-    async fn pin(&mut self, requests: &[PinRequest]) -> Option<Vec<Pinned>> {
+    async fn pin(&mut self, requests: &[PinSpec]) -> Option<Vec<Pinned>> {
         let body = serde_json::to_vec(&Pins { pins: requests.iter().collect() }).ok()?;
         self.buffer.clear();
         write!(self.buffer, "{}{}\r\n\r\n", self.head, body.len()).ok()?;
@@ -103,10 +103,7 @@ impl<'a> Sender<'a> {
         Self { client, connection: connection.ok().flatten() }
     }
 
-    pub async fn pin_all(
-        &mut self,
-        requests: &[PinRequest],
-    ) -> Result<Vec<Result<Pinned, pinion_schemas::Error>>, Error> {
+    pub async fn pin_all(&mut self, requests: &[PinSpec]) -> Result<Vec<Result<Pinned, pinion_schemas::Error>>, Error> {
         if let Some(connection) = &mut self.connection
             && let Ok(Some(pins)) = timeout(PATIENCE, connection.pin(requests)).await
         {
@@ -114,7 +111,7 @@ impl<'a> Sender<'a> {
         }
         self.connection = None;
         // The client's future is large and seldom needed, so it is boxed.
-        Box::pin(self.client.pin_all(requests)).await
+        Box::pin(self.client.pin_specs(requests)).await
     }
 }
 

@@ -1,12 +1,13 @@
 //! The observed split against the configured one.
+//!
+//! A share p is in the interval while n·KL(observed ‖ p) stays under ln(2/α), which is Chernoff's bound and holds for
+//! any n. A rollout ends a step *because* of what was drawn. Such a period gets ½·ln n more room, which makes the test
+//! valid whenever it is stopped: Krichevsky and Trofimov's mixture is then over 1/α, and Ville's inequality applies.
 
 use std::collections::BTreeMap;
 
-use pinion_schemas::{Channel, Selector, Version, agent::AgentStatus, deployment::State};
+use pinion_schemas::Version;
 use serde::Serialize;
-
-/// The z-score for 99.99% confidence, so that a correct server fails the check about once in ten thousand loads.
-const Z: f64 = 3.8906;
 
 #[derive(Debug, Clone, Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -20,7 +21,7 @@ pub struct Share {
 }
 
 impl Share {
-    pub(crate) fn agrees(&self) -> bool {
+    pub fn agrees(&self) -> bool {
         match self.configured {
             // A share of 0% or 100% leaves nothing to chance: one pin on the wrong side is a fault.
             Some(certain @ (0.0 | 1.0)) => self.observed == certain,
@@ -30,41 +31,37 @@ impl Share {
     }
 }
 
-/// Wilson's 99.99% interval for `hits` of `trials`.
-pub fn interval(hits: u64, trials: u64) -> (f64, f64) {
+#[derive(Clone, Copy)]
+pub(crate) struct Confidence {
+    pub false_alarm: f64,
+    /// The number of draws may have depended on their results.
+    pub may_be_stopped: bool,
+}
+
+fn interval(hits: u64, trials: u64, Confidence { false_alarm, may_be_stopped }: Confidence) -> (f64, f64) {
     if trials == 0 {
         return (0.0, 1.0);
     }
-    let (n, p) = (trials as f64, hits as f64 / trials as f64);
-    let (centre, spread) = (p + Z * Z / (2.0 * n), Z * (p * (1.0 - p) / n + Z * Z / (4.0 * n * n)).sqrt());
-    let scale = 1.0 + Z * Z / n;
-    (((centre - spread) / scale).max(0.0), ((centre + spread) / scale).min(1.0))
-}
-
-/// The share of answered pins that each version should get.
-pub(crate) fn configured(agent: &AgentStatus, selector: &Selector) -> BTreeMap<Version, f64> {
-    let is_active = |version: &Version| agent.record(version).is_some_and(|record| record.state == State::Active);
-    let mut weights: Vec<(Version, u8)> = match (selector, selector.channel()) {
-        (Selector::Exact(version), _) => vec![(version.clone(), 100)],
-        (_, Some(channel)) if channel == Channel::LATEST => {
-            agent.latest.iter().map(|version| (version.clone(), 100)).collect()
+    let (n, seen) = (trials as f64, hits as f64 / trials as f64);
+    let room = ((2.0 / false_alarm).ln() + if may_be_stopped { n.ln() / 2.0 } else { 0.0 }) / n;
+    let term = |seen: f64, share: f64| if seen == 0.0 { 0.0 } else { seen * (seen / share).ln() };
+    let edge = |mut outside: f64| {
+        let mut inside = seen;
+        for _ in 0..60 {
+            let share = inside.midpoint(outside);
+            *(if term(seen, share) + term(1.0 - seen, 1.0 - share) <= room { &mut inside } else { &mut outside }) =
+                share;
         }
-        (_, channel) => channel.and_then(|channel| agent.channels.get(&channel)).map_or_else(Vec::new, |status| {
-            let canary = status
-                .canary
-                .as_ref()
-                .filter(|canary| is_active(&canary.version))
-                .map(|canary| (canary.version.clone(), canary.percent.get()));
-            let rest = 100 - canary.as_ref().map_or(0, |(_, percent)| *percent);
-            status.primary.iter().map(|primary| (primary.clone(), rest)).chain(canary).collect()
-        }),
+        outside
     };
-    weights.retain(|(version, _)| is_active(version));
-    let total = weights.iter().map(|(_, weight)| f64::from(*weight)).sum::<f64>().max(1.0);
-    weights.into_iter().map(|(version, weight)| (version, f64::from(weight) / total)).collect()
+    (edge(0.0), edge(1.0))
 }
 
-pub(crate) fn compare(mut counts: BTreeMap<Version, u64>, configured: Option<&BTreeMap<Version, f64>>) -> Vec<Share> {
+pub(crate) fn compare(
+    mut counts: BTreeMap<Version, u64>,
+    configured: Option<&BTreeMap<Version, f64>>,
+    confidence: Confidence,
+) -> Vec<Share> {
     let total: u64 = counts.values().sum();
     configured
         .into_iter()
@@ -72,7 +69,7 @@ pub(crate) fn compare(mut counts: BTreeMap<Version, u64>, configured: Option<&BT
         .for_each(|version| *counts.entry(version.clone()).or_default() += 0);
     let share = |(version, pins): (Version, u64)| Share {
         observed: pins as f64 / total.max(1) as f64,
-        interval: interval(pins, total),
+        interval: interval(pins, total, confidence),
         configured: configured.map(|shares| shares.get(&version).copied().unwrap_or(0.0)),
         version,
         pins,
@@ -82,12 +79,17 @@ pub(crate) fn compare(mut counts: BTreeMap<Version, u64>, configured: Option<&BT
 
 #[cfg(test)]
 mod tests {
+    use rand::{RngExt, SeedableRng, rngs::SmallRng};
+
     use super::*;
 
     fn agrees(primary: u64, canary: u64, share: f64) -> bool {
         let [old, new] = ["1.0.0", "2.0.0"].map(|version| version.parse::<Version>().unwrap());
         let configured = BTreeMap::from([(old.clone(), 1.0 - share), (new.clone(), share)]);
-        compare(BTreeMap::from([(old, primary), (new, canary)]), Some(&configured)).iter().all(Share::agrees)
+        let confidence = Confidence { false_alarm: 1e-4, may_be_stopped: false };
+        compare(BTreeMap::from([(old, primary), (new, canary)]), Some(&configured), confidence)
+            .iter()
+            .all(Share::agrees)
     }
 
     #[test]
@@ -97,5 +99,24 @@ mod tests {
         assert!(!agrees(10_000, 0, 0.1));
         assert!(agrees(10_000, 0, 0.0));
         assert!(!agrees(999_999, 1, 0.0));
+        assert!(agrees(9, 1, 0.01));
+    }
+
+    #[test]
+    fn a_period_that_ends_at_the_worst_moment_still_keeps_to_the_stated_rate() {
+        let mut random = SmallRng::seed_from_u64(29);
+        let mut alarms = |may_be_stopped| {
+            let is_ever_outside = |_: &u32| {
+                let mut hits = 0;
+                (1..=60).any(|tens| {
+                    hits += (0..10).filter(|_| random.random_bool(0.2)).count() as u64;
+                    let (low, high) = interval(hits, 10 * tens, Confidence { false_alarm: 0.2, may_be_stopped });
+                    !(low..=high).contains(&0.2)
+                })
+            };
+            (0..200).filter(is_ever_outside).count()
+        };
+        assert!(alarms(true) <= 40);
+        assert!(alarms(false) > 40, "without the extra room, the same stopping is over the rate");
     }
 }

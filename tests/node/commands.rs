@@ -76,55 +76,6 @@ async fn a_workflow_from_the_command_line() {
 }
 
 #[tokio::test]
-async fn load_passes_on_a_sound_server_and_fails_when_pins_are_refused() {
-    let node = Node::start(&[]).await;
-    node.api.deploy("support", "1.0.0", 100, None).await;
-    node.api.deploy("support", "2.0.0", 20, None).await;
-    let report: Value =
-        serde_json::from_str(&node.cli("load support --rate 4000 --pins 2000 --batch 10 --json").await.ok()).unwrap();
-    assert_eq!((&report["pins"], &report["split"][1]["configured"]), (&json!(2_000), &json!(0.2)));
-    assert!(items(&report["checks"]).iter().all(|check| check["passed"] == true));
-    assert_eq!(node.api.metric("pinion_pins_total").await, 2_000.0);
-
-    node.api.transition("support", "1.0.0", "pause").await.expect(200);
-    let refused = node.cli("load support --pins 200").await;
-    assert_eq!(refused.code, 1);
-    assert_contains(&refused.out, &["FAIL  answered", "is paused"]);
-}
-
-#[tokio::test]
-async fn load_can_check_only_its_last_pins() {
-    let node = Node::start(&[]).await;
-    node.api.deploy("support", "1.0.0", 100, None).await;
-    let report = node.cli("load support --rate 50 --pins 150 --reread 1s").await.ok();
-    let reread: u32 = report.split_once("pins stand: ").unwrap().1.split(' ').next().unwrap().parse().unwrap();
-    assert!((1..150).contains(&reread), "{report}");
-}
-
-#[tokio::test]
-async fn load_catches_a_server_that_forgets_its_pins_and_ignores_the_split() {
-    let node = Node::start(&[]).await;
-    node.api.deploy("support", "1.0.0", 100, None).await;
-    node.api.deploy("support", "2.0.0", 20, None).await;
-    let status = node.api.get("/host/pinion/agents/support").await.text;
-    let forgetful = |axum::Json(body): axum::Json<Value>| async move {
-        let fresh =
-            |_| json!({"runId": format!("{:024x}", rand::random::<u64>()), "agentId": "support", "version": "1.0.0"});
-        axum::Json(json!({"pins": items(&body["pins"]).iter().map(fresh).collect::<Vec<_>>()}))
-    };
-    let routes = axum::Router::new()
-        .route("/host/pinion/pins", axum::routing::post(forgetful))
-        .route("/host/pinion/agents/support", axum::routing::get(async move || status.clone()))
-        .fallback(async || (axum::http::StatusCode::NOT_FOUND, r#"{"error": "not_found", "message": "gone"}"#));
-    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let line = format!("load support --pins 400 --url {}", listener.local_addr().unwrap());
-    tokio::spawn(axum::serve(listener, routes).into_future());
-    let output = node.cli(&line).await;
-    assert_eq!(output.code, 1);
-    assert_contains(&output.out, &["ok    answered", "FAIL  split", "FAIL  pins stand"]);
-}
-
-#[tokio::test]
 async fn the_demo_kills_its_leader_and_ignores_the_users_settings() {
     let folder = tempfile::tempdir().unwrap();
     let output =

@@ -12,7 +12,7 @@ use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, builder::TypedValueParser};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use pinion_client::Client;
-use pinion_loadtest::Plan;
+use pinion_loadtest::{CancellationToken, Node, Plan, Prepared, Target};
 use pinion_schemas::{
     AgentId, Channel, Reference, Selector, Version,
     agent::{Endpoint, Publish},
@@ -189,18 +189,10 @@ impl Release {
     async fn load(&self) -> Result<()> {
         heading("Pin runs as a fleet would, each on disk before its answer");
         indented(&format!("$ pinion load {} --pins {PINS} --batch 100 --connections 16", self.stable()));
-        let plan = Plan {
-            agent: self.stable(),
-            rate: None,
-            duration: None,
-            pins: Some(PINS),
-            connections: 16,
-            batch: 100,
-            direct: None,
-            reread: None,
-            play: None,
-        };
-        let report = pinion_loadtest::run(&self.client, &plan).await?;
+        let plan = Plan { pins: Some(PINS), connections: 16, batch: 100, ..Plan::new(vec![self.stable()]) };
+        let node = Node { url: String::new(), first: self.client.clone(), alone: self.client.clone(), direct: None };
+        let target = Target { nodes: vec![node], program: None };
+        let report = pinion_loadtest::run(Prepared::new(&target, &plan).await?, &CancellationToken::new()).await?;
         indented(&load::describe(&report));
         ensure!(report.passed, "a check failed");
         Ok(())

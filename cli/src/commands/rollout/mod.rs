@@ -101,6 +101,12 @@ pub struct Steering {
 }
 
 impl Command {
+    /// The plan of the rollout that it would start.
+    pub fn into_plan(self) -> Result<Option<Plan>> {
+        let Self::Start { version, flags, .. } = self else { return Ok(None) };
+        flags.plan(version).map(Some)
+    }
+
     pub async fn run(self, connection: &Connection) -> Result<ExitCode> {
         let client = connection.client()?;
         let steer = async |verb, Steering { target, reason, guard }, full| {
