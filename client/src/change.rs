@@ -3,16 +3,14 @@
 use std::marker::PhantomData;
 
 use reqwest::Method;
-use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use crate::{
-    Client, Error,
+    Error,
     schemas::{
         AgentId, Channel, Version,
         deployment::{Record, TransitionRequest},
         governance::{Remarks, Review},
-        preview::Preview,
         rollout::{Plan, Rollout, Steer, Verb},
     },
     transport::Request,
@@ -33,7 +31,7 @@ impl<T> Change<T> {
         Self { path: format!("/agents/{agent}{path}"), body, answer: PhantomData }
     }
 
-    fn request(&self, under: &str) -> Result<Request, Error> {
+    pub(crate) fn request(&self, under: &str) -> Result<Request, Error> {
         let path = format!("/host/pinion{under}{}", self.path);
         match &self.body {
             Some(body) => Request::new(Method::POST, path).with(body),
@@ -43,7 +41,7 @@ impl<T> Change<T> {
 }
 
 impl Change<Record> {
-    /// See [`Client::transition`].
+    /// See [`crate::Client::transition`].
     pub fn transition(agent: &AgentId, request: &TransitionRequest) -> Self {
         Self::of(agent, "/transitions", Some(json!(request)))
     }
@@ -71,19 +69,5 @@ impl Change<()> {
 
     pub fn delete_channel(agent: &AgentId, channel: &Channel) -> Self {
         Self::of(agent, &format!("/channels/{channel}"), None)
-    }
-}
-
-impl Client {
-    /// Says what the change would do now, and changes nothing. It is refused as the change would be.
-    pub async fn preview<T>(&self, change: &Change<T>) -> Result<Preview, Error> {
-        self.transport.call(change.request("/preview")?).await
-    }
-
-    /// With a preview's `revision`, the change is refused unless it does what that preview said.
-    pub async fn make<T: DeserializeOwned>(&self, change: &Change<T>, revision: Option<&str>) -> Result<T, Error> {
-        let mut request = change.request("")?;
-        request.headers.extend(revision.map(|revision| ("pinion-expected-revision", revision.to_owned())));
-        self.transport.call(request).await
     }
 }

@@ -1,5 +1,6 @@
 //! The calls that release an agent: publishing, transitions, rollouts, incidents, policies, reviews and evals.
 
+use serde::de::DeserializeOwned;
 use serde_json::Map;
 
 use crate::{
@@ -14,10 +15,26 @@ use crate::{
             Sharing,
         },
         incident::{Incident, IncidentList, OpenIncident},
+        preview::Preview,
         rollout::{Plan, Rollout, RolloutDetail, RolloutList, Steer, Traffic, Verb},
         run::Created,
     },
 };
+
+/// Previews.
+impl Client {
+    /// Says what the change would do now, and changes nothing. It is refused as the change would be.
+    pub async fn preview<T>(&self, change: &Change<T>) -> Result<Preview, Error> {
+        self.transport.call(change.request("/preview")?).await
+    }
+
+    /// With a preview's `revision`, the change is refused unless it does what that preview said.
+    pub async fn make<T: DeserializeOwned>(&self, change: &Change<T>, revision: Option<&str>) -> Result<T, Error> {
+        let mut request = change.request("")?;
+        request.headers.extend(revision.map(|revision| ("pinion-expected-revision", revision.to_owned())));
+        self.transport.call(request).await
+    }
+}
 
 /// Agents and their deployments.
 impl Client {

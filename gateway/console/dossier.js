@@ -40,7 +40,7 @@ export async function dossier(agent, version, channel, request) {
   const scores = await Promise.all(
     evals.map(async (runId) => ({
       runId,
-      summary: /** @type {Api["Summary"] | undefined} */ (
+      summary: /** @type {Api["EvalSummary"] | undefined} */ (
         await ask(path`/v1/runs/${runId}/eval-summary`).catch(() => undefined)
       ),
     })),

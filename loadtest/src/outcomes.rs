@@ -45,7 +45,7 @@ fn played(((_, run), act): ((Instant, RunId), Act)) -> OutcomeSpec {
     for (name, value) in act.metrics {
         match name.as_str() {
             "score" => outcome.score = Some(value),
-            _ => drop(outcome.metrics.insert(name, value)),
+            _ => outcome.metrics.extend([(name, value)]),
         }
     }
     outcome

@@ -4,10 +4,9 @@ use futures_util::future::try_join_all;
 use pinion_client::{Client, Error};
 use pinion_schemas::{
     Reference, Selector,
-    agent::AgentStatus,
+    agent::{AgentStatus, Protocol},
     deployment::State,
     pin::{PinRequest, PinSpec},
-    publish::Protocol,
 };
 
 use crate::{Plan, Target, Via, feasible, observer::Observer, routing::Routing, serve::Endpoints};

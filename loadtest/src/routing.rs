@@ -27,7 +27,7 @@ impl Routing {
                     routing.elsewhere.extend((!is_here && !record.channels.is_empty()).then(|| record.version.clone()));
                 }
                 State::Paused | State::RolledBack => {
-                    drop(routing.withdrawn.insert(record.version.clone(), record.state))
+                    routing.withdrawn.insert(record.version.clone(), record.state);
                 }
                 _ => {}
             }

@@ -53,12 +53,12 @@ impl Server {
     fn draw(&self, store: &mut Store, pin: &Value) -> &'static str {
         let (user, session) = (text(&pin["routingKey"]), text(&pin["sessionKey"]));
         let is_rare = store.versions.len() % 100 == 99;
-        let other = |version| if version == "1.0.0" { "2.0.0" } else { "1.0.0" };
+        let other = |version: &str| if version == "1.0.0" { "2.0.0" } else { "1.0.0" };
         if store.looks >= 2 {
             // A session that is left on it, which the split does not count.
             let is_left = self.fault == Fault::PinAfterRollback && store.versions.len() < PINS / 2 + 200;
             return store.sessions.get(&session).copied().filter(|_| is_left).unwrap_or("1.0.0");
-        } else if let Some(version) = store.sessions.get(&session) {
+        } else if let Some(&version) = store.sessions.get(&session) {
             return if self.fault == Fault::SessionMoves && is_rare { other(version) } else { version };
         }
         let share = if self.fault == Fault::BiasedSplit { 35 } else { 20 };
@@ -103,8 +103,9 @@ impl Server {
 
 async fn pins(State(server): State<Server>, Json(body): Json<Value>) -> Json<Value> {
     // Halfway, it holds the load until that has surely seen both sides of the rollback.
-    let may_go_on = || server.store.lock().is_ok_and(|store| store.versions.len() != PINS / 2 || store.looks >= 3);
-    until("the load has seen the rollback", async || may_go_on().then_some(())).await;
+    while server.store.lock().is_ok_and(|store| store.versions.len() == PINS / 2 && store.looks < 3) {
+        tokio::time::sleep(std::time::Duration::from_millis(5)).await;
+    }
     Json(json!({"pins": items(&body["pins"]).iter().map(|pin| server.pin(pin)).collect::<Vec<_>>()}))
 }
 

@@ -13,6 +13,9 @@ fn allowed(operation: &str) -> &'static str {
         | "readiness"
         | "getAgentCard"
         | "getA2aAgentCard"
+        | "getSignIn"
+        | "getMcpSignIn"
+        | "getV1McpSignIn"
         | "metrics"
         | "inspectInterruptByToken"
         | "resolveInterruptByToken" => ANYONE,
@@ -24,7 +27,8 @@ fn allowed(operation: &str) -> &'static str {
         | "listEvalSuites" | "getEvalSummary" | "verifyAudit" | "listAudit" | "exportAudit" => READERS,
         "getRunSummary" | "getOverview" | "getAgentHealth" | "getRolloutTrend" | "export" | "exportSample"
         | "exportBundle" | "getState" | "listHoldings" | "listRoster" | "getOrgChart" | "listSchedules" => READERS,
-        "getTraffic" | "findRuns" => READERS,
+        "getTraffic" | "findRuns" | "forecastRollout" | "listEvals" | "listDecisions" => READERS,
+        preview if preview.ends_with("Preview") => READERS,
         "deleteAgent" | "deleteChannel" => "admin deployer author",
         "keepAlive" => "admin runner",
         "addWebhook" | "testWebhook" => "admin deployer",

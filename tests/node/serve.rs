@@ -122,7 +122,7 @@ async fn a_bad_network_setting_is_refused_without_showing_a_password() {
         ("--forward-proxy", "socks5://me:secret@proxy:1080", "http://"),
         ("--no-proxy", "example.org", "needs --forward-proxy"),
         ("--outbound-ca", "empty.pem", "BEGIN CERTIFICATE"),
-        ("--idle-time", "0s", "1s to 24h"),
+        ("--idle-time", "10ms", "1s to 24h"),
         ("--mcp-origins", "example.org", "https://"),
     ] {
         let refusal = pinion(folder.path(), &[], &["serve", flag, value]).await.refusal();

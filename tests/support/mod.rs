@@ -18,7 +18,7 @@ pub use cluster::Cluster;
 pub use collector::Collector;
 #[cfg(target_os = "linux")]
 pub use insist::insist;
-pub use process::{BINARY, KEY, Node, free_port, pinion};
+pub use process::{BINARY, KEY, Node, Output, free_port, pinion};
 pub use serde_json::{Value, json};
 pub use wire::{Wire, http};
 

@@ -157,7 +157,10 @@ impl<'a> Channels<'a> {
             let again = as_first_given(
                 &self.trial.insist("/host/pinion/pins", json!({"pins": asked})).await.expect(200)["pins"],
             );
-            assert!(chunk.iter().map(|(.., pin)| pin).eq(&again), "a pin was lost or changed");
+            // A node that lost its leader's answer asks again, so even a first answer can be a repeat's.
+            let first = as_first_given(&chunk.iter().map(|(.., pin)| pin.clone()).collect());
+            assert_eq!(first.len(), again.len());
+            first.iter().zip(&again).for_each(|(first, again)| assert_eq!(first, again, "a pin was lost or changed"));
             // The leader answered that; each node must hold it too.
             for (api, (.., pin)) in self
                 .trial
