@@ -184,7 +184,7 @@ def painter(host, serve, request):
 def test_a_long_task_is_an_agents_answer(host, painter):
     assert host.invoke(painter.name, "a door")["output"] == {"text": "painted a door"}
     assert [len(trace) for trace in painter.traces] == [55]
-    assert (b"subscribe" in painter.asked.lower()) == painter.streams
+    assert (b"subscribe" in painter.asked.lower()) == (painter.streams and V1)
 
 
 def test_its_question_waits_for_a_person(host, painter):

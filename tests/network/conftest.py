@@ -75,8 +75,10 @@ def site(stack):
             self.rfile.read(int(self.headers.get("content-length", 0)))
             self.server.paths.append(self.path)
             self.send_response(503 if self.server.answer is None else 200)
+            body = json.dumps(self.server.answer).encode()
+            self.send_header("Content-Length", str(len(body)))
             self.end_headers()
-            self.wfile.write(json.dumps(self.server.answer).encode())
+            self.wfile.write(body)
 
         do_POST = do_GET
 

@@ -14,7 +14,9 @@ from servers import KEY, PINION, call, free_address, nginx, running, until
 def deploy(node, agent, url, protocol="http"):
     agent = f"{node.url}/host/pinion/agents/{agent}"
     call(f"{agent}/versions", {"version": "1.0.0", "endpoint": {"url": url, "protocol": protocol}})
-    call(f"{agent}/transitions", {"version": "1.0.0", "transition": "promote", "toState": "active"})
+    call(
+        f"{agent}/transitions", {"version": "1.0.0", "transition": "promote", "toState": "active", "channel": "stable"}
+    )
 
 
 def invoke(node, agent):
@@ -62,7 +64,7 @@ def test_calls_go_through_the_forward_proxy_unless_their_host_is_excepted(node, 
         agent = site(name, certificate)
         deploy(host, name, agent.url)
         deploy(host, f"{name}-proxied", agent.url, "proxy")
-        assert invoke(host, name)["output"] == call(f"{host.url}/proxy/{name}-proxied/run", {}) == name
+        assert invoke(host, name)["output"] == call(f"{host.url}/host/pinion/proxy/{name}-proxied/run", {}) == name
         until(lambda agent=agent: forward_proxy.count(agent) == 2)
     until(lambda: receiver.paths and forward_proxy.count(receiver))
 
@@ -80,7 +82,7 @@ def test_the_forward_proxy_is_no_way_around_the_guard(node, site, forward_proxy)
     deploy(host, "local-proxied", agent.url, "proxy")
     assert invoke(host, "local")["error"]["code"] == "egress_denied"
     with pytest.raises(OSError, match="502"):
-        call(f"{host.url}/proxy/local-proxied/run", {})
+        call(f"{host.url}/host/pinion/proxy/local-proxied/run", {})
     assert (agent.paths, forward_proxy.count(agent)) == ([], 0)
 
 

@@ -48,7 +48,8 @@ impl Interface {
         Some(Self {
             url: card_url.join(interface["url"].as_str()?).ok()?.into(),
             tenant: interface["tenant"].as_str().filter(|tenant| !tenant.is_empty()).map(Into::into),
-            streams: card["capabilities"]["streaming"] == true,
+            // The official 0.3 server stores each part of an artifact once more for every subscriber.
+            streams: card["capabilities"]["streaming"] == true && is_current(&interface),
         })
     }
 }

@@ -43,6 +43,7 @@ const MESSAGE_BYTES: usize = 3 * limits::AGENT_ANSWER_BYTES;
 const OTHER_BYTES: usize = 256 << 10;
 const PARSED_BYTES: usize = 4 << 20;
 const FAREWELL_LIMIT: Duration = Duration::from_secs(5);
+const CANCELLED: &str = "notifications/cancelled";
 const SESSION: &str = "mcp-session-id";
 
 type Headers = HashMap<HeaderName, HeaderValue>;
@@ -159,7 +160,7 @@ impl ToolHttp {
     ) -> Result<RequestBuilder, Failure> {
         let Arguments { object, headers, held } = self.0.arguments.lock().take().ok_or(Failure::SessionExpired)?;
         let params = json!({"requestId": message["id"], "reason": "the caller no longer waits"});
-        let farewell = json!({"jsonrpc": "2.0", "method": "notifications/cancelled", "params": params});
+        let farewell = json!({"jsonrpc": "2.0", "method": CANCELLED, "params": params});
         *self.0.farewell.lock() =
             request.try_clone().filter(|_| is_told_of_cancel).map(|request| with_json(request, farewell.into()));
         let params = Json::from(message["params"].clone()).with("arguments", object);
@@ -237,6 +238,11 @@ impl StreamableHttpClient for ToolHttp {
         headers: Headers,
     ) -> Result<StreamableHttpPostResponse, Failure> {
         let message = serde_json::to_value(&message).map_err(Failure::Deserialize)?;
+        // rmcp may send this too, if it has the time before it is dropped. The server is told once.
+        if message["method"] == CANCELLED {
+            self.cancel().await;
+            return Ok(StreamableHttpPostResponse::Accepted);
+        }
         // From this revision on, closing the connection is the cancellation.
         let revision =
             headers.get(&HeaderName::from_static("mcp-protocol-version")).and_then(|value| value.to_str().ok());
