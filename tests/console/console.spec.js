@@ -29,7 +29,8 @@ test("a bad rollout is withdrawn while it is watched", async ({ page, host }) =>
   await expect(page.getByText("2.0.0 has 50% of stable")).toBeVisible();
   await host.work(200, ({ version }) => version === "2.0.0");
   await expect(page.getByText("2.0.0 was withdrawn")).toBeVisible();
-  await expect(page.locator("section", { hasText: "Failure rate" })).toContainText(/2.0.0: 100%.*1.0.0: 0%/);
+  const card = (title) => page.locator(`section[data-key="${title}"]`);
+  await expect(card("Failure rate")).toContainText(/2.0.0: 100%.*1.0.0: 0%/);
   await expect(page.locator("section", { hasText: "Evidence" })).toContainText("rollback: 100%");
   await expect(page.locator("section", { hasText: "Median run time" })).toContainText(/2.0.0: [\d.]+ m?s/);
 });
@@ -182,7 +183,9 @@ for (const [colorScheme, width] of [
     }
     await open(page, "Adjust support 2.0.0", "No share");
     await inspect("dialog");
-    await page.goto(`${host.url}/console/approvals`);
+    await page.keyboard.press("Escape");
+    await page.getByRole("button", { name: "Sign out" }).click();
+    await host.signIn(page, "approvals", await host.keyFor("approver"));
     await open(page, "Approve billing 1.1.0", "Difference from 1.0.0");
     await inspect("approval");
   });

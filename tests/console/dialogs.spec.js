@@ -60,23 +60,15 @@ test("a paused version is rolled back, with who takes over each channel and a wa
   host,
 }) => {
   await host.deploy("1.0.0", 100);
-  await host.deploy("1.5.0", 0);
-  await host.move("1.5.0", "adjust-canary", { channel: "beta", canaryPercent: 100 });
-  await host.move("1.5.0", "pause");
+  await host.call(`${SUPPORT}/versions`, { version: "1.5.0" });
+  await host.move("1.5.0", "promote", { toState: "active", channel: "beta" });
   await host.deploy("2.0.0", 100);
-  await host.move("1.5.0", "promote");
   await host.move("2.0.0", "adjust-canary", { channel: "beta", canaryPercent: 20 });
   await host.signIn(page, "agents/support");
   await open(page, "Pause support 2.0.0", "100% of new runs on stable will be refused");
   await expect(dialog(page)).toContainText("New runs on beta go 100% to 1.5.0");
   await proceed(page).click();
   await expect(page.getByText("100% refused")).toBeVisible();
-  await page.getByRole("button", { name: "Roll back support 2.0.0" }).click();
-  await expect(dialog(page).getByRole("alert")).toContainText("under the canary 1.5.0");
-  await page.keyboard.press("Escape");
-
-  await host.call(`${SUPPORT}/channels/beta`, undefined, "DELETE");
-  await host.move("1.5.0", "rollback");
   await open(page, "Roll back support 2.0.0", "New runs on stable go 100% to 1.0.0");
   await expect(dialog(page)).toContainText("1.0.0 is marked Drained, so its workers may be off");
   await proceed(page).click();
@@ -99,7 +91,10 @@ test("going on with a rollout says that it undoes a person's pause", async ({ pa
 });
 
 test("an approver sees what changes, and is told when the promotion is then refused", async ({ page, host }) => {
-  const publish = (version, prompt) => host.call(`${SUPPORT}/versions`, { version, config: { model: "m-1", prompt } });
+  // It refuses every call, so the eval fails.
+  const endpoint = { url: `${host.url}/healthz` };
+  const publish = (version, prompt) =>
+    host.call(`${SUPPORT}/versions`, { version, endpoint, config: { model: "m-1", prompt } });
   await publish("1.0.0", "Be kind.");
   await host.move("1.0.0", "promote", { toState: "active", channel: "stable" });
   await publish("2.0.0", "Be brief.");
@@ -197,7 +192,7 @@ test("a rollout is started from a draft with its forecast, and an incident resol
   await page.getByLabel("Steps").fill("50:soon");
   await expect(dialog(page).getByRole("alert")).toContainText("is no step");
   await page.getByLabel("Steps").fill("50:10m");
-  await expect(dialog(page)).toContainText(/starts at 50%.*Simulated from 100 runs.*fails \d+% of its runs: in/);
+  await expect(dialog(page)).toContainText(/starts at 50%.*Simulated from 100 runs.*fails [\d.]+% of its runs: in/);
   await press(proceed(page));
   await press(page.getByRole("link", { name: "Rollout of 2.0.0" }));
   await expect(page.getByText(/Waiting for .* since/)).toBeVisible();

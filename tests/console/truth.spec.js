@@ -97,7 +97,12 @@ test("a rollout shows each side's amounts with their evidence, and its errors wi
     metrics: { tokens: version === "2.0.0" ? 900 : 800, cost: 0.002, grade: 0.9, firstByteMs: 250 },
     ...(index < 8 && { error: { code: "rate_limit", message: "Slow down" } }),
   });
-  await host.work(100, (_, index) => index < 8, told);
+  const isCharted = async () => {
+    await host.work(100, (_, index) => index < 8, told);
+    const { points } = await host.call(`${SUPPORT}/rollouts/current/trend`);
+    return points.some(({ means }) => means?.canary.tokens);
+  };
+  await expect.poll(isCharted).toBe(true);
   await host.signIn(page, "agents/support/rollouts/current");
   await expect(page.getByRole("row", { name: /^Tokens/ })).toContainText(/900.*800/);
   await expect(page.getByRole("row", { name: /^First byte/ })).toContainText(/250 ms.*250 ms.*not judged/);

@@ -28,7 +28,7 @@ fn allowed(operation: &str) -> &'static str {
         "getRunSummary" | "getOverview" | "getAgentHealth" | "getRolloutTrend" | "export" | "exportSample"
         | "exportBundle" | "getState" | "listHoldings" | "listRoster" | "getOrgChart" | "listSchedules" => READERS,
         "getTraffic" | "findRuns" | "forecastRollout" | "listEvals" | "listDecisions" => READERS,
-        preview if preview.ends_with("Preview") => READERS,
+        preview if preview.ends_with("Preview") => allowed(preview.trim_end_matches("Preview")),
         "deleteAgent" | "deleteChannel" => "admin deployer author",
         "keepAlive" => "admin runner",
         "addWebhook" | "testWebhook" => "admin deployer",

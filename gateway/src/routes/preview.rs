@@ -4,12 +4,15 @@
 
 use futures_util::FutureExt;
 use pinion_actors::state;
-use pinion_schemas::{Error, key::Scope, preview::Preview};
+use pinion_schemas::{Error, preview::Preview};
 
 use crate::{
     call::Call,
     response::{Response, ok},
-    route_spec::{Access::Read, PREVIEWS, RouteSpec},
+    route_spec::{
+        Access::{Read, Write},
+        PREVIEWS, RouteSpec,
+    },
     routing::{Planner, Route},
 };
 
@@ -17,7 +20,8 @@ use crate::{
 pub(super) fn route_for(Route { spec, plan, .. }: &Route) -> Option<Route> {
     let plan = (*plan)?;
     let line = format!("{} {PREVIEWS}{}", spec.method, spec.path.trim_start_matches("/host/pinion"));
-    let own = RouteSpec::new(line.leak(), format!("{}Preview", spec.operation).leak(), Read(Scope::Read));
+    let Write(scope) = spec.access else { return None };
+    let own = RouteSpec::new(line.leak(), format!("{}Preview", spec.operation).leak(), Read(scope));
     let spec = RouteSpec { request: spec.request, summary: format!("Preview: {}", spec.summary).leak(), ..own };
     Some(Route { spec, handler: Box::new(move |call| preview(call, plan).boxed()), plan: None }.gives::<Preview>(200))
 }
