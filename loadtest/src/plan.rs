@@ -10,7 +10,7 @@ use crate::{Direct, Play, Rate};
 
 /// The most runs in one load.
 pub const MOST_PINS: u64 = 1_000_000_000;
-/// The most users, over all agents. Each takes 8 bytes of memory.
+/// The most users, over all agents. Each takes 6 bytes of memory.
 pub const MOST_USERS: u32 = 10_000_000;
 
 #[derive(Debug, Clone)]

@@ -116,7 +116,7 @@ mod tests {
             };
             (0..200).filter(is_ever_outside).count()
         };
-        assert!(alarms(true) <= 40);
-        assert!(alarms(false) > 40, "without the extra room, the same stopping is over the rate");
+        let (with_room, without) = (alarms(true), alarms(false));
+        assert!(with_room <= 40 && 2 * with_room < without, "{with_room} and {without} of 200");
     }
 }

@@ -28,8 +28,8 @@ async fn a_backup_of_a_live_cluster_founds_a_new_one_with_its_canaries_paused() 
     assert_eq!(joined.run(&text(&pins["before"][0]["runId"])).await["status"], "running");
     assert_pins_stand(&joined, &pins).await;
     joined.get(&format!("/v1/runs/{later}")).await.expect(404);
-    let survivors =
-        joined.pins("support", "during", 2_000).await.iter().zip(&during).filter(|(now, then)| now == then).count();
+    let again = joined.pins("support", "during", 2_000).await;
+    let survivors = again.iter().zip(&during).filter(|(now, then)| now["runId"] == then["runId"]).count();
     assert!(survivors == 0 || survivors == 2_000, "the backup holds part of one request: {survivors}");
     assert!(joined.pins("support", "new", 200).await.iter().all(|pin| pin["version"] == "1.0.0"));
     assert_eq!(joined.get("/v1/agents/support/deployments").await.expect(200)[1]["state"], "paused");

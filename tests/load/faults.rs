@@ -119,8 +119,9 @@ async fn run(State(server): State<Server>, Path(id): Path<String>) -> Json<Value
     let version = server.store.lock().unwrap().versions[usize::from_str_radix(&id[..16], 16).unwrap()];
     let version = if server.fault == Fault::OneNodeDiffers && server.is_second_node { "1.0.0" } else { version };
     let agent = json!({"agentId": "support", "version": version});
+    let owner = json!({"tenant": "default", "principal": "admin"});
     Json(
-        json!({"runId": id, "workflowId": "pinion-pin", "status": "running", "startedAt": "2026-01-01T00:00:00Z", "agent": agent}),
+        json!({"runId": id, "workflowId": "pinion-pin", "status": "running", "owner": owner, "eventLogSchemaVersion": 1, "startedAt": "2026-01-01T00:00:00Z", "agent": agent}),
     )
 }
 

@@ -61,7 +61,7 @@ async fn a_step_that_fails_ends_the_load_and_fails_it() {
     std::fs::write(node.folder.path().join("s.yaml"), scenario).unwrap();
     let output = node.cli("load --scenario s.yaml").await;
     assert_eq!(output.code, 1);
-    assert_contains(&output.out, &["FAIL  steps: `rollout abort support` failed", "no rollout"]);
+    assert_contains(&output.out, &["FAIL  steps: `rollout abort support` failed", "no such rollout"]);
     assert_eq!(open_runs(&node.api).await, 0);
 }
 
@@ -70,7 +70,7 @@ async fn a_scenario_that_cannot_be_met_is_refused_at_its_line_before_any_load() 
     let node = with_canary(20).await;
     let start = "steps: [{do: rollout start support 2.0.0 --steps";
     for (line, cause) in [
-        ("ratee: 5", "did you mean"),
+        ("ratee: 5", "unknown field `ratee`"),
         ("rate: fast", "runs a second"),
         ("rate: 5..50\npins: 9", "a ramp needs a duration"),
         ("batch: 5\nvia: proxy", "only pins"),

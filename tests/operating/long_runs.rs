@@ -14,6 +14,7 @@ async fn heartbeats_extend_a_pin_and_hooks_hear_of_its_failure_and_of_the_drain(
     let api = &node.api;
     node.cli(&format!("webhook add {} --format slack --event run.failed,pinion.version.drained", slack.url)).await.ok();
     api.deploy("support", "1.0.0", 100, None).await;
+    pin(api, json!({"runKey": "keeps 1.0.0 from draining"})).await;
     api.deploy("support", "2.0.0", 100, None).await;
     let mut spec = PinSpec::from(PinRequest::new("support".parse().unwrap(), "rust".parse().unwrap()));
     spec.deadline_ms = Some(3_000);

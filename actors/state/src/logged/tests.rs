@@ -68,7 +68,12 @@ fn assert_carries_every_field<T: LogType<Wire: DeserializeOwned + JsonSchema + P
 /// These wire types are `#[non_exhaustive]`, so the compiler cannot tell that a conversion misses a field.
 #[test]
 fn log_types_carry_every_field_of_their_wire_types() {
-    let later = [("sessionIdleMs", json!(5)), ("keepErrorText", json!(true)), ("keepPayloadsMs", json!(5))];
+    let later = [
+        ("sessionIdleMs", json!(5)),
+        ("keepErrorText", json!(true)),
+        ("keepPayloadsMs", json!(5)),
+        ("forbidSelfApproval", json!(true)),
+    ];
     assert_carries_every_field::<Policy>("policy", &later);
     let later = [
         ("fallback", json!(true)),
