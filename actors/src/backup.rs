@@ -135,7 +135,7 @@ fn fill(
 ) -> io::Result<Vec<(AgentKey, Version)>> {
     let replica = Replica::open(directory.path())?;
     let mut machine = RaftMachine::new(Arc::clone(&replica), Arc::default())?;
-    machine.install(input)?;
+    machine.install(machine.stager()(input)?)?;
     Meta::read(&replica.store.snapshot())?.check_secret(secret.map(ClusterSecret::fingerprint))?;
     let (position, command) = (Position::founding(directory.node_id())?, Command::Restored.encode(&[])?);
     // At the backup's own time, so that its runs do not expire at once because it is old.

@@ -3,7 +3,7 @@
 use std::{io, sync::Arc};
 
 use bytes::Bytes;
-use pinion_raft::{Entry, Machine, Position};
+use pinion_raft::{Entry, Machine, Position, Stager, Switch};
 use pinion_state::{
     machine::{self, StateMachine},
     replica::Replica,
@@ -50,8 +50,16 @@ impl Machine for RaftMachine {
         Ok(Box::new(self.state.export()))
     }
 
-    fn install(&mut self, export: &mut dyn io::Read) -> io::Result<()> {
-        self.state.install(export)?;
+    fn stager(&self) -> Stager {
+        let replica = Arc::clone(&self.replica);
+        Arc::new(move |export| {
+            let (staged, replica) = (machine::stage(&replica.store, export)?, Arc::clone(&replica));
+            Ok(Box::new(move || replica.store.switch_to(staged)))
+        })
+    }
+
+    fn install(&mut self, switch: Switch) -> io::Result<()> {
+        self.state.install(switch)?;
         self.listeners.clock.follow(self.replica.meta().clock);
         self.listeners.state_replaced();
         Ok(())

@@ -18,7 +18,7 @@ use tokio::sync::watch;
 use crate::{
     Member, NodeId,
     log::size_of_payload,
-    types::{LogId, Membership, Reply, Snapshot, SnapshotData, SnapshotMeta, Types, blocking, decode, encode},
+    types::{LogId, Membership, Reply, Snapshot, SnapshotData, SnapshotMeta, Switch, Types, blocking, decode, encode},
 };
 
 /// While a run of entries is applied, replies are collected and sent this often, since each send wakes another thread.
@@ -28,6 +28,9 @@ const REPLY_EVERY: Duration = Duration::from_millis(1);
 const APPLIED_BYTES: u64 = 4 << 20;
 
 pub(crate) type Raft = openraft::Raft<Types, Adapter>;
+
+/// Loads an export beside the present state. On any error, or if its result is dropped, nothing changes.
+pub type Stager = Arc<dyn Fn(&mut dyn io::Read) -> io::Result<Switch> + Send + Sync>;
 
 /// The last applied log id and the last membership, both encoded. The state machine stores them as opaque bytes.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -59,8 +62,11 @@ pub trait Machine: Send + 'static {
     /// A point-in-time copy of the whole state, position included. It is read while later entries are applied.
     fn export(&self) -> io::Result<Box<dyn io::Read + Send>>;
 
-    /// Durably replaces the state with an export. On any error the old state stays.
-    fn install(&mut self, export: &mut dyn io::Read) -> io::Result<()>;
+    /// It is called while entries are applied. Its errors do not stop the node.
+    fn stager(&self) -> Stager;
+
+    /// Calls `switch`, and goes on from the new state.
+    fn install(&mut self, switch: Switch) -> io::Result<()>;
 }
 
 impl Position {
@@ -140,7 +146,7 @@ impl Adapter {
             drop(machine);
             // openraft may purge the log up to any snapshot that it is given, so the state must be durable first.
             sync()?;
-            Ok(Snapshot { meta, snapshot })
+            Ok(Snapshot { meta, snapshot: SnapshotData::Export(snapshot) })
         })
         .await
     }
@@ -175,9 +181,17 @@ impl RaftStateMachine<Types> for Adapter {
         self.clone()
     }
 
-    async fn install_snapshot(&mut self, meta: &SnapshotMeta, mut snapshot: SnapshotData) -> io::Result<()> {
+    async fn install_snapshot(&mut self, meta: &SnapshotMeta, snapshot: SnapshotData) -> io::Result<()> {
         let machine = Arc::clone(&self.machine);
-        blocking(move || machine.lock().install(&mut snapshot)).await?;
+        let install = move || {
+            let mut machine = machine.lock();
+            let switch = match snapshot {
+                SnapshotData::Export(mut export) => machine.stager()(&mut export)?,
+                SnapshotData::Staged(switch) => switch,
+            };
+            machine.install(switch)
+        };
+        blocking(install).await?;
         self.applied.send_replace(meta.last_log_id.map_or(0, |id| id.index + 1));
         Ok(())
     }

@@ -14,8 +14,16 @@ pub(crate) type Vote = openraft::type_config::alias::VoteOf<Types>;
 pub(crate) type Membership = openraft::type_config::alias::StoredMembershipOf<Types>;
 pub(crate) type SnapshotMeta = openraft::type_config::alias::SnapshotMetaOf<Types>;
 pub(crate) type Snapshot = openraft::type_config::alias::SnapshotOf<Types, SnapshotData>;
-pub(crate) type SnapshotData = Box<dyn io::Read + Send>;
 pub(crate) type Metrics = openraft::RaftMetrics<Types>;
+
+/// Puts a staged state in the place of the present one, durably and quickly.
+pub type Switch = Box<dyn FnOnce() -> io::Result<()> + Send>;
+
+pub(crate) enum SnapshotData {
+    Export(Box<dyn io::Read + Send>),
+    /// openraft answers no peer while it installs a snapshot, so one that has arrived is staged before openraft is given it.
+    Staged(Switch),
+}
 
 /// Random for each data directory, so that a wiped node can never pass for its old self.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]

@@ -173,3 +173,25 @@ async fn a_rollback_that_was_sent_to_a_frozen_leader_goes_to_the_next() {
     let history = items(&api.get("/v1/runs?workflowId=pinion-deployment").await.expect(200)["runs"]);
     assert_eq!(history.iter().filter(|run| run["variables"]["transition"] == "rollback").count(), 1);
 }
+
+#[tokio::test]
+async fn closed_connections_start_an_election_only_if_the_leader_takes_no_new_ones() {
+    const GONE: &str = "has closed its connections";
+    let mut cluster = Cluster::start(3, &[]).await;
+    cluster.api(0).deploy("support", "1.0.0", 100, None).await;
+    for round in 0..5 {
+        cluster.network.send_modify(|network| network.resets += 1);
+        for node in 0..3 {
+            cluster.api(node).pin("support", &format!("{round}-{node}")).await;
+        }
+        cluster.settles_at(0, 3).await;
+    }
+    assert!(cluster.nodes.iter().all(|node| !node.output().contains(GONE)));
+
+    let leader = cluster.leader(0).await;
+    let before = cluster.api(leader).pin("support", "last").await;
+    cluster.nodes[leader].kill();
+    let survivors = cluster.others(leader);
+    assert_eq!(cluster.api(survivors[0]).pin("support", "last").await, before);
+    assert!(survivors.iter().any(|node| cluster.nodes[*node].output().contains(GONE)));
+}

@@ -23,6 +23,8 @@ pub struct Network {
     pub silenced: BTreeSet<(usize, usize)>,
     /// The first's connections to the second carry nothing, while those the other way work.
     pub undialable: BTreeSet<(usize, usize)>,
+    /// Raising it closes every connection that is open.
+    pub resets: u32,
 }
 
 pub async fn serve(listener: TcpListener, node: usize, port: u16, network: watch::Receiver<Network>) {
@@ -35,7 +37,9 @@ pub async fn serve(listener: TcpListener, node: usize, port: u16, network: watch
             let caller = Caller { ports: (from.port(), own_port), index: OnceCell::new() };
             client.set_nodelay(true).and(server.set_nodelay(true)).ok()?;
             let ((from_client, to_client), (from_server, to_server)) = (client.into_split(), server.into_split());
+            let (mut changes, resets) = (network.clone(), network.borrow().resets);
             tokio::select! {
+                () = async { _ = changes.wait_for(|network| network.resets != resets).await } => None,
                 end = pump(from_client, to_server, network.clone(), &caller, |caller| [(caller, node); 2]) => end,
                 end = pump(from_server, to_client, network, &caller, |caller| [(node, caller), (caller, node)]) => end,
             }
@@ -75,7 +79,7 @@ async fn pump(
     let mut buffer = vec![0; 64 << 10];
     loop {
         let length = from.read(&mut buffer).await.ok()?;
-        let Network { pids, silenced, undialable } = network.borrow().clone();
+        let Network { pids, silenced, undialable, .. } = network.borrow().clone();
         if !silenced.is_empty() || !undialable.is_empty() {
             let [way, dialed] = ends(caller.index(pids).await);
             let is_open = |network: &Network| !network.silenced.contains(&way) && !network.undialable.contains(&dialed);

@@ -3,10 +3,10 @@
 use std::{
     fs, io,
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{Arc, Weak},
 };
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 use crate::{Db, Snapshot, export};
 
@@ -16,6 +16,17 @@ const STAGING: &str = "store-incoming";
 pub struct Store {
     directory: PathBuf,
     current: RwLock<(u64, Arc<Db>)>,
+    /// It lives as long as the [`Staged`] that has the folder.
+    staging: Mutex<Option<Weak<Path>>>,
+}
+
+/// A whole and durable database beside the present one. Dropping it deletes it.
+pub struct Staged(Arc<Path>);
+
+impl Drop for Staged {
+    fn drop(&mut self) {
+        let _ = remove(&self.0);
+    }
 }
 
 impl Store {
@@ -39,7 +50,11 @@ impl Store {
         let db = Db::open(generation(directory, newest))?;
         sync_directory(directory)?;
         generations.into_iter().try_for_each(|old| remove(&generation(directory, old)))?;
-        Ok(Self { directory: directory.to_owned(), current: RwLock::new((newest, Arc::new(db))) })
+        Ok(Self {
+            directory: directory.to_owned(),
+            current: RwLock::new((newest, Arc::new(db))),
+            staging: Mutex::default(),
+        })
     }
 
     pub fn db(&self) -> Arc<Db> {
@@ -50,17 +65,33 @@ impl Store {
         Snapshot::new(self.db())
     }
 
-    /// Loads an export beside the present state, and switches to it only once it is whole and durable.
-    pub fn install(&self, export: &mut dyn io::Read) -> io::Result<()> {
-        let staging = self.directory.join(STAGING);
-        remove(&staging)?;
-        if let Err(error) = Db::create(staging.clone()).and_then(|db| export::load(export, &db)) {
-            let _ = remove(&staging);
-            return Err(error);
-        }
+    /// Loads an export beside the present state, which stays in use. `prepare` adds what is derived from the rows, and must
+    /// not keep the database.
+    pub fn stage(
+        &self,
+        export: &mut dyn io::Read,
+        prepare: impl FnOnce(Arc<Db>) -> io::Result<()>,
+    ) -> io::Result<Staged> {
+        let staged = {
+            let mut staging = self.staging.lock();
+            if staging.as_ref().is_some_and(|earlier| earlier.strong_count() > 0) {
+                return Err(io::Error::other("an earlier snapshot is still being installed"));
+            }
+            let staged = Staged(self.directory.join(STAGING).into());
+            *staging = Some(Arc::downgrade(&staged.0));
+            staged
+        };
+        remove(&staged.0)?;
+        let db = Arc::new(Db::create(staged.0.to_path_buf())?);
+        export::load(export, &db)?;
+        prepare(db)?;
+        Ok(staged)
+    }
+
+    pub fn switch_to(&self, staged: Staged) -> io::Result<()> {
         let next = self.current.read().0 + 1;
         let path = generation(&self.directory, next);
-        fs::rename(&staging, &path)?;
+        fs::rename(&staged.0, &path)?;
         sync_directory(&self.directory)?;
         let new = Arc::new(Db::open(path)?);
         let (_, mut old) = std::mem::replace(&mut *self.current.write(), (next, new));

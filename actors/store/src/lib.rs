@@ -29,7 +29,7 @@ pub use cache::Cache;
 pub use db::{Db, scrub};
 pub use export::{Export, Import};
 pub use fjall::Slice;
-pub use generations::Store;
+pub use generations::{Staged, Store};
 pub use hash_index::Place;
 pub use key::{Hash, Key, Space, number};
 pub use overlay::Row;

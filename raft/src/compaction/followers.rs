@@ -19,7 +19,7 @@ pub(super) const FOLLOWER_ALIVE: Duration = Duration::from_secs(10);
 
 /// The snapshots that this node is sending, or has just sent.
 ///
-/// A follower answers no heartbeat while it installs a snapshot, so openraft's metrics show it as dead. If the log
+/// A follower of the first release answers no heartbeat while it installs a snapshot, and so seems dead. If the log
 /// after that snapshot were purged meanwhile, the follower would need another snapshot, and might never catch up.
 #[derive(Clone, Default)]
 pub(crate) struct Transfers(Arc<Mutex<BTreeMap<NodeId, Transfer>>>);

@@ -5,12 +5,14 @@ use std::{
 };
 
 use bytes::Bytes;
+use openraft::Instant as _;
+use parking_lot::Mutex;
 use tempfile::TempDir;
 use tokio::net::TcpListener;
 
 use super::followers::FOLLOWER_ALIVE;
 use crate::{
-    DataDirectory, Entry, Group, GroupConfig, Machine, Member, PeerConfig, Position,
+    DataDirectory, Entry, Group, GroupConfig, Machine, Member, PeerConfig, Position, Stager, Switch,
     types::{decode, encode},
 };
 
@@ -19,22 +21,40 @@ const WINDOW: u64 = 4 << 10;
 const PADDING: u64 = 48 << 20;
 const PATIENCE: Duration = Duration::from_secs(60);
 
-/// A state machine that keeps only its position. It reports each snapshot install on `installs`, and blocks in it until
+/// A state machine that keeps only its position. It reports each snapshot on `installs`, and blocks in the step `slow` until
 /// the sender of `gate` is dropped.
+#[derive(Clone)]
 struct Gated {
-    position: Position,
+    position: Arc<Mutex<Position>>,
+    slow: Step,
     installs: mpsc::Sender<()>,
-    gate: mpsc::Receiver<()>,
+    gate: Arc<Mutex<mpsc::Receiver<()>>>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Step {
+    Staging,
+    Switching,
+}
+
+impl Gated {
+    fn pass(&self, step: Step) {
+        if step == self.slow {
+            let _ = self.installs.send(());
+            let _ = self.gate.lock().recv();
+        }
+    }
 }
 
 impl Machine for Gated {
     fn position(&self) -> io::Result<Position> {
-        Ok(self.position.clone())
+        Ok(self.position.lock().clone())
     }
 
     fn apply(&mut self, entry: Entry<'_>) -> io::Result<Bytes> {
-        self.position.applied = entry.position.applied;
-        self.position.membership = entry.position.membership.or(self.position.membership.take());
+        let mut position = self.position.lock();
+        position.applied = entry.position.applied;
+        position.membership = entry.position.membership.or(position.membership.take());
         Ok(Bytes::new())
     }
 
@@ -43,17 +63,28 @@ impl Machine for Gated {
     }
 
     fn export(&self) -> io::Result<Box<dyn Read + Send>> {
-        let position = encode(&(&self.position.applied, &self.position.membership))?;
+        let Position { applied, membership } = self.position()?;
+        let position = encode(&(applied, membership))?;
         Ok(Box::new(io::Cursor::new(position).chain(io::repeat(0).take(PADDING))))
     }
 
-    fn install(&mut self, export: &mut dyn Read) -> io::Result<()> {
-        let _ = self.installs.send(());
-        let _ = self.gate.recv();
-        let mut bytes = Vec::new();
-        export.read_to_end(&mut bytes)?;
-        (self.position.applied, self.position.membership) = decode(&bytes)?;
-        Ok(())
+    fn stager(&self) -> Stager {
+        let this = self.clone();
+        Arc::new(move |export| {
+            this.pass(Step::Staging);
+            let mut bytes = Vec::new();
+            export.read_to_end(&mut bytes)?;
+            let ((applied, membership), position) = (decode(&bytes)?, Arc::clone(&this.position));
+            Ok(Box::new(move || {
+                *position.lock() = Position { applied, membership };
+                Ok(())
+            }))
+        })
+    }
+
+    fn install(&mut self, switch: Switch) -> io::Result<()> {
+        self.pass(Step::Switching);
+        switch()
     }
 }
 
@@ -66,11 +97,12 @@ struct Node {
 }
 
 impl Node {
-    async fn start(join: Vec<String>) -> Self {
+    async fn start(join: Vec<String>, slow: Step) -> Self {
         let (folder, listener) = (TempDir::new().unwrap(), TcpListener::bind("127.0.0.1:0").await.unwrap());
         let address = listener.local_addr().unwrap().to_string();
         let ((report, installs), (gate, wait)) = (mpsc::channel(), mpsc::channel());
-        let machine: Box<dyn Machine> = Box::new(Gated { position: Position::default(), installs: report, gate: wait });
+        let machine: Box<dyn Machine> =
+            Box::new(Gated { position: Arc::default(), slow, installs: report, gate: Arc::new(wait.into()) });
         let config = GroupConfig {
             member: Member { peer_address: Some(address.clone()), url: String::new() },
             secret: "the-cluster-secret-of-the-tests".to_owned(),
@@ -98,13 +130,29 @@ impl Node {
     }
 }
 
+/// A leader, and a follower that is held up in this step of its first snapshot.
+async fn held_up_in(slow: Step) -> (Node, Node) {
+    let leader = Node::start(Vec::new(), slow).await;
+    leader.write_until("the log's start is purged", || leader.purged().is_some()).await;
+    let follower = Node::start(vec![leader.address.clone()], slow).await;
+    leader.write_until("the follower installs", || follower.installs.try_recv().is_ok()).await;
+    (leader, follower)
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_follower_answers_heartbeats_while_it_stages_a_snapshot() {
+    let (leader, mut follower) = held_up_in(Step::Staging).await;
+    let (id, began) = (follower.group.directory().node_id(), Instant::now());
+    let heard = || leader.group.metrics().heartbeat?.get(&id)?.map(|at| at.elapsed());
+    leader.write_until("a later heartbeat is answered", || heard().is_some_and(|ago| 2 * ago < began.elapsed())).await;
+    follower.gate.take();
+    leader.write_until("the follower votes", || !follower.group.directory().is_joining()).await;
+    tokio::join!(leader.group.shutdown(), follower.group.shutdown());
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn the_log_waits_for_a_follower_that_is_silent_while_it_installs_a_snapshot() {
-    let leader = Node::start(Vec::new()).await;
-    leader.write_until("the log's start is purged", || leader.purged().is_some()).await;
-    let mut follower = Node::start(vec![leader.address.clone()]).await;
-    leader.write_until("the follower installs", || follower.installs.try_recv().is_ok()).await;
-
+    let (leader, mut follower) = held_up_in(Step::Switching).await;
     let silent_since = Instant::now();
     leader.write_until("the follower seems dead", || silent_since.elapsed() > FOLLOWER_ALIVE).await;
     for _ in 0..10 {

@@ -1,6 +1,10 @@
 //! Asking the members about themselves, and reading and changing the membership from any node.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
@@ -80,6 +84,7 @@ impl Group {
     /// Before a planned stop: never stands for election again, and passes leadership on if it can.
     pub async fn step_aside(&self) {
         self.raft().runtime_config().elect(false);
+        self.0.has_stepped_aside.store(true, Relaxed);
         if self.raft().is_leader() && self.metrics().membership_config.voter_ids().count() > 1 {
             match self.0.coordinator.carry_out(MembershipChange::Transfer(None)).await {
                 Ok(Ok(())) => tracing::info!("handed leadership over"),

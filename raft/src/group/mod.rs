@@ -6,13 +6,14 @@ mod lanes;
 mod members;
 mod propose;
 mod reads;
+mod succession;
 mod watch;
 
 use std::{
     collections::BTreeMap,
     fs, io,
     path::PathBuf,
-    sync::{Arc, OnceLock},
+    sync::{Arc, OnceLock, atomic::AtomicBool},
     time::Duration,
 };
 
@@ -99,6 +100,7 @@ struct Inner {
     reads: Reads,
     proposals: Proposals,
     coordinator: Coordinator,
+    has_stepped_aside: AtomicBool,
     stopping: CancellationToken,
 }
 
@@ -126,7 +128,7 @@ impl Group {
         let (log, (machine, opened)) =
             tokio::try_join!(blocking(move || Log::open(&path, snapshot_bytes / 8, for_log)), blocking(open))?;
         crate::sync_directory(directory.path())?;
-        let adapter = Adapter::new(machine)?;
+        let (stager, adapter) = (machine.stager(), Adapter::new(machine)?);
         let applied = adapter.watch_applied();
         log.check_follows_on(*applied.borrow(), || store_folder(&directory))?;
         let (id, transfers) = (directory.node_id(), Transfers::default());
@@ -153,6 +155,7 @@ impl Group {
             reads,
             proposals: Proposals::new(limits.waiting_commands),
             coordinator: Coordinator::new(raft.clone(), PATIENCE, limits.members),
+            has_stepped_aside: AtomicBool::new(false),
             stopping: CancellationToken::new(),
         }));
         group.spawn(watch::run(group.clone(), log.clone(), publish_view));
@@ -161,7 +164,11 @@ impl Group {
         group.spawn(compaction::run(raft, log, transfers, snapshot_bytes));
         group.spawn(join::announce(group.clone(), member, join));
         if let Some(listener) = listener {
+            let (hung_up, hang_ups) = tokio::sync::watch::channel(None);
+            group.spawn(succession::run(group.clone(), hang_ups));
             let server = Server {
+                hung_up,
+                stager,
                 raft: group.0.raft.clone(),
                 directory: Arc::clone(&group.0.directory),
                 credentials: Arc::clone(&group.0.credentials),

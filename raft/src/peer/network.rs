@@ -74,7 +74,8 @@ impl Peer {
         vote: Vote,
         snapshot: Snapshot,
     ) -> Result<SnapshotResponse<Types>, Unreachable<Types>> {
-        let (mut source, mut length) = (snapshot.snapshot, 0);
+        let SnapshotData::Export(mut source) = snapshot.snapshot else { return Err(unreachable("it is no export")) };
+        let mut length = 0;
         loop {
             let read = blocking(move || {
                 let mut chunk = Vec::new();

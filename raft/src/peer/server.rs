@@ -15,7 +15,7 @@ use openraft::EntryPayload;
 use parking_lot::Mutex;
 use tokio::{
     net::TcpListener,
-    sync::{Semaphore, mpsc},
+    sync::{Semaphore, mpsc, watch},
     task::JoinSet,
 };
 
@@ -25,9 +25,9 @@ use super::{
 };
 use crate::{
     DataDirectory, Unavailable,
-    machine::Raft,
+    machine::{Raft, Stager},
     metrics::Instruments,
-    types::{Snapshot, blocking, decode},
+    types::{Snapshot, SnapshotData, Vote, blocking, decode},
 };
 
 /// How many unauthenticated connections may be open at once. Each lasts at most the handshake's timeout.
@@ -44,11 +44,14 @@ pub(crate) trait LeaderRequests: Send + Sync + 'static {
 
 pub(crate) struct Server {
     pub raft: Raft,
+    pub stager: Stager,
     /// Where an incoming snapshot is stored until it is complete.
     pub directory: Arc<DataDirectory>,
     pub credentials: Arc<Credentials>,
     pub instruments: Instruments,
     pub leader_requests: Box<dyn LeaderRequests>,
+    /// Is given a leader's vote when a connection that carried its appends ends.
+    pub hung_up: watch::Sender<Option<Vote>>,
 }
 
 impl Server {
@@ -68,7 +71,11 @@ impl Server {
                 let accepted = server.credentials.accept(socket).await;
                 drop(permit);
                 match accepted {
-                    Ok(Some(connection)) => drop(answer_calls(connection, &server).await),
+                    Ok(Some(connection)) => {
+                        let mut leader = None;
+                        let _ = answer_calls(connection, &server, &mut leader).await;
+                        leader.into_iter().for_each(|vote| _ = server.hung_up.send_replace(Some(vote)));
+                    }
                     Ok(None) => {}
                     Err(error) => {
                         server.instruments.refused_peers.add(1, &[]);
@@ -98,7 +105,7 @@ impl RefusalLog {
     }
 }
 
-async fn answer_calls(connection: Connection, server: &Server) -> io::Result<()> {
+async fn answer_calls(connection: Connection, server: &Server, leader: &mut Option<Vote>) -> io::Result<()> {
     let (mut outgoing, mut incoming) = connection.split();
     let (answers, mut ready) = mpsc::channel::<Bytes>(CALLS_PER_CONNECTION);
 
@@ -115,6 +122,9 @@ async fn answer_calls(connection: Connection, server: &Server) -> io::Result<()>
                 received = tokio::time::timeout(IDLE, incoming.next()), if calls.len() < CALLS_PER_CONNECTION => {
                     let Some(bytes) = received? else { return Ok(()) };
                     let (number, request): (u64, Request) = decode(&bytes?)?;
+                    if let Request::Append(append) = &request {
+                        *leader = Some(append.vote);
+                    }
                     let call = start_call(request, server, &mut download).await;
                     calls.push(call.map(move |response| (number, response)));
                 }
@@ -163,15 +173,21 @@ async fn start_call<'a>(request: Request, server: &'a Server, download: &mut Dow
             async { Ok(stored?) }.map(or_failed(|()| Response::ChunkStored)).boxed()
         }
         Request::SnapshotEnd { vote, meta, length, .. } => {
-            let file = download.finish(length);
-            let install = async move {
-                let snapshot = Snapshot { meta, snapshot: Box::new(BufReader::new(file?)) };
+            let (file, raft, stager) = (download.finish(length), raft.clone(), Arc::clone(&server.stager));
+            let installed = server.instruments.snapshots_installed.clone();
+            // A task of its own, so that the work is not lost if the connection is.
+            let install = tokio::spawn(async move {
+                let mut export = BufReader::new(file?);
                 tracing::info!("installing a snapshot of {length} bytes from the leader");
-                let answer = raft.install_full_snapshot(vote, snapshot).await?;
-                server.instruments.snapshots_installed.add(1, &[]);
+                let staged = blocking(move || stager(&mut export)).await;
+                let switch =
+                    staged.inspect_err(|error| tracing::error!("cannot install the leader's snapshot: {error}"))?;
+                let answer =
+                    raft.install_full_snapshot(vote, Snapshot { meta, snapshot: SnapshotData::Staged(switch) }).await?;
+                installed.add(1, &[]);
                 Ok(answer)
-            };
-            install.map(or_failed(Response::Snapshot)).boxed()
+            });
+            async { install.await? }.map(or_failed(Response::Snapshot)).boxed()
         }
         for_leader => server.leader_requests.answer(for_leader),
     }

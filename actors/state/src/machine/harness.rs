@@ -186,6 +186,11 @@ impl Harness {
         bytes
     }
 
+    pub fn install(&mut self, mut export: &[u8]) -> std::io::Result<()> {
+        let staged = super::stage(&self.replica.store, &mut export)?;
+        self.machine.install(|| self.replica.store.switch_to(staged))
+    }
+
     pub fn rows(&self) -> Vec<(Space, Vec<u8>, Vec<u8>)> {
         let mut export = &self.export()[..];
         let mut import = Import::new(&mut export);

@@ -16,7 +16,7 @@ use std::{collections::BTreeSet, io, sync::Arc};
 
 use bytes::Bytes;
 use pinion_schemas::{Error, portability::Entry, preview::Preview};
-use pinion_store::{Export, Key, Snapshot, Space, Transaction, decode, encode};
+use pinion_store::{Export, Key, Snapshot, Space, Staged, Store, Transaction, decode, encode};
 
 use self::{
     burst::apply_in_burst,
@@ -126,9 +126,9 @@ impl StateMachine {
         Export::new(self.replica.store.snapshot())
     }
 
-    /// Durably replaces the state with an export. If that is damaged, the old state stays.
-    pub fn install(&mut self, export: &mut dyn io::Read) -> io::Result<()> {
-        self.replica.store.install(export)?;
+    /// Goes on from the store's new state, once `switch` has put what [`stage`] made in its place.
+    pub fn install(&mut self, switch: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+        switch()?;
         self.reload()
     }
 
@@ -159,6 +159,21 @@ impl StateMachine {
         self.meta = meta;
         self.run_keys.reload(db, &meta, &tenants)
     }
+}
+
+/// Does the slow part of replacing the state with an export, beside the present one: its rows, and its index of run keys.
+pub fn stage(store: &Store, export: &mut dyn io::Read) -> io::Result<Staged> {
+    store.stage(export, |db| {
+        let rows = Snapshot::new(Arc::clone(&db));
+        let mut tenants = BTreeSet::new();
+        for row in rows.under(&Key::everything_in(Space::Catalog)) {
+            let (key, value) = row?;
+            if tables::letter_of(&key) == Some(tables::AGENT) {
+                tenants.insert(decode::<Agent>(&value)?.key.tenant);
+            }
+        }
+        RunKeys::new(Arc::clone(&db)).reload(db, &Meta::read(&rows)?, &tenants)
+    })
 }
 
 /// A dry run: returns the reply that `action` would get now, using the same code as apply. Nothing is written.

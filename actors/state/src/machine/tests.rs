@@ -56,7 +56,7 @@ fn a_draw_that_a_transition_overtakes_is_stale_whatever_it_asked_for() {
 #[test]
 fn a_draw_is_judged_by_its_own_agent_across_snapshots_and_restarts() {
     let (mut leader, mut follower) = (Harness::founded(), Harness::empty());
-    follower.machine.install(&mut &leader.export()[..]).unwrap();
+    follower.install(&leader.export()[..]).unwrap();
     let mut follower = follower.restart();
     let [first, second] = [1, 2].map(|key| follower.draw("support", &[key]));
     assert_eq!(first.route_changes, Some(leader.machine.meta.route_changes));
@@ -65,7 +65,7 @@ fn a_draw_is_judged_by_its_own_agent_across_snapshots_and_restarts() {
 
     leader.transition(json!({"version": "2.0.0", "transition": "rollback"})).unwrap();
     let mut across = follower.draw("support", &[3]);
-    follower.machine.install(&mut &leader.export()[..]).unwrap();
+    follower.install(&leader.export()[..]).unwrap();
     let later = pinion_router::PinOrder::new("support".parse().unwrap(), "later".parse().unwrap());
     across.draw(&follower.replica.routes, &follower.caller, None, &[later]);
     assert_eq!(follower.pin(second), [PinResult::Stale]);
@@ -99,10 +99,22 @@ fn expiry_leaves_no_row_of_a_run_behind() {
 fn a_damaged_snapshot_never_replaces_the_state() {
     let (mut harness, other) = (Harness::founded(), Harness::with_everything());
     let (before, mut snapshot) = (harness.export(), other.export());
-    assert!(harness.machine.install(&mut &snapshot[..snapshot.len() / 2]).is_err());
+    assert!(harness.install(&snapshot[..snapshot.len() / 2]).is_err());
     *snapshot.last_mut().unwrap() ^= 1;
-    assert!(harness.machine.install(&mut &snapshot[..]).is_err());
+    assert!(harness.install(&snapshot[..]).is_err());
     assert_eq!(harness.export(), before);
+}
+
+#[test]
+fn a_staged_snapshot_changes_nothing_and_keeps_out_another_until_it_is_dropped() {
+    let (mut harness, snapshot) = (Harness::founded(), Harness::with_everything().export());
+    let before = harness.export();
+    let staged = super::stage(&harness.replica.store, &mut &snapshot[..]).unwrap();
+    assert!(harness.install(&snapshot).unwrap_err().to_string().contains("earlier snapshot"));
+    drop(staged);
+    assert!(harness.export() == before && !harness.folder.path().join("store-incoming").exists());
+    harness.install(&snapshot).unwrap();
+    assert_eq!(harness.export(), snapshot);
 }
 
 #[test]
@@ -187,7 +199,7 @@ proptest! {
             }
         }
         let mut follower = Harness::empty();
-        follower.machine.install(&mut &snapshot.1[..]).unwrap();
+        follower.install(&snapshot.1[..]).unwrap();
         follower.log = leader.log[..snapshot.0].to_vec();
         leader.log[snapshot.0..].iter().for_each(|(at, command)| drop(follower.apply_bytes(*at, command)));
         prop_assert!(follower.export() == leader.export());

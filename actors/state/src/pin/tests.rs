@@ -97,7 +97,7 @@ fn a_replica_finds_every_run_key_from_a_snapshot_alone() {
     pin_all(&mut leader);
     let standing = pin_all(&mut leader);
     assert!(standing.iter().flatten().all(|result| matches!(result, PinResult::Existing(_))));
-    follower.machine.install(&mut &leader.export()[..]).unwrap();
+    follower.install(&leader.export()[..]).unwrap();
     assert_eq!(pin_all(&mut follower), standing);
     assert_eq!(pin_all(&mut follower.restart()), standing);
 }
