@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use reqwest::Method;
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
@@ -12,7 +11,7 @@ use crate::{
         self,
         pin::{Alive, Heartbeat, Heartbeats, Item, Outcomes, PinAnswer, PinSpec, Pinned, Pins, Recorded},
     },
-    transport::{Request, Transport},
+    transport::Transport,
 };
 
 /// Keeps a request under the server's limit on bodies, however long its keys or however many its metrics.
@@ -45,10 +44,7 @@ async fn send_all<'a, I, Body: Serialize, Answer: DeserializeOwned, T>(
 ) -> Results<T> {
     let mut results = Vec::with_capacity(items.len());
     for chunk in items.chunks(ITEMS_PER_REQUEST) {
-        let mut request = Request::new(Method::POST, path.to_owned()).with(&wrap(chunk.iter().collect()))?;
-        // Drop the idempotency key: pins and outcomes are safe to repeat without one.
-        request.headers.clear();
-        let answers = open(transport.call(request).await?);
+        let answers = open(transport.send_batch(path, &wrap(chunk.iter().collect())).await?);
         if answers.len() != chunk.len() {
             return Err(Error::Unexpected {
                 url: path.to_owned(),

@@ -65,13 +65,15 @@ impl Client {
 
     /// Reports how any number of pinned runs ended, and gives a result for each, in order.
     pub async fn report(&self, outcomes: &[Outcome]) -> Results<Recorded> {
-        send_outcomes(&self.transport, outcomes).await
+        self.report_specs(&Vec::from_iter(outcomes.iter().cloned().map(OutcomeSpec::from))).await
     }
 
     /// As [`Self::report`], for outcomes with metrics or an error, and for later feedback.
     pub async fn report_specs(&self, outcomes: &[OutcomeSpec]) -> Results<Recorded> {
         let shortened = |outcome: &OutcomeSpec| {
             let mut outcome = outcome.clone();
+            // As JSON has it, so that the status counts in either encoding.
+            outcome.score = outcome.score.filter(|score| score.is_finite());
             // One character more than the server keeps, so that it marks the cut.
             let most = limits::ERROR_CHARS.1 + 1;
             outcome.error.iter_mut().for_each(|error| error.message = error.message.chars().take(most).collect());

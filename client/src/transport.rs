@@ -1,18 +1,21 @@
 //! Sends a request, with retries and failover between nodes.
 
 use std::{
-    sync::atomic::{AtomicUsize, Ordering},
+    sync::atomic::{AtomicBool, AtomicUsize, Ordering},
     time::{Duration, Instant},
 };
 
 use reqwest::{
     Certificate, Method, Response,
-    header::{AUTHORIZATION, HeaderMap, HeaderValue},
+    header::{AUTHORIZATION, CONTENT_TYPE, HeaderMap, HeaderValue},
 };
 use serde::{Serialize, de::DeserializeOwned};
 use url::Url;
 
-use crate::{Error, schemas};
+use crate::{
+    Error,
+    schemas::{self, Code, encoding::Encoding},
+};
 
 /// The timeout of one attempt. It is longer than a server waits for a leader, so that the server's own error arrives
 /// first.
@@ -50,7 +53,7 @@ fn base_url(text: &str) -> Result<String, Error> {
 pub(crate) struct Request {
     method: Method,
     path: String,
-    body: Option<Vec<u8>>,
+    body: Option<(Encoding, Vec<u8>)>,
     pub headers: Vec<(&'static str, String)>,
     pub limit: Duration,
 }
@@ -62,7 +65,11 @@ impl Request {
     }
 
     pub fn with(self, body: &impl Serialize) -> Result<Self, Error> {
-        Ok(Self { body: Some(serde_json::to_vec(body).map_err(|error| Error::Local(error.to_string()))?), ..self })
+        self.with_encoded(Encoding::Json, body)
+    }
+
+    fn with_encoded(self, encoding: Encoding, body: &impl Serialize) -> Result<Self, Error> {
+        Ok(Self { body: Some((encoding, encoding.encode(body, 128).map_err(Error::Local)?)), ..self })
     }
 }
 
@@ -71,6 +78,8 @@ pub(crate) struct Transport {
     urls: Vec<String>,
     /// The node that last worked.
     preferred: AtomicUsize,
+    /// Whether the last batch was answered in MessagePack.
+    speaks_message_pack: AtomicBool,
     patience: Duration,
 }
 
@@ -104,7 +113,13 @@ impl Transport {
             None => builder().build(),
         };
         let http = http.map_err(|error| Error::Local(cause_of(&error)))?;
-        Ok(Self { http, urls, preferred: AtomicUsize::new(0), patience: options.patience })
+        Ok(Self {
+            http,
+            urls,
+            preferred: AtomicUsize::new(0),
+            speaks_message_pack: AtomicBool::new(false),
+            patience: options.patience,
+        })
     }
 
     pub fn http(&self) -> (&reqwest::Client, &str) {
@@ -116,15 +131,28 @@ impl Transport {
     }
 
     pub async fn call<T: DeserializeOwned>(&self, request: Request) -> Result<T, Error> {
-        self.with_retries(&request, |url, response| async move {
-            let body =
-                response.bytes().await.map_err(|error| Failed(unreachable(url, &error), Some(Duration::ZERO)))?;
-            let unexpected = |error: serde_json::Error| {
-                Failed(Error::Unexpected { url: url.to_owned(), cause: error.to_string() }, None)
-            };
-            schemas::json::parse_nearest(if body.is_empty() { b"null" } else { &body }).map_err(unexpected)
-        })
-        .await
+        Ok(self.with_retries(&request, read_answer).await?.1)
+    }
+
+    /// Posts pins, outcomes or heartbeats. They are safe to repeat, so they need no idempotency key. They go as MessagePack
+    /// once a node has answered in that, and again as JSON if they then meet a node of the first release.
+    pub async fn send_batch<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T, Error> {
+        let send = |encoding| {
+            let headers = vec![("accept", format!("{}, application/json", Encoding::MessagePack.media_type()))];
+            let request =
+                Request { method: Method::POST, path: path.to_owned(), body: None, headers, limit: ATTEMPT_LIMIT };
+            let request = request.with_encoded(encoding, body);
+            async { self.with_retries(&request?, read_answer).await }
+        };
+        let is_packed = self.speaks_message_pack.load(Ordering::Relaxed);
+        let (encoding, answer) = match send(if is_packed { Encoding::MessagePack } else { Encoding::Json }).await {
+            Err(Error::Refused(refusal)) if is_packed && refusal.code == Code::ValidationError => {
+                send(Encoding::Json).await?
+            }
+            answered => answered?,
+        };
+        self.speaks_message_pack.store(encoding == Encoding::MessagePack, Ordering::Relaxed);
+        Ok(answer)
     }
 
     /// Returns as soon as the headers of a successful response arrive. The caller reads the body, which is not retried.
@@ -179,8 +207,8 @@ impl Transport {
         for (name, value) in &request.headers {
             builder = builder.header(*name, value.as_bytes());
         }
-        if let Some(body) = &request.body {
-            builder = builder.header("content-type", "application/json").body(body.clone());
+        if let Some((encoding, body)) = &request.body {
+            builder = builder.header(CONTENT_TYPE, encoding.media_type()).body(body.clone());
         }
         let lost = |error: reqwest::Error| match error.is_builder() {
             true => Failed(Error::Local(cause_of(&error)), None),
@@ -206,6 +234,17 @@ impl Transport {
             ),
         })
     }
+}
+
+async fn read_answer<T: DeserializeOwned>(url: &str, response: Response) -> Result<(Encoding, T), Failed> {
+    let encoding = Encoding::of(response.headers().get(CONTENT_TYPE).and_then(|kind| kind.to_str().ok()).unwrap_or(""));
+    let body = response.bytes().await.map_err(|error| Failed(unreachable(url, &error), Some(Duration::ZERO)))?;
+    let answer = match encoding {
+        Encoding::Json => schemas::json::parse_nearest(if body.is_empty() { b"null" } else { &body })
+            .map_err(|error| error.to_string()),
+        Encoding::MessagePack => encoding.decode(&body),
+    };
+    Ok((encoding, answer.map_err(|cause| Failed(Error::Unexpected { url: url.to_owned(), cause }, None))?))
 }
 
 pub(crate) fn unreachable(url: &str, error: &reqwest::Error) -> Error {

@@ -8,6 +8,7 @@
 
 mod app;
 mod auth;
+mod batch;
 mod body;
 mod call;
 mod console;

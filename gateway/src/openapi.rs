@@ -1,7 +1,7 @@
 //! Generates the OpenAPI 3.1 document of each OpenWOP version, from the routes' descriptions and the wire types.
 
-use pinion_schemas::Error;
-use schemars::{SchemaGenerator, generate::SchemaSettings};
+use pinion_schemas::{Error, encoding::Encoding};
+use schemars::{Schema, SchemaGenerator, generate::SchemaSettings};
 use serde_json::{Map, Value, json};
 
 use crate::{
@@ -44,9 +44,13 @@ fn operation(route: &RouteSpec, generator: &mut SchemaGenerator) -> Value {
         parameters.push(json!({"name": "Pinion-Expected-Revision", "in": "header", "schema": {"type": "string"}}));
     }
 
+    let content = |media_type: &str, schema: Schema| {
+        let packed = route.speaks_message_pack.then(|| Encoding::MessagePack.media_type());
+        Value::from_iter([media_type].into_iter().chain(packed).map(|name| (name, json!({"schema": schema}))))
+    };
     let mut success = json!({"description": "Success"});
     if let Some(schema_of) = route.response {
-        success["content"] = json!({route.content_type: {"schema": schema_of(generator)}});
+        success["content"] = content(route.content_type, schema_of(generator));
     }
     let refusal = json!({"description": "A refusal", "content": {"application/json": {"schema": generator.subschema_for::<Error>()}}});
     let mut operation = json!({
@@ -57,7 +61,7 @@ fn operation(route: &RouteSpec, generator: &mut SchemaGenerator) -> Value {
         "security": if route.access == Access::Open { json!([]) } else { json!([{"key": []}]) },
     });
     if let Some(schema_of) = route.request {
-        operation["requestBody"] = json!({"content": {"application/json": {"schema": schema_of(generator)}}});
+        operation["requestBody"] = json!({"content": content("application/json", schema_of(generator))});
     }
     operation
 }

@@ -67,6 +67,7 @@ pub(crate) struct RouteSpec {
     pub status: u16,
     pub response: Option<SchemaFn>,
     pub content_type: &'static str,
+    pub speaks_message_pack: bool,
     /// It has a preview, and so takes an expected revision.
     pub has_preview: bool,
 }
@@ -96,6 +97,7 @@ impl RouteSpec {
             status: 200,
             response: None,
             content_type: "application/json",
+            speaks_message_pack: false,
             has_preview: false,
         }
     }

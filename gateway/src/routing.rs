@@ -57,6 +57,12 @@ impl Route {
         self
     }
 
+    /// Declares a body, and an answer, that may also be in MessagePack.
+    pub fn takes_batch<T: JsonSchema>(mut self) -> Self {
+        self.spec.speaks_message_pack = true;
+        self.takes::<T>()
+    }
+
     /// Declares a JSON body that may be as large as an import bundle.
     pub fn takes_bulk<T: JsonSchema>(mut self) -> Self {
         self.spec.body_bytes = limits::BUNDLE_BYTES;

@@ -12,6 +12,8 @@ pub mod audit;
 mod checks;
 pub mod cluster;
 pub mod deployment;
+#[doc(hidden)]
+pub mod encoding;
 mod error;
 pub mod estate;
 pub mod eval;

@@ -1,7 +1,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use futures_util::future::join_all;
-use pinion_schemas::pin::PinRequest;
+use pinion_schemas::{encoding::Encoding, pin::PinRequest};
 
 use crate::support::*;
 
@@ -283,4 +283,45 @@ async fn the_rows_of_expired_runs_are_deleted() {
     }
     // Less than one run's rows: the position and the counters vary by a few bytes.
     until("the store is as small as before", async || (stored().await < empty + 100).then_some(())).await;
+}
+
+#[tokio::test]
+async fn batches_in_message_pack_get_the_same_answers_as_in_json() {
+    let node = Node::start(&[]).await;
+    node.api.deploy("support", "1.0.0", 100, None).await;
+    let post = async |route: &str, body: Vec<u8>, headers: &[(&str, &str)]| {
+        let request = node.api.request("POST", &format!("/host/pinion/{route}")).body(body);
+        let answer = headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
+        let answer = answer.send().await.unwrap();
+        let (status, kind) = (answer.status().as_u16(), answer.headers()["content-type"].to_str().unwrap().to_owned());
+        let body: Value = Encoding::of(&kind).decode(&answer.bytes().await.unwrap()).unwrap();
+        (status, kind, body)
+    };
+    let packed = |body: &Value| Encoding::MessagePack.encode(body, 0).unwrap();
+    let (usual, json) = (("content-type", "application/msgpack"), "application/json");
+
+    let pins =
+        json!({"pins": [{"agent": "support", "runKey": "a"}, {"agent": "support"}, {"agent": "none", "runKey": "b"}]});
+    let (status, kind, answer) = post("pins", packed(&pins), &[usual]).await;
+    assert_eq!((status, kind.as_str(), &answer["pins"][0]["version"]), (200, usual.1, &json!("1.0.0")));
+    assert_eq!(node.api.post("/host/pinion/pins", pins.clone()).await.expect(200), answer);
+    assert_eq!(post("pins", packed(&pins), &[usual, ("accept", json)]).await, (200, json.to_owned(), answer.clone()));
+    let registered = ("accept", "application/vnd.msgpack");
+    assert_eq!(
+        post("pins", pins.to_string().into(), &[registered]).await,
+        (200, registered.1.to_owned(), answer.clone())
+    );
+
+    let run = &answer["pins"][0]["runId"];
+    let beats = json!({"heartbeats": [{"runId": run, "deadlineMs": 60_000}]});
+    assert_eq!(&post("heartbeats", packed(&beats), &[usual]).await.2["heartbeats"][0]["runId"], run);
+    let outcomes = json!({"outcomes": [{"runId": run, "status": "completed", "score": 1, "metrics": {"cost": 0.5}}]});
+    let recorded = post("outcomes", packed(&outcomes), &[usual]).await.2;
+    assert_eq!(recorded, json!({"outcomes": [{"runId": run, "status": "completed", "score": 1.0}]}));
+
+    let (status, kind, refusal) = post("pins", packed(&pins)[..20].to_vec(), &[usual]).await;
+    assert_eq!(
+        (status, kind.as_str(), &refusal["message"]),
+        (400, json, &json!("malformed MessagePack: it ends too soon"))
+    );
 }

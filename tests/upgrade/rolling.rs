@@ -1,5 +1,7 @@
 //! A cluster changes its release one node at a time, while it serves.
 
+use pinion_schemas::pin::PinRequest;
+
 use super::{Release, format_is_raised, gate, load::Load, member, refusals, three_old_nodes};
 use crate::support::*;
 
@@ -98,4 +100,20 @@ async fn three_nodes_are_replaced_put_back_and_replaced_for_good_under_load() {
     })
     .await;
     refusals::assert_old_release_is_refused(&mut cluster, format, &old_directory).await;
+}
+
+#[tokio::test]
+#[ignore = "needs the released binary in PINION_RELEASED"]
+async fn a_client_that_has_spoken_message_pack_goes_on_with_the_first_release() {
+    let mut node = Release::NewHoldingFormat.node(&[]);
+    node.up().await;
+    node.api.deploy("support", "1.0.0", 100, None).await;
+    let client = Api::client_of([&node.api.url], KEY);
+    let pin = async || client.pin(PinRequest::new("support".parse().unwrap(), "key".parse().unwrap())).await.unwrap();
+    let first = pin().await;
+    assert_eq!(pin().await, first);
+    node.stop().await;
+    Release::Old.install_on(&mut node);
+    node.up().await;
+    assert_eq!([pin().await, pin().await], [first.clone(), first]);
 }

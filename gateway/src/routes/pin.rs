@@ -22,6 +22,7 @@ use serde_json::json;
 
 use super::run::{changed_run, wait_until};
 use crate::{
+    batch::{answer_batch, merge, read_batch},
     call::Call,
     headers,
     protocols::names_state,
@@ -35,15 +36,15 @@ pub(super) fn routes() -> Vec<Route> {
     vec![
         Route::new("POST /host/pinion/pins", "pin", Write(Scope::CreateRuns), pin)
             .about("Pin a version for each run key; a key's first pin stands")
-            .takes::<Pins<PinSpec>>()
+            .takes_batch::<Pins<PinSpec>>()
             .gives::<Pins<Item<PinAnswer>>>(200),
         Route::new("POST /host/pinion/outcomes", "report", Write(Scope::CreateRuns), report)
             .about("Report how pinned runs ended, or feedback on any run; the first status stands")
-            .takes::<Outcomes<OutcomeSpec>>()
+            .takes_batch::<Outcomes<OutcomeSpec>>()
             .gives::<Outcomes<Item<Recorded>>>(200),
         Route::new("POST /host/pinion/heartbeats", "keepAlive", Write(Scope::CreateRuns), keep_alive)
             .about("Extend the deadlines of open pins, and learn whether their versions were withdrawn")
-            .takes::<Heartbeats<Heartbeat>>()
+            .takes_batch::<Heartbeats<Heartbeat>>()
             .gives::<Heartbeats<Item<Alive>>>(200),
         Route::new("POST /host/pinion/invoke", "invoke", Write(Scope::CreateRuns), invoke)
             .about("Call an agent in a run of its own, and wait for the end")
@@ -58,34 +59,9 @@ pub(super) fn routes() -> Vec<Route> {
     ]
 }
 
-/// Splits a batch into the items that parsed and the errors of the rest, each with its index in the batch.
-fn split_parsed<T>(items: Vec<Result<T, Error>>) -> (Vec<T>, Vec<(usize, Error)>) {
-    let (mut good, mut bad) = (Vec::with_capacity(items.len()), Vec::new());
-    for (index, item) in items.into_iter().enumerate() {
-        match item {
-            Ok(item) => good.push(item),
-            Err(error) => bad.push((index, error)),
-        }
-    }
-    (good, bad)
-}
-
-/// Puts the parse errors back among the results, so that the response is in the order of the request.
-fn merge<T>(results: impl ExactSizeIterator<Item = Result<T, Error>>, bad: Vec<(usize, Error)>) -> Vec<Item<T>> {
-    let mut items = Vec::with_capacity(results.len() + bad.len());
-    let mut results = results.map(Item::from);
-    for (index, error) in bad {
-        items.extend(results.by_ref().take(index - items.len()));
-        items.push(Item::Refused(error));
-    }
-    items.extend(results);
-    items
-}
-
 async fn pin(call: Call) -> Result<Response, Error> {
-    let (caller, bytes) = (call.caller()?, &call.body.bytes);
-    let (good, bad) = off_the_workers_if_large(bytes.len(), || parse_pin_specs(bytes).map(split_parsed::<PinSpec>))?;
-    call.app.rates.take(&caller.tenant, good.len())?;
+    let (good, bad) = read_batch(&call, parse_pin_specs)?;
+    call.app.rates.take(call.tenant()?, good.len())?;
     let of_request = trace_in(&call.head.headers);
     let pins = if good.iter().all(|spec| spec.traceparent.is_none()) {
         pin_in_trace(&call, of_request, good.into_iter().map(Into::into).collect()).await?
@@ -100,14 +76,15 @@ async fn pin(call: Call) -> Result<Response, Error> {
         true => PinAnswer::Withdrawn { pinned, withdrawn: true },
         false => PinAnswer::Plain(pinned),
     };
-    Ok(ok(&Pins { pins: merge(pins.into_iter().map(|result| result.map(answer)), bad) }))
+    let pins = merge(pins.into_iter().map(|result| result.map(answer)), bad);
+    Ok(answer_batch(&call, pins.len(), &Pins { pins }))
 }
 
 async fn keep_alive(call: Call) -> Result<Response, Error> {
-    let (good, bad) =
-        off_the_workers_if_large(call.body.bytes.len(), || parse_heartbeats(&call.body.bytes).map(split_parsed))?;
+    let (good, bad) = read_batch(&call, parse_heartbeats)?;
     let results = call.app.node.keep_alive(Arc::clone(call.caller()?), good).await?;
-    Ok(ok(&Heartbeats { heartbeats: merge(results.into_iter(), bad) }))
+    let heartbeats = merge(results.into_iter(), bad);
+    Ok(answer_batch(&call, heartbeats.len(), &Heartbeats { heartbeats }))
 }
 
 async fn pin_in_trace(
@@ -124,11 +101,9 @@ async fn pin_in_trace(
 }
 
 async fn report(call: Call) -> Result<Response, Error> {
-    let (good, bad) =
-        off_the_workers_if_large(call.body.bytes.len(), || parse_outcome_specs(&call.body.bytes).map(split_parsed))?;
-    Ok(ok(&Outcomes {
-        outcomes: merge(call.app.node.report(Arc::clone(call.caller()?), good).await?.into_iter(), bad),
-    }))
+    let (good, bad) = read_batch(&call, parse_outcome_specs)?;
+    let outcomes = merge(call.app.node.report(Arc::clone(call.caller()?), good).await?.into_iter(), bad);
+    Ok(answer_batch(&call, outcomes.len(), &Outcomes { outcomes }))
 }
 
 async fn invoke(mut call: Call) -> Result<Response, Error> {

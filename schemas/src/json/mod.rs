@@ -109,7 +109,7 @@ fn in_words(path: &str, error: &serde_json::Error) -> Error {
 }
 
 /// Makes a struct read from an object only. serde would also fill it from an array, by position.
-struct Object<T>(T);
+pub(crate) struct Object<T>(pub T);
 
 impl<'de, T: Deserialize<'de>> Deserialize<'de> for Object<T> {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {

@@ -1,14 +1,16 @@
 //! Pins and their outcomes, for fleets that execute runs themselves.
 
+mod batch;
+
 use std::collections::BTreeMap;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::value::RawValue;
 
+pub use self::batch::{parse_heartbeats, parse_outcome_specs, parse_outcomes, parse_pin_specs, parse_pins};
 use crate::{
-    AgentId, Channel, Code, Error, MetricName, Reference, RunId, Timestamp, Traceparent, UserKey, Version, json,
-    limits, run::Status, spelled::spelled,
+    AgentId, Channel, Error, MetricName, Reference, RunId, Timestamp, Traceparent, UserKey, Version, limits,
+    run::Status, spelled::spelled,
 };
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -52,13 +54,6 @@ pub struct PinSpec {
     /// With `false`, it is drawn as usual but counts in no rollout and in no version's health: for load tests and probes.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub judged: Option<bool>,
-}
-
-fn check_deadline(ms: u64) -> Result<(), Error> {
-    match (1..=limits::PIN_LIFE_MS).contains(&ms) {
-        true => Ok(()),
-        false => Err(Error::invalid("deadlineMs", format!("expected 1 to {}, which is 30 days", limits::PIN_LIFE_MS))),
-    }
 }
 
 impl From<PinRequest> for PinSpec {
@@ -273,72 +268,4 @@ pub struct Pins<T> {
 #[schemars(rename = "OutcomesOf{T}")]
 pub struct Outcomes<T> {
     pub outcomes: Vec<T>,
-}
-
-/// Reads a batch of pins, in which a bad item fails alone.
-pub fn parse_pins(body: &[u8]) -> Result<Vec<Result<PinRequest, Error>>, Error> {
-    let Pins { pins } = json::parse_flat(body)?;
-    parse_items("pins", pins, |text| json::parse_flat(text.as_bytes()))
-}
-
-#[doc(hidden)]
-pub fn parse_pin_specs(body: &[u8]) -> Result<Vec<Result<PinSpec, Error>>, Error> {
-    let Pins { pins } = json::parse_flat(body)?;
-    parse_items("pins", pins, |text| {
-        let spec: PinSpec = json::parse_flat(text.as_bytes())?;
-        spec.deadline_ms.map_or(Ok(()), check_deadline).map(|()| spec)
-    })
-}
-
-#[doc(hidden)]
-pub fn parse_heartbeats(body: &[u8]) -> Result<Vec<Result<Heartbeat, Error>>, Error> {
-    let Heartbeats { heartbeats } = json::parse_flat(body)?;
-    parse_items("heartbeats", heartbeats, |text| {
-        let beat: Heartbeat = json::parse_flat(text.as_bytes())?;
-        check_deadline(beat.deadline_ms).map(|()| beat)
-    })
-}
-
-/// Reads a batch of outcomes, in which a bad item fails alone.
-pub fn parse_outcomes(body: &[u8]) -> Result<Vec<Result<Outcome, Error>>, Error> {
-    let narrowed = |spec: OutcomeSpec| match spec.status.filter(|_| spec.metrics.is_empty() && spec.error.is_none()) {
-        Some(status) => Ok(Outcome { run_id: spec.run_id, status, score: spec.score }),
-        None => Err(Error::invalid("status", "expected a status, and no metrics or error")),
-    };
-    Ok(parse_outcome_specs(body)?.into_iter().map(|spec| narrowed(spec?)).collect())
-}
-
-#[doc(hidden)]
-pub fn parse_outcome_specs(body: &[u8]) -> Result<Vec<Result<OutcomeSpec, Error>>, Error> {
-    // Ids are opaque to callers, so a malformed one is unknown rather than invalid.
-    #[derive(Deserialize)]
-    #[serde(rename_all = "camelCase", deny_unknown_fields)]
-    struct Reported {
-        run_id: smol_str::SmolStr,
-        status: Option<OutcomeStatus>,
-        score: Option<f64>,
-        metrics: Option<BTreeMap<MetricName, f64>>,
-        #[serde(default, deserialize_with = "json::optional_object")]
-        error: Option<ReportedError>,
-    }
-
-    let Outcomes { outcomes } = json::parse_flat(body)?;
-    parse_items("outcomes", outcomes, |text| {
-        let Reported { run_id, status, score, metrics, error } = json::parse_flat(text.as_bytes())?;
-        let (run_id, metrics) = (run_id.parse().map_err(Error::not_found)?, metrics.unwrap_or_default());
-        let outcome = OutcomeSpec { run_id, status, score, metrics, error };
-        outcome.validate().map(|()| outcome)
-    })
-}
-
-fn parse_items<T>(
-    field: &str,
-    items: Vec<&RawValue>,
-    parse: impl Fn(&str) -> Result<T, Error>,
-) -> Result<Vec<Result<T, Error>>, Error> {
-    if items.len() > limits::BATCH_ITEMS {
-        let message = format!("{field}: a batch holds at most {} items; split it", limits::BATCH_ITEMS);
-        return Err(Error::new(Code::ValidationError, message).with("field", field).with("limit", limits::BATCH_ITEMS));
-    }
-    Ok(items.into_iter().map(|item| parse(item.get())).collect())
 }
