@@ -1,4 +1,4 @@
-"""Measures Pinion beside its peers. Needs Linux, a release build, Node, and Debian's wrk, etcd-server and nginx.
+"""Measures Pinion beside its peers. Needs Linux, a release build, Node, and the packages in docs/performance.md.
 
 Usage: python3 loadtest/bench/bench.py [SECTION...]    With none, the table of peers.
 """
@@ -13,12 +13,12 @@ from features import amounts, client, imports, install_client, rollout, tracing
 from generator import generator
 from machine import watching_the_machine
 from neighbours import neighbours, tenfold
-from peers import calls, install, starts, three_nodes
+from peers import batches, calls, install, starts, three_nodes
 from proxy import install_litellm, proxy
 from scale import agents, console, growth, waiting
 from stress import failover, overload, soak
 
-PEERS = (starts, calls, three_nodes)
+PEERS = (starts, batches, calls, three_nodes)
 FEATURES = (tracing, rollout, amounts, client, imports)
 OTHERS = (growth, agents, console, waiting, *FEATURES, failover, overload, neighbours, tenfold, soak, generator)
 EARLIER = (build, baseline)
@@ -39,7 +39,7 @@ def main() -> None:
             install_litellm()
         if client in chosen:
             install_client()
-        if build in chosen or baseline in chosen:
+        if {build, baseline, starts, batches} & set(chosen):
             prepare(will_build=build in chosen)
         # With only loopback, no peer can reach out, as Restate does to look for updates.
         os.execvpe("unshare", ["unshare", "-rn", sys.executable, *sys.argv], {**os.environ, INSIDE: "1"})

@@ -99,15 +99,20 @@ def build() -> None:
     print(f"this checkout to {BASELINE}: processor {processor:.2f}x, wall {wall:.2f}x, size {size:.2f}x")
 
 
-def baseline() -> None:
-    """Pins on the earlier commit's binary and on this checkout's."""
+def both_binaries() -> dict[str, Path]:
+    """By name, the earlier one first. That is built if need be."""
     if not PINION.is_file():
         sys.exit(f"{PINION} is missing; run cargo build --release, or set PINION_BINARY")
     if not baseline_binary().is_file():
         if READY_BINARY:
             sys.exit(f"BENCH_BASELINE_BINARY: {READY_BINARY} is not a file")
         cold_build(baseline_source(), keep_as=kept_binary())
-    binaries = {READY_BINARY or BASELINE: baseline_binary(), "this checkout": PINION}
+    return {READY_BINARY or BASELINE: baseline_binary(), "this checkout": PINION}
+
+
+def baseline() -> None:
+    """Pins on the earlier commit's binary and on this checkout's."""
+    binaries = both_binaries()
     for kind, work in (("pin", "single pins"), ("batch", f"pins in batches of {BATCH}")):
         works = {f"{work}, {name}": partial(pins_of, binary, 1, 0, kind) for name, binary in binaries.items()}
         compare(works, alternating=True)

@@ -33,7 +33,7 @@ def wrk(url: str, kind: str, seconds: int = SECONDS, connections: int = 256, age
     command = ["wrk", *options, url, "--", kind, secrets.token_hex(4), KEY, str(agents)]
     last_line = subprocess.run(command, check=True, capture_output=True, text=True).stdout.splitlines()[-1]
     requests, refused, micros, p99 = map(int, last_line.split())
-    each = BATCH if kind == "batch" else 1
+    each = BATCH if kind in ("batch", "packed") else 1
     return Load((requests - refused) * each, refused * each, micros / 1e6, p99 / 1e3)
 
 

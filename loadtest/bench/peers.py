@@ -1,4 +1,4 @@
-"""Pinion beside Restate, etcd and nginx."""
+"""Pinion beside Restate, Redis, etcd, nginx and an earlier commit of its own."""
 
 import subprocess
 from collections.abc import Iterator
@@ -6,7 +6,9 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
-from load import Load, canary, compare, pins, put_workflow, wrk
+from earlier import both_binaries
+from load import BATCH, Load, canary, compare, pins, pins_of, put_workflow, wrk
+from redis_peer import redis_sets
 from servers import CACHE, call, etcd, free_address, nginx, pinion, running, until
 
 RESTATE = CACHE / "node_modules/@restatedev/restate-server-linux-x64/bin/restate-server"
@@ -66,16 +68,24 @@ def runs(kind: str) -> Load:
         return load
 
 
+def pinions(kind: str) -> dict[str, partial[Load]]:
+    return {f"Pinion, {name}": partial(pins_of, binary, 1, 0, kind) for name, binary in both_binaries().items()}
+
+
 def starts() -> None:
-    compare(
-        {
-            "Restate, durable starts": partial(restate, "send"),
-            "nginx, a draw with nothing stored": draws,
-            "etcd, puts": partial(etcd_puts, 1),
-            "Pinion, single pins": partial(pins, 1, 0, "pin"),
-            "Pinion, pins in batches of 100": partial(pins, 1, 0, "batch"),
-        }
-    )
+    """One request for each."""
+    others = {
+        "nginx, a draw with nothing stored": draws,
+        "Redis, SET NX": partial(redis_sets, 1),
+        "etcd, puts": partial(etcd_puts, 1),
+        "Restate, durable starts": partial(restate, "send"),
+    }
+    compare({**others, **pinions("pin")})
+
+
+def batches() -> None:
+    redis = {f"Redis, pipelines of {BATCH}": partial(redis_sets, BATCH)}
+    compare({**redis, **pinions("batch"), "the same in MessagePack": partial(pins, 1, 0, "packed")})
 
 
 def calls() -> None:

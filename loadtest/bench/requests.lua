@@ -29,10 +29,22 @@ local function pins(size)
   return "/host/pinion/pins", '{"pins":[' .. table.concat(items, ",") .. "]}"
 end
 
+local PACKED = "\130\166runKey\217\036" .. KEY .. "\165agent\174support@stable"
+
+local function packed_pins()
+  local items = {}
+  for index = 1, 100 do
+    items[index] = with_key(PACKED)
+  end
+  headers["Content-Type"] = "application/msgpack"
+  return "/host/pinion/pins", "\129\164pins\220\000\100" .. table.concat(items)
+end
+
 local kinds = {
   put = function() return "/v3/kv/put", '{"key":"' .. key() .. '","value":"Mi4wLjA="}' end,
   pin = function() return pins(1) end,
   batch = function() return pins(100) end,
+  packed = packed_pins,
   bulk = function() return pins(10000) end,
   invoke = function() return "/host/pinion/invoke", '{"agent":"support@stable","input":{}}' end,
   send = function()
