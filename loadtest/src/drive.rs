@@ -93,6 +93,7 @@ pub(crate) struct Driver<'a> {
 struct Conversations {
     numbers: Range<u32>,
     turn: u16,
+    last_turn: u16,
     before: Vec<Option<(u16, u64)>>,
 }
 
@@ -116,7 +117,9 @@ impl Driver<'_> {
         let total = self.total();
         // All connections run in one task. Under tokio's cooperative budget, once that ran out, the remaining ones would
         // be polled without making progress.
-        unconstrained(try_join_all(callers.into_iter().map(|caller| self.keep_calling(caller, total)))).await?;
+        // Their first conversations differ in length, or all would come to each turn together, as no real users do.
+        let callers = callers.into_iter().zip((1..=self.plan.turns).rev().cycle());
+        unconstrained(try_join_all(callers.map(|(caller, turns)| self.keep_calling(caller, turns, total)))).await?;
         let mut measured = self.measured.borrow_mut();
         measured.elapsed = self.start.elapsed();
         if self.plan.rate.is_some() && !self.stop.is_cancelled() {
@@ -128,9 +131,9 @@ impl Driver<'_> {
         Ok(())
     }
 
-    async fn keep_calling(&self, mut caller: Caller<'_>, total: u64) -> Result<(), Error> {
+    async fn keep_calling(&self, mut caller: Caller<'_>, first_turns: u16, total: u64) -> Result<(), Error> {
         let limit = self.plan.duration.map(|it| it + if self.plan.rate.is_some() { GRACE } else { Duration::ZERO });
-        let mut held = Conversations { numbers: 0..0, turn: self.plan.turns, before: Vec::new() };
+        let mut held = Conversations { numbers: 0..0, turn: 0, last_turn: first_turns, before: Vec::new() };
         while limit.is_none_or(|limit| self.start.elapsed() < limit) && !self.stop.is_cancelled() {
             if self.played.is_some_and(|(_, outcomes)| outcomes.is_full()) {
                 tokio::time::sleep(ROOM_EVERY).await;
@@ -162,8 +165,11 @@ impl Driver<'_> {
         let mut measured = self.measured.borrow_mut();
         let first = measured.next_run;
         let count = (total - first).min(self.plan.batch as u64) as u32;
-        if held.turn == self.plan.turns {
-            (held.numbers.start, held.turn) = (measured.next_conversation, 0);
+        if held.turn == held.last_turn {
+            (held.turn, held.last_turn) = (0, self.plan.turns);
+        }
+        if held.turn == 0 {
+            held.numbers.start = measured.next_conversation;
             held.before.clear();
             held.before.resize(count as usize, None);
             measured.next_conversation += count;

@@ -50,7 +50,7 @@ async fn a_revision_covers_what_the_agents_own_does_not_and_is_never_ignored() {
 
     api.send("PUT", "/host/pinion/policy", json!({"approvals": 1})).await.expect(200);
     let harmless = preview(api).await.expect(200);
-    assert_contains(&harmless["effects"].to_string(), &["waits for approval, with 0 of 1 votes"]);
+    assert_contains(&harmless["effects"].to_string(), &["will wait for approval, with 0 of 1 votes"]);
     api.send("PUT", "/host/pinion/policy", json!({})).await.expect(200);
     let refused = expecting(&text(&harmless["revision"])).post(MOVES, promotion.clone()).await;
     assert_eq!(refused.refused(409, "deployment_state_conflict", &["100% to 1.0.0"])["reason"], "stale-revision");

@@ -75,7 +75,7 @@ fn version(name: &Version, before: &VersionNow, after: &VersionNow) -> impl Iter
     };
     let votes = match (&before.request, &after.request) {
         (earlier, Some((title, votes, required))) if *earlier != after.request => {
-            Some(format!("\"{title}\" waits for approval, with {votes} of {required} votes."))
+            Some(format!("\"{title}\" will wait for approval, with {votes} of {required} votes."))
         }
         (Some((title, ..)), None) => Some(format!("\"{title}\" waits no longer.")),
         _ => (after.votes > before.votes).then(|| format!("The vote is kept, and counts when {name} is deployed.")),
