@@ -16,8 +16,9 @@ use axum::{
 use super::{checks, report_of, with_canary};
 use crate::support::*;
 
-/// Half of them is an odd number of batches, so that sessions are open at the rollback.
-const PINS: usize = 3_400;
+/// The batch that is under way at the rollback opens sessions, and is still drawn as before it.
+const PINS: usize = 3_200;
+const BATCH: usize = 100;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Fault {
@@ -54,9 +55,9 @@ impl Server {
         let (user, session) = (text(&pin["routingKey"]), text(&pin["sessionKey"]));
         let is_rare = store.versions.len() % 100 == 99;
         let other = |version: &str| if version == "1.0.0" { "2.0.0" } else { "1.0.0" };
-        if store.looks >= 2 {
+        if store.versions.len() >= PINS / 2 + BATCH {
             // A session that is left on it, which the split does not count.
-            let is_left = self.fault == Fault::PinAfterRollback && store.versions.len() < PINS / 2 + 200;
+            let is_left = self.fault == Fault::PinAfterRollback;
             return store.sessions.get(&session).copied().filter(|_| is_left).unwrap_or("1.0.0");
         } else if let Some(&version) = store.sessions.get(&session) {
             return if self.fault == Fault::SessionMoves && is_rare { other(version) } else { version };
@@ -151,8 +152,10 @@ async fn each_check_fails_for_its_own_fault_and_for_no_other() {
     ] {
         let first = Server { fault, is_second_node: false, statuses: statuses.clone(), store: Arc::default() };
         let urls = [first.clone().listen().await, Server { is_second_node: true, ..first }.listen().await].join(",");
-        let shape = "--batch 100 --connections 1 --turns 2 --users 1500 --skew 0.3 --seed 1";
-        let report = report_of(&node.cli(&format!("load support --pins {PINS} {shape} --json --url {urls}")).await);
+        let shape = "--connections 1 --turns 2 --users 1500 --skew 0.3 --seed 1";
+        let report = report_of(
+            &node.cli(&format!("load support --pins {PINS} --batch {BATCH} {shape} --json --url {urls}")).await,
+        );
         assert_eq!(checks(&report, false), failed, "{fault:?}: {}", report["checks"]);
         assert_eq!(checks(&report, true).len() + failed.len(), 8, "{fault:?}: {}", report["checks"]);
     }

@@ -99,5 +99,5 @@ async fn a_scenario_that_cannot_be_met_is_refused_at_its_line_before_any_load() 
     }
     assert_contains(&node.cli("load support@9.0.0").await.refusal(), &["no version 9.0.0"]);
     assert_contains(&node.cli("load support --report nowhere/r.html").await.refusal(), &["cannot write"]);
-    assert_eq!(node.api.metric("pinion_pins_total").await, 0.0);
+    assert!(!node.api.get("/metrics").await.text.contains("pinion_pins_total"));
 }
