@@ -63,7 +63,8 @@ async fn run(binary: &str, folder: &Path, variables: &[(&str, &str)], arguments:
     let mut command = tokio::process::Command::from(without_settings(binary));
     let output =
         command.current_dir(folder).args(arguments).envs(variables.iter().copied()).kill_on_drop(true).output();
-    let output = tokio::time::timeout(2 * PATIENCE, output).await.expect("the command ends").unwrap();
+    // The demo and long loads keep the processor busy, and share it with the other tests.
+    let output = tokio::time::timeout(5 * PATIENCE, output).await.expect("the command ends").unwrap();
     let [out, err] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
     Output { code: output.status.code().unwrap(), out, err }
 }

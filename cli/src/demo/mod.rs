@@ -30,7 +30,8 @@ use crate::{
 };
 
 const RUNS: usize = 500;
-const PINS: u64 = 50_000;
+/// An unoptimised build would spend half the demo on more.
+const PINS: u64 = if cfg!(debug_assertions) { 5_000 } else { 50_000 };
 const CANARY_PERCENT: u8 = 10;
 
 #[derive(Args)]
