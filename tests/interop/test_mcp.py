@@ -117,7 +117,8 @@ def test_a_tool_is_stopped_with_its_run(host, serve, as_json):
         finally:
             stopped.set()
 
-    url, agent = serve(lambda _: server.streamable_http_app(json_response=as_json)), f"waiter-{as_json:d}"
+    app = server.streamable_http_app(json_response=as_json, json_cancel_on_disconnect=True)
+    url, agent = serve(lambda _: app), f"waiter-{as_json:d}"
     host.deploy(agent, url=f"{url}/mcp", protocol="mcp", tool="wait")
     host.put(f"ask-{agent}", typeId="core.identity", agent={"agentId": agent})
     run = host.start(f"ask-{agent}")
