@@ -1,7 +1,7 @@
 """Pinion beside Restate, Redis, etcd, nginx and an earlier commit of its own."""
 
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -74,7 +74,7 @@ def pinions(kind: str) -> dict[str, partial[Load]]:
 
 def starts() -> None:
     """One request for each."""
-    others = {
+    others: dict[str, Callable[[], Load]] = {
         "nginx, a draw with nothing stored": draws,
         "Redis, SET NX": partial(redis_sets, 1),
         "etcd, puts": partial(etcd_puts, 1),

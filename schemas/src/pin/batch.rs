@@ -28,7 +28,7 @@ macro_rules! read_items {
             Err(_) => {
                 let text = $encoding.to_json($body)?;
                 let $envelope { $field } = json::parse_flat(&text)?;
-                each(stringify!($field), $field, |item| $check(parse_item(item)?))
+                each(stringify!($field), $field, |item| parse_item(item).and_then($check))
             }
         }
     };
