@@ -94,9 +94,9 @@ impl Rows {
         self.range(prefix, &[], None)
     }
 
-    /// The size of a row that was written so lately that it is still in the backlog, and so needs no disk to be read.
+    /// The size of a row that was written so lately that it needs no disk to be read.
     pub fn recent_size(&self, key: &Key) -> Option<usize> {
-        self.unwritten.get(key)?.as_ref().map(|row| row.len())
+        self.unwritten.get(key).map_or_else(|| self.db.recent.size(key), |row| row.as_ref().map(|row| row.len()))
     }
 
     pub fn get(&self, key: &Key) -> io::Result<Option<Slice>> {

@@ -14,6 +14,7 @@ use std::{
 use fjall::Slice;
 use lsm_tree::AbstractTree;
 use parking_lot::Mutex;
+use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{Db, Key, Space};
 
@@ -49,16 +50,23 @@ impl Entry {
     }
 }
 
+/// Three bits of 128. Most entries change a few rows, so the union of their keys' bits rules nearly all of them out.
+fn bits_of(key: &Key) -> u128 {
+    xxh3_64(&key.bytes).to_le_bytes()[..3].iter().fold(0, |bits, byte| bits | 1 << (byte % 128))
+}
+
 /// The backlog at one moment, oldest first.
 #[derive(Clone, Default)]
 pub(crate) struct Unwritten {
-    entries: Arc<Vec<Arc<Entry>>>,
+    /// Each with the bits of its keys.
+    entries: Arc<Vec<(u128, Arc<Entry>)>>,
     bytes: usize,
 }
 
 impl Unwritten {
     pub fn get(&self, key: &Key) -> Option<&Option<Slice>> {
-        self.entries.iter().rev().find_map(|entry| {
+        let wanted = bits_of(key);
+        self.entries.iter().rev().filter(|(bits, _)| bits & wanted == wanted).find_map(|(_, entry)| {
             entry.changes.binary_search_by(|(changed, _)| changed.cmp(key)).ok().map(|index| &entry.changes[index].1)
         })
     }
@@ -69,7 +77,7 @@ impl Unwritten {
 
     /// The newest change to each row, in key order, among the changes that `part` selects from each entry.
     fn newest<'a>(&'a self, part: impl Fn(&'a Entry) -> &'a [RowWrite]) -> Vec<&'a RowWrite> {
-        let mut changes: Vec<_> = self.entries.iter().rev().flat_map(|entry| part(entry)).collect();
+        let mut changes: Vec<_> = self.entries.iter().rev().flat_map(|(_, entry)| part(entry)).collect();
         changes.sort_by_key(|(key, _)| key);
         changes.dedup_by(|(one, _), (other, _)| one == other);
         changes
@@ -112,9 +120,10 @@ impl Db {
         self.backlog.check()?;
         let bytes = changes.iter().map(|(key, row)| key.bytes.len() + row.as_ref().map_or(0, |row| row.len())).sum();
         changes.sort_unstable_by(|(one, _), (other, _)| one.cmp(other));
+        let bits = changes.iter().fold(0, |bits, (key, _)| bits | bits_of(key));
         self.throttle.count_entry();
         let mut unwritten = self.backlog.unwritten.lock();
-        Arc::make_mut(&mut unwritten.entries).push(Arc::new(Entry { changes, bytes }));
+        Arc::make_mut(&mut unwritten.entries).push((bits, Arc::new(Entry { changes, bytes })));
         unwritten.bytes += bytes;
         let is_full = unwritten.entries.len() > MOST_ENTRIES || unwritten.bytes > MOST_BYTES;
         drop(unwritten);
@@ -132,7 +141,8 @@ impl Db {
         }
         let mut batch = self.database.batch();
         // In key order, each insertion finds most of its path through the memtable still in the processor's cache.
-        for (key, value) in taken.newest(|entry| &entry.changes) {
+        let changes = taken.newest(|entry| &entry.changes);
+        for (key, value) in &changes {
             match value {
                 Some(value) => batch.insert(self.space(key.space), &key.bytes[..], value.clone()),
                 None => batch.remove(self.space(key.space), &key.bytes[..]),
@@ -147,9 +157,10 @@ impl Db {
             tracing::error!("{failure}");
             return self.backlog.check();
         }
+        self.recent.add(&changes);
         let mut unwritten = self.backlog.unwritten.lock();
         let rest = unwritten.entries[taken.entries.len()..].to_vec();
-        *unwritten = Unwritten { bytes: rest.iter().map(|entry| entry.bytes).sum(), entries: Arc::new(rest) };
+        *unwritten = Unwritten { bytes: rest.iter().map(|(_, entry)| entry.bytes).sum(), entries: Arc::new(rest) };
         Ok(())
     }
 }

@@ -1,6 +1,7 @@
 //! One open fjall database, with the backlog in front of it and the upkeep of its files.
 
 mod backlog;
+mod recent;
 mod reclaim;
 pub mod scrub;
 
@@ -12,8 +13,8 @@ use std::{
 
 use fjall::{Database, Keyspace, PersistMode};
 
-use self::backlog::Backlog;
 pub(crate) use self::backlog::Unwritten;
+use self::{backlog::Backlog, recent::RecentRows};
 use crate::{
     RenewableIndex, Space,
     damage::{Unusable, check_database, find_damaged_table, is_damage, is_io_damage, mark_journals},
@@ -32,6 +33,7 @@ pub struct Db {
     pub hash_index: RenewableIndex,
     pub journals: Journals,
     backlog: Backlog,
+    pub(crate) recent: RecentRows,
     /// What the search for a damaged table found. It is made once, since any cause for it stops the node.
     damage: OnceLock<Option<String>>,
     pub(crate) throttle: Throttle,
@@ -72,6 +74,7 @@ impl Db {
             hash_index: index(path.join("run-keys"))?,
             journals: Journals::new(path.clone()),
             backlog: Backlog::default(),
+            recent: RecentRows::default(),
             damage: OnceLock::new(),
             throttle,
             path,
