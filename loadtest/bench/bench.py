@@ -39,7 +39,7 @@ def main() -> None:
             install_litellm()
         if client in chosen:
             install_client()
-        if {build, baseline, starts, batches} & set(chosen):
+        if {build, baseline, starts, batches, calls} & set(chosen):
             prepare(will_build=build in chosen)
         # With only loopback, no peer can reach out, as Restate does to look for updates.
         os.execvpe("unshare", ["unshare", "-rn", sys.executable, *sys.argv], {**os.environ, INSIDE: "1"})

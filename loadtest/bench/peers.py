@@ -9,7 +9,7 @@ from pathlib import Path
 from earlier import both_binaries
 from load import BATCH, Load, canary, compare, pins, pins_of, put_workflow, wrk
 from redis_peer import redis_sets
-from servers import CACHE, call, etcd, free_address, nginx, pinion, running, until
+from servers import CACHE, PINION, call, cluster_of, etcd, free_address, nginx, running, until
 
 RESTATE = CACHE / "node_modules/@restatedev/restate-server-linux-x64/bin/restate-server"
 
@@ -54,9 +54,9 @@ def draws() -> Load:
         return wrk(url, "pin")
 
 
-def runs(kind: str) -> Load:
+def runs(binary: Path, kind: str) -> Load:
     """The time includes that which the last runs need to end."""
-    with node_agent("pinion") as agent, pinion(1) as [server]:
+    with node_agent("pinion") as agent, cluster_of(binary, 1) as [server]:
         canary(server.url, agent)
         put_workflow(server.url, {"typeId": "core.identity", "agent": {"agentId": "support", "channel": "stable"}})
         wrk(server.url, kind, 1)
@@ -89,13 +89,9 @@ def batches() -> None:
 
 
 def calls() -> None:
-    compare(
-        {
-            "Restate, whole calls": partial(restate, "call"),
-            "Pinion, /invoke": partial(runs, "invoke"),
-            "Pinion, one-agent workflow runs": partial(runs, "run"),
-        }
-    )
+    works = {"Restate, whole calls": partial(restate, "call")}
+    works |= {f"/invoke, {name}": partial(runs, binary, "invoke") for name, binary in both_binaries().items()}
+    compare({**works, "one-agent workflow runs": partial(runs, PINION, "run")})
 
 
 def three_nodes() -> None:
