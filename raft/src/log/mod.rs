@@ -1,7 +1,10 @@
 //! The Raft log on disk: the only thing that is synced before a write is answered.
 
+mod damage;
+mod records;
+
 use std::{
-    fmt::{Debug, Display},
+    fmt::Debug,
     fs, io,
     ops::{Bound, RangeBounds},
     path::{Path, PathBuf},
@@ -19,15 +22,17 @@ use openraft::{
     type_config::alias::EntryOf,
 };
 use parking_lot::RwLock;
-use raft_log::{RaftLog, api::raft_log_writer::RaftLogWriter, codeq};
-use serde::{Serialize, de::DeserializeOwned};
+use raft_log::{RaftLog, api::raft_log_writer::RaftLogWriter};
 use tokio::sync::oneshot;
 
+use self::{
+    damage::{check_whole, damaged, unreadable},
+    records::{Packed, Synced, WalTypes},
+};
 use crate::{
-    directory::REMEDY,
     log_end::{End, EndFile},
     metrics::Instruments,
-    types::{LogId, Member, NodeId, Proposal, Types, Vote, blocking, decode, encode},
+    types::{LogId, Member, NodeId, Proposal, Types, Vote, blocking},
 };
 
 /// An append to a follower stops taking entries once it has this many bytes.
@@ -169,51 +174,6 @@ fn end_of(wal: &RaftLog<WalTypes>) -> End {
         entries: state.last().map_or(0, |id| id.0.index + 1),
         vote_term: state.vote().map_or(0, |vote| vote.0.leader_id.term),
     }
-}
-
-/// raft-log notices a file that is missing between two others, but not one at either end.
-fn check_whole(wal: &RaftLog<WalTypes>, folder: &Path, end_file: &EndFile) -> io::Result<()> {
-    let (first, end) = (first_index(wal), end_of(wal));
-    if let Some(synced) = end_file.read().filter(|synced| end.is_short_of(*synced)) {
-        if end.entries == 0 {
-            return Err(damaged(folder, "its entries are missing"));
-        }
-        let why = format!(
-            "its newest file was cut short or deleted: it has {} entries and a vote in term {}, and {} says {} and {}",
-            end.entries,
-            end.vote_term,
-            end_file.path.display(),
-            synced.entries,
-            synced.vote_term
-        );
-        return Err(damaged(folder, why));
-    }
-    if first < end.entries && wal.read(first, first + 1).next().is_none() {
-        return Err(damaged(folder, format_args!("its oldest file, with entry {first}, is missing")));
-    }
-    Ok(())
-}
-
-fn damaged(path: &Path, why: impl Display) -> io::Error {
-    io::Error::other(format!("{} is damaged ({why}); {REMEDY}", path.display()))
-}
-
-fn unreadable(folder: &Path, error: &io::Error) -> io::Error {
-    use io::ErrorKind::{InvalidData, InvalidInput, Other, UnexpectedEof};
-    match error.kind() {
-        InvalidData if error.to_string().starts_with("Gap between chunks") => {
-            damaged(folder, "a file before its newest was cut short or deleted")
-        }
-        InvalidData | InvalidInput | Other | UnexpectedEof => damaged(&file_named_by(error, folder), error),
-        _ => failed(folder, error),
-    }
-}
-
-/// The damaged file that `error` is about. raft-log's message gives only the chunk number, which is in the file's name.
-fn file_named_by(error: &io::Error, folder: &Path) -> PathBuf {
-    let text = error.to_string();
-    let number = text.split_once("ChunkId(").and_then(|(_, rest)| rest.split_once(')'));
-    number.map_or_else(|| folder.to_owned(), |(number, _)| folder.join(format!("r-{number}.wal")))
 }
 
 fn failed(path: &Path, error: &io::Error) -> io::Error {
@@ -358,63 +318,6 @@ pub(crate) fn size_of_payload(payload: &Payload) -> u64 {
     match payload {
         EntryPayload::Normal(proposal) => FRAMING + proposal.command.len() as u64,
         _ => FRAMING,
-    }
-}
-
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-struct WalTypes;
-
-impl raft_log::Types for WalTypes {
-    type LogId = Packed<LogId>;
-    type LogPayload = Packed<Payload>;
-    type Vote = Packed<Vote>;
-    type Callback = Synced;
-    type UserData = Packed<()>;
-
-    fn log_index(id: &Packed<LogId>) -> u64 {
-        id.0.index
-    }
-
-    fn payload_size(payload: &Packed<Payload>) -> u64 {
-        size_of_payload(&payload.0)
-    }
-}
-
-struct Synced(Box<dyn FnOnce(io::Result<()>) + Send>);
-
-impl raft_log::Callback for Synced {
-    fn send(self, result: io::Result<()>) {
-        (self.0)(result);
-    }
-}
-
-/// A value as the log stores it: its length, the length's bitwise complement, then the value in MessagePack.
-///
-/// raft-log treats a record that runs past the end of the file as a torn write, and truncates the file there. A damaged
-/// length would look the same, and acknowledged entries would be lost. The complement tells the two apart.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-struct Packed<T>(T);
-
-impl<T: Serialize> codeq::Encode for Packed<T> {
-    fn encode<W: io::Write>(&self, mut out: W) -> io::Result<usize> {
-        let bytes = encode(&self.0)?;
-        let length = bytes.len() as u32;
-        out.write_all(&length.to_be_bytes())?;
-        out.write_all(&(!length).to_be_bytes())?;
-        out.write_all(&bytes)?;
-        Ok(8 + bytes.len())
-    }
-}
-
-impl<T: DeserializeOwned> codeq::Decode for Packed<T> {
-    fn decode<R: io::Read>(mut input: R) -> io::Result<Self> {
-        let (length, complement) = (u32::decode(&mut input)?, u32::decode(&mut input)?);
-        if length != !complement || length as usize > RECORD_BYTES {
-            return Err(io::Error::new(io::ErrorKind::InvalidData, "a record's length is damaged"));
-        }
-        let mut bytes = vec![0; length as usize];
-        input.read_exact(&mut bytes)?;
-        decode(&bytes).map(Self)
     }
 }
 
