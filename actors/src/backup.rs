@@ -17,7 +17,7 @@ use pinion_state::{
     replica::Replica,
     rows::Meta,
 };
-use pinion_store::{Export, Import};
+use pinion_store::{Export, Import, Written};
 use serde::{Deserialize, Serialize};
 
 use crate::{clock::now, machine::RaftMachine, secret::ClusterSecret};
@@ -50,14 +50,14 @@ pub(crate) fn write(
     directory: &DataDirectory,
     secret: &ClusterSecret,
 ) -> io::Result<impl Read + Send + use<>> {
-    let (rows, cluster_id) = (replica.store.snapshot(), directory.cluster_id().unwrap_or_default());
+    let (rows, cluster_id) = (Written::new(replica.store.db())?, directory.cluster_id().unwrap_or_default());
     let meta = Meta::read(&rows)?;
     let (taken_at, secret_check) = (meta.wall(), secret.fingerprint());
     let rows_format = Some(meta.format()).filter(|format| *format > FIRST_FORMAT);
     let header =
         Header { kind: MAGIC.to_owned(), format: FIRST_FORMAT, rows_format, cluster_id, taken_at, secret_check };
     let line = format!("{}\n", serde_json::to_string(&header)?);
-    Ok(io::Cursor::new(format!("{line}{}", checksum(line.as_bytes()))).chain(Export::new(rows)))
+    Ok(io::Cursor::new(format!("{line}{}", checksum(line.as_bytes()))).chain(Export::whole(&rows)))
 }
 
 fn read_header(input: &mut impl BufRead) -> io::Result<Header> {
@@ -145,7 +145,7 @@ fn fill(
         machine.apply(Entry { position: Position::default(), command: Some((meta.clock, &offset)) })?;
     }
     let applied = Applied::decode(&machine.apply(Entry { position, command: Some((meta.clock, &command)) })?)?;
-    machine.syncer()()?;
+    replica.store.db().sync()?;
     let Ok(Reply::Paused(paused)) = applied.result else {
         return Err(io::Error::other("its canaries could not be paused"));
     };

@@ -3,11 +3,12 @@
 use std::{io, sync::Arc};
 
 use bytes::Bytes;
-use pinion_raft::{Entry, Machine, Position, Stager, Switch};
+use pinion_raft::{Entry, Export, ExportFile, Exporter, Machine, Position, SNAPSHOT_FILES, Stager, Switch};
 use pinion_state::{
     machine::{self, StateMachine},
     replica::Replica,
 };
+use pinion_store::{Rows, Written};
 
 use crate::listeners::Listeners;
 
@@ -25,10 +26,14 @@ impl RaftMachine {
     }
 }
 
+fn position_in(rows: &Rows) -> io::Result<Position> {
+    let machine::Position { applied, membership } = machine::Position::read(rows)?;
+    Ok(Position { applied, membership })
+}
+
 impl Machine for RaftMachine {
     fn position(&self) -> io::Result<Position> {
-        let machine::Position { applied, membership } = self.state.position()?;
-        Ok(Position { applied, membership })
+        position_in(&self.replica.store.snapshot())
     }
 
     fn apply(&mut self, Entry { position, command }: Entry<'_>) -> io::Result<Bytes> {
@@ -41,19 +46,28 @@ impl Machine for RaftMachine {
         Ok(reply)
     }
 
-    fn syncer(&self) -> Box<dyn FnOnce() -> io::Result<()> + Send> {
+    fn exporter(&self) -> Exporter {
         let db = self.replica.store.db();
-        Box::new(move || db.sync())
-    }
-
-    fn export(&self) -> io::Result<Box<dyn io::Read + Send>> {
-        Ok(Box::new(self.state.export()))
+        Box::new(move || {
+            let state = Written::new(Arc::clone(&db))?;
+            let files = state.segments().iter().cloned().map(|segment| ExportFile {
+                name: segment.name(),
+                bytes: segment.disk_bytes(),
+                read: Arc::new(move |range| segment.read_file(range)),
+            });
+            let export = Export { files: files.collect(), rest: Box::new(pinion_store::Export::beside_files(&state)) };
+            let position = position_in(&state)?;
+            drop(state);
+            db.sync_written()?;
+            Ok((position, export))
+        })
     }
 
     fn stager(&self) -> Stager {
         let replica = Arc::clone(&self.replica);
         Arc::new(move |export| {
-            let (staged, replica) = (machine::stage(&replica.store, export)?, Arc::clone(&replica));
+            let incoming = replica.store.directory().join(SNAPSHOT_FILES);
+            let (staged, replica) = (machine::stage(&replica.store, export, &incoming)?, Arc::clone(&replica));
             Ok(Box::new(move || replica.store.switch_to(staged)))
         })
     }

@@ -1,10 +1,13 @@
-//! The store's background work: writing its backlog, syncing its journals, merging tables, and freeing disk space.
+//! The store's background work: writing its backlog, merging segments and tables, and freeing disk space.
 
 use std::{
     io,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
+use futures_util::{StreamExt, stream::FuturesUnordered};
+use pinion_state::machine::forget_run_keys_of_format_1;
 use pinion_store::{Db, scrub};
 
 use crate::{core::Core, disk::CHECK_EVERY};
@@ -12,6 +15,8 @@ use crate::{core::Core, disk::CHECK_EVERY};
 /// How long entries collect before the backlog is written. They then share one wake-up, and a row that several of them
 /// change is written once.
 const BACKLOG_DELAY: Duration = Duration::from_millis(10);
+/// Pins collect for up to this long, so that a quiet node does not make a file for each.
+const SEGMENT_DELAY: Duration = Duration::from_secs(1);
 const RECLAIM_EVERY: Duration = Duration::from_secs(5);
 /// After a round of reclaiming, pause this many times as long as it took. A round that fails or frees nothing, as while
 /// a backup holds a snapshot, must not keep the disk busy.
@@ -27,8 +32,8 @@ pub(crate) async fn look_after(core: &Core) {
             core.disk.run(),
             reclaim(core),
             write_backlog(core),
-            tend_journals(core),
-            delete_replaced_files(core),
+            mark_journals(core),
+            tend_segments(core),
             keep_room_for_writes(core),
             watch_for_trouble(core)
         );
@@ -75,7 +80,8 @@ async fn reclaim(core: &Core) {
             may_clear_at = Instant::now() + (ratio * started.elapsed()).min(LONGEST_CLEARING_PAUSE);
         }
         let (db, started) = (core.replica.store.db(), Instant::now());
-        let spare_bytes = core.disk.spare_bytes();
+        let (replica, spare_bytes) = (Arc::clone(&core.replica), core.disk.spare_bytes());
+        compact(core, "expired run keys were not deleted", move || forget_run_keys_of_format_1(&replica)).await;
         if let Some(space) = with_store(core, Db::space_with_overlapping_tables).await.flatten() {
             compact(core, "overlapping tables were not merged", move || db.merge_overlapping_tables(space)).await;
         } else if let Some(space) = with_store(core, move |db| db.space_worth_reclaiming(spare_bytes)).await.flatten() {
@@ -90,24 +96,38 @@ async fn reclaim(core: &Core) {
 async fn write_backlog(core: &Core) {
     loop {
         core.listeners.has_backlog.notified().await;
+        let started = Instant::now();
         tokio::time::sleep(BACKLOG_DELAY).await;
+        while started.elapsed() < SEGMENT_DELAY && core.replica.store.db().backlog_may_wait() {
+            tokio::time::sleep(BACKLOG_DELAY).await;
+        }
         // A failure stops the node at the next entry.
         let _ = with_store(core, Db::write_backlog).await;
     }
 }
 
-async fn tend_journals(core: &Core) {
+async fn mark_journals(core: &Core) {
     loop {
         tokio::time::sleep(CHECK_EVERY).await;
-        let _ = with_store(core, |db| db.journals.tend()).await;
+        with_store(core, Db::mark_journals).await;
     }
 }
 
-async fn delete_replaced_files(core: &Core) {
+/// Drops the segments that have expired, and merges small ones. The store bounds how many merges run at once.
+async fn tend_segments(core: &Core) {
+    let (mut running, mut resume_at) = (FuturesUnordered::new(), Instant::now());
     loop {
-        tokio::time::sleep(CHECK_EVERY).await;
-        let db = core.replica.store.db();
-        let _ = on_own_thread(core, move || db.delete_replaced_files()).await;
+        tokio::select! {
+            Some(is_done) = running.next() => resume_at = if is_done { resume_at } else { Instant::now() + RECLAIM_EVERY },
+            () = tokio::time::sleep(CHECK_EVERY) => {}
+        }
+        let (db, spare_bytes) = (core.replica.store.db(), core.disk.spare_bytes());
+        let due = move || Vec::from_iter(std::iter::from_fn(|| db.next_rewrite(spare_bytes)));
+        if Instant::now() >= resume_at {
+            for rewrite in tokio::task::spawn_blocking(due).await.unwrap_or_default() {
+                running.push(compact(core, "segments were not merged or dropped", move || rewrite.run()));
+            }
+        }
     }
 }
 

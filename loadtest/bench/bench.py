@@ -9,6 +9,7 @@ import subprocess
 import sys
 
 from earlier import baseline, build, prepare
+from expiry import expiry
 from features import amounts, client, imports, install_client, rollout, tracing
 from generator import generator
 from machine import watching_the_machine
@@ -21,7 +22,7 @@ from stress import failover, overload, soak
 PEERS = (starts, batches, calls, three_nodes)
 FEATURES = (tracing, rollout, amounts, client, imports)
 OTHERS = (growth, agents, console, waiting, *FEATURES, failover, overload, neighbours, tenfold, soak, generator)
-EARLIER = (build, baseline)
+EARLIER = (build, baseline, expiry)
 INSIDE = "BENCH_IN_NAMESPACE"
 
 
@@ -39,7 +40,7 @@ def main() -> None:
             install_litellm()
         if client in chosen:
             install_client()
-        if {build, baseline, starts, batches, calls} & set(chosen):
+        if {*EARLIER, starts, batches, calls} & set(chosen):
             prepare(will_build=build in chosen)
         # With only loopback, no peer can reach out, as Restate does to look for updates.
         os.execvpe("unshare", ["unshare", "-rn", sys.executable, *sys.argv], {**os.environ, INSIDE: "1"})

@@ -5,15 +5,14 @@ import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from statistics import fmean
+from statistics import median
 
-from load import Load, canary, compare, new_pins, put_workflow, wrk
-from servers import Server, call, pinion, until
+from load import ROUNDS, Load, canary, compare, new_pins, put_workflow, wrk
+from servers import PINION, Server, call, free_address, pinion, pinion_node, until
 
 AGENTS = 10_000
-TURN_SECONDS = {"pin": 4, "batch": 6}
-# Run keys are filed 200,000 to a table, and merged at full speed from 26 tables.
-MERGE_CYCLE_PINS = 26 * 200_000
+TURN_SECONDS = {"pin": 4, "batch": 10}
+STORED_PINS = int(os.environ.get("BENCH_STORED_PINS", "200000000"))
 
 
 def require_accepted(load: Load) -> Load:
@@ -50,35 +49,41 @@ def turns_beside_a_new_server(large: Server) -> dict[str, list[Load]]:
 
 
 def growth() -> None:
-    """The two sizes take turns, since the machine's speed drifts in the minutes that the filling takes.
-
-    A rate is over all of a size's turns, which add enough pins for a whole cycle of merging run keys.
-    """
+    """The two sizes take turns, since the machine's speed drifts in the minutes that the filling takes."""
     with pinion(1) as [server]:
         canary(server.url)
         early = {"pins": [{"agent": "support", "runKey": f"early-{number}"} for number in range(10_000)]}
         pinned = call(f"{server.url}/host/pinion/pins", early)
-        fill(server, 20_000_000)
+        fill(server, STORED_PINS // 2)
+        half, started = new_pins(server), time.monotonic()
+        fill(server, STORED_PINS)
+        print(f"filling the second half: {(new_pins(server) - half) / (time.monotonic() - started):,.0f}/s", flush=True)
         freeze(server)
-        rounds: list[dict[str, list[Load]]] = []
-        while sum(loads[1].accepted for each in rounds for loads in each.values()) < MERGE_CYCLE_PINS:
-            rounds.append(turns_beside_a_new_server(server))
+        rounds = [turns_beside_a_new_server(server) for _ in range(ROUNDS)]
         for kind in TURN_SECONDS:
             pairs = [each[kind] for each in rounds]
-            small, large = (fmean(pair[size].rate for pair in pairs) for size in (0, 1))
+            small, large = (median(pair[size].rate for pair in pairs) for size in (0, 1))
             ratios = ", ".join(f"{second.rate / first.rate:.2f}" for first, second in pairs)
-            print(f"{kind}: {small:,.0f}/s from 2 million pins, {large:,.0f}/s from 20 million,", end="")
+            print(f"{kind}: {small:,.0f}/s from 2 million pins, {large:,.0f}/s from {STORED_PINS:,},", end="")
             print(f" {large / small:.2f}x; by round {ratios}")
         server.process.send_signal(signal.SIGCONT)
         made, memory = new_pins(server), server.megabytes("VmHWM")
         server.kill()
-        disk = sum(file.stat().st_blocks * 512 for file in server.folder.rglob("*"))
+        disk = server.disk_bytes()
         server.start()
         ready = until(lambda: call(f"{server.url}/readyz"))
         if call(f"{server.url}/host/pinion/pins", early) != pinned:
             raise RuntimeError("an early pin has changed")
         print(f"{made:,} pins: peak memory {memory:.0f} MB, {disk / made:.0f} bytes of disk a pin,", end="")
-        print(f" ready {ready:.1f} s after kill -9")
+        print(f" ready {ready:.1f} s after kill -9", flush=True)
+        print(f"a new node has them all after {catch_up(server):.0f} s")
+
+
+def catch_up(leader: Server) -> float:
+    """How long a node takes to join, which it does by a snapshot."""
+    peer = leader.command[leader.command.index("--peer-listen") + 1]
+    with pinion_node(PINION, "--peer-listen", free_address(), "--join", peer) as new:
+        return until(lambda: call(f"{new.url}/readyz"), 1_800)
 
 
 def populate(url: str, count: int) -> None:

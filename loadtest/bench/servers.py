@@ -8,7 +8,7 @@ import tempfile
 import time
 import urllib.request
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -66,6 +66,13 @@ class Server:
         fields = Path(f"/proc/{self.process.pid}/stat").read_text().rsplit(")", 1)[1].split()
         return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
+    def disk_bytes(self, pattern: str = "*") -> int:
+        total = 0
+        for file in self.folder.rglob(pattern):
+            with suppress(FileNotFoundError):
+                total += file.stat().st_blocks * 512
+        return total
+
     def megabytes(self, field: str) -> float:
         """`VmRSS` is the memory in use, and `VmHWM` the most that ever was."""
         status = Path(f"/proc/{self.process.pid}/status").read_text()
@@ -90,15 +97,19 @@ def pinion(nodes: int, *arguments: str, **variables: str) -> Iterator[list[Serve
         yield servers
 
 
+def pinion_node(binary: Path, *arguments: str, **variables: str) -> AbstractContextManager[Server]:
+    listen = free_address()
+    command = [str(binary), "serve", "--listen", listen, *arguments]
+    return running(f"http://{listen}", lambda folder: [*command, "--data", str(folder / "data")], **variables)
+
+
 @contextmanager
 def cluster_of(binary: Path, nodes: int, *arguments: str, **variables: str) -> Iterator[list[Server]]:
     first = free_address()
 
     def node(index: int) -> Any:
-        listen = free_address()
         peer = ["--peer-listen", free_address(), "--join", first] if index else ["--peer-listen", first, "--bootstrap"]
-        command = [str(binary), "serve", "--listen", listen, *peer, *arguments]
-        return running(f"http://{listen}", lambda folder: [*command, "--data", str(folder / "data")], **variables)
+        return pinion_node(binary, *peer, *arguments, **variables)
 
     with ExitStack() as stack:
         servers = []

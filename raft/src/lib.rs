@@ -23,9 +23,9 @@ mod types;
 pub use answer::{Committed, Unavailable};
 pub use directory::{DataDirectory, FIRST_FORMAT, FORMAT, sync_directory, write_atomically};
 pub use group::{Delegate, Group, GroupConfig, Lane, Limits, PeerConfig, Priority, Surveyed};
-pub use machine::{Entry, Machine, Position, Stager};
+pub use machine::{Entry, Exporter, Machine, Position, Stager};
 pub use membership::{MemberStatus, MembershipError, Status};
-pub use peer::Report;
+pub use peer::{Report, SNAPSHOT_FILES};
 #[cfg(feature = "storage-suite")]
 pub use suite::check_storage;
-pub use types::{Member, NodeId, Switch};
+pub use types::{Export, ExportFile, Member, NodeId, Switch};

@@ -18,7 +18,9 @@ use tokio::sync::watch;
 use crate::{
     Member, NodeId,
     log::size_of_payload,
-    types::{LogId, Membership, Reply, Snapshot, SnapshotData, SnapshotMeta, Switch, Types, blocking, decode, encode},
+    types::{
+        Export, LogId, Membership, Reply, Snapshot, SnapshotData, SnapshotMeta, Switch, Types, blocking, decode, encode,
+    },
 };
 
 /// While a run of entries is applied, replies are collected and sent this often, since each send wakes another thread.
@@ -31,6 +33,9 @@ pub(crate) type Raft = openraft::Raft<Types, Adapter>;
 
 /// Loads an export beside the present state. On any error, or if its result is dropped, nothing changes.
 pub type Stager = Arc<dyn Fn(&mut dyn io::Read) -> io::Result<Switch> + Send + Sync>;
+
+/// Makes everything applied so far durable, and returns a copy of that state or a later one, with its position.
+pub type Exporter = Box<dyn FnOnce() -> io::Result<(Position, Export)> + Send>;
 
 /// The last applied log id and the last membership, both encoded. The state machine stores them as opaque bytes.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -56,11 +61,8 @@ pub trait Machine: Send + 'static {
     /// Applies one entry, whole or not at all. It need not be durable yet.
     fn apply(&mut self, entry: Entry<'_>) -> io::Result<Bytes>;
 
-    /// Returns a closure that makes everything applied so far durable. It is called while later entries are applied.
-    fn syncer(&self) -> Box<dyn FnOnce() -> io::Result<()> + Send>;
-
-    /// A point-in-time copy of the whole state, position included. It is read while later entries are applied.
-    fn export(&self) -> io::Result<Box<dyn io::Read + Send>>;
+    /// It is called, and its export is read, while later entries are applied.
+    fn exporter(&self) -> Exporter;
 
     /// It is called while entries are applied. Its errors do not stop the node.
     fn stager(&self) -> Stager;
@@ -141,12 +143,10 @@ impl Adapter {
     async fn snapshot(&self) -> io::Result<Snapshot> {
         let machine = Arc::clone(&self.machine);
         blocking(move || {
-            let machine = machine.lock();
-            let (meta, snapshot, sync) = (machine.position()?.meta()?, machine.export()?, machine.syncer());
-            drop(machine);
-            // openraft may purge the log up to any snapshot that it is given, so the state must be durable first.
-            sync()?;
-            Ok(Snapshot { meta, snapshot: SnapshotData::Export(snapshot) })
+            let exporter = machine.lock().exporter();
+            // openraft may purge the log up to any snapshot that it is given, which is why the state must be durable.
+            let (position, export) = exporter()?;
+            Ok(Snapshot { meta: position.meta()?, snapshot: SnapshotData::Export(export) })
         })
         .await
     }
@@ -186,7 +186,7 @@ impl RaftStateMachine<Types> for Adapter {
         let install = move || {
             let mut machine = machine.lock();
             let switch = match snapshot {
-                SnapshotData::Export(mut export) => machine.stager()(&mut export)?,
+                SnapshotData::Export(mut export) => machine.stager()(&mut export.rest)?,
                 SnapshotData::Staged(switch) => switch,
             };
             machine.install(switch)

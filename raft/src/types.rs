@@ -1,6 +1,6 @@
 //! The types that openraft is configured with, and the encoding of everything that is stored or sent.
 
-use std::{fmt, io, str::FromStr, time::Duration};
+use std::{fmt, io, ops::Range, str::FromStr, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -19,8 +19,24 @@ pub(crate) type Metrics = openraft::RaftMetrics<Types>;
 /// Puts a staged state in the place of the present one, durably and quickly.
 pub type Switch = Box<dyn FnOnce() -> io::Result<()> + Send>;
 
+/// A copy of the whole state at one moment.
+pub struct Export {
+    /// The receiver's [`Stager`](crate::Stager) finds them in its folder [`SNAPSHOT_FILES`](crate::SNAPSHOT_FILES). There
+    /// must be none until every member has format 2.
+    pub files: Vec<ExportFile>,
+    pub rest: Box<dyn io::Read + Send>,
+}
+
+/// A file that never changes, so that a transfer which breaks can go on where it stopped.
+pub struct ExportFile {
+    /// Letters, digits and dots. It must never stand for other bytes, on any node.
+    pub name: String,
+    pub bytes: u64,
+    pub read: Arc<dyn Fn(Range<u64>) -> io::Result<Vec<u8>> + Send + Sync>,
+}
+
 pub(crate) enum SnapshotData {
-    Export(Box<dyn io::Read + Send>),
+    Export(Export),
     /// openraft answers no peer while it installs a snapshot, so one that has arrived is staged before openraft is given it.
     Staged(Switch),
 }

@@ -9,3 +9,4 @@ mod failover;
 mod faults;
 mod format;
 mod membership;
+mod snapshots;

@@ -15,7 +15,7 @@ use crate::support::*;
 
 const SETTINGS: [&str; 2] = ["--snapshot-every", "32KiB"];
 const PINS_A_BATCH: usize = 60;
-/// fjall's folder for the keyspace that holds the pins.
+/// fjall's folder for the keyspace that holds format 1's pins.
 const PINS_KEYSPACE: &str = "keyspaces/3";
 
 /// Every kind of file, as [`kind_of`] names it.
@@ -32,6 +32,7 @@ const KINDS: &[&str] = &[
     "store-#/keyspaces/#/current",
     "store-#/keyspaces/#/v#",
     "store-#/keyspaces/#/tables/#",
+    "store-#/segments/#.seg",
     "store-#/run-keys/current",
     "store-#/run-keys/v#",
     "store-#/run-keys/tables/#",
@@ -91,9 +92,10 @@ fn newest_manifest(files: &Files, tree: &str) -> PathBuf {
 }
 
 impl Original {
-    /// A restore puts rows into tables, each start adds a table of run keys, and later rows are in the journal.
+    /// A restore puts format 1's pins into tables and their run keys into an index. Later pins are in segments, and other
+    /// rows in the journal.
     async fn build() -> Self {
-        let source = Node::start(&[]).await;
+        let source = Node::start(&["--hold-format"]).await;
         source.api.deploy("support", "1.0.0", 100, None).await;
         source.api.put_workflow("echo", graph(json!([{"id": "echo", "typeId": "core.identity"}]), json!([]))).await;
         let mut pins = BTreeMap::new();
@@ -108,6 +110,7 @@ impl Original {
         node.cli("restore backup --data data").await.ok();
 
         node.up().await;
+        node.cli("cluster upgrade").await.ok();
         node.api.deploy("support", "2.0.0", 50, None).await;
         pin(&node.api, "indexed").await;
         node.stop().await;

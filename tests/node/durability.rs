@@ -130,7 +130,8 @@ async fn a_disk_that_fills_during_an_append_loses_nothing_that_was_acknowledged(
 
 #[tokio::test]
 async fn a_disk_that_fills_under_the_store_loses_nothing_either() {
-    let mut node = Node::start(&["--snapshot-every", "64KiB"]).await;
+    // In format 1 pins go to fjall, whose journal soon reaches the limit.
+    let mut node = Node::start(&["--snapshot-every", "64KiB", "--hold-format"]).await;
     node.api.deploy("support", "1.0.0", 100, None).await;
     node.stop().await;
     node.file_limit = Some(2_000);

@@ -10,6 +10,7 @@ mod format;
 mod input;
 mod invoke;
 mod pins;
+pub mod segments;
 mod serve;
 mod shell;
 mod supervision;

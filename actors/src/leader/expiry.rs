@@ -17,7 +17,7 @@ use pinion_state::{
 use super::cluster::Settings;
 use crate::{core::Core, supervision::crash_point};
 
-/// How many expired pins one log entry deletes. Only one such entry is in flight at a time, and new pins wait while it
+/// How many expired pins outside the segments one log entry deletes. Only one such entry is in flight at a time, and new pins wait while it
 /// is applied. So it is small while deletion keeps up. When deletion falls behind, it removes more pins than the
 /// entries in between can add.
 const PINS_PER_ENTRY: usize = 250;
@@ -40,10 +40,26 @@ pub(super) async fn tick(core: &Core, settings: &Settings) -> io::Result<()> {
     }
 }
 
+/// Raises the floor of the segments past the pins that have expired, for up to `period`.
+async fn drop_pins(core: &Core, period: Duration) -> io::Result<()> {
+    let started = Instant::now();
+    while started.elapsed() < period {
+        let replica = Arc::clone(&core.replica);
+        let found = tokio::task::spawn_blocking(move || machine::find_pins_to_drop(&replica)).await??;
+        let Some(command) = found else { break };
+        crash_point("expiry");
+        if core.propose(&command).await.is_err() {
+            break;
+        }
+    }
+    Ok(())
+}
+
 pub(super) async fn delete_expired(core: &Core, settings: &Settings) -> io::Result<()> {
     let mut cursors = HashMap::<Tenant, ExpiryCursors>::new();
     loop {
         let (period, meta, started) = (period(settings), core.replica.meta(), Instant::now());
+        drop_pins(core, period).await?;
         for tenant in core.replica.keys.tenants() {
             let cursors = cursors.entry(tenant.clone()).or_default();
             loop {

@@ -339,7 +339,7 @@ impl Node {
         self.scan(caller, "rehearse", move |view| machine::rehearse(view, action)).await
     }
 
-    /// A backup of the whole state as it is now. Reads from the returned stream block.
+    /// A backup of the whole state as it is now. It blocks, and so do reads from the returned stream.
     pub fn backup(&self) -> io::Result<impl io::Read + Send + use<>> {
         backup::write(&self.0.core.replica, self.group().directory(), self.secret())
     }

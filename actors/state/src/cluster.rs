@@ -8,7 +8,7 @@ use crate::{
     audit::{self, Note},
     context::{Context, Effect},
     replica::Replica,
-    rows::{Lifetimes, Meta, tables},
+    rows::{Lifetimes, Meta, block, tables},
 };
 
 /// How many times faster than time passes the runs from before an outage may expire.
@@ -21,6 +21,11 @@ pub(crate) fn raise_format(cx: &mut Context, format: u32) -> io::Result<()> {
         return Ok(());
     }
     cx.meta.raised_format = Some(format);
+    if cx.meta.segments_from.is_none() {
+        let first = block::run_serial(cx.meta.last_serial + 1);
+        cx.meta.segments_from = Some(first);
+        cx.rows.raise_floor(first);
+    }
     cx.effects.push(Effect::Schedules);
     if cx.meta.founded {
         let note = Note::new("cluster.format", "cluster").with("from", before).with("to", format);

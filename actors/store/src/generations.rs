@@ -8,7 +8,7 @@ use std::{
 
 use parking_lot::{Mutex, RwLock};
 
-use crate::{Db, Snapshot, export};
+use crate::{Db, Snapshot, export, segments::sync_directory};
 
 const GENERATION: &str = "store-";
 const STAGING: &str = "store-incoming";
@@ -65,11 +65,16 @@ impl Store {
         Snapshot::new(self.db())
     }
 
-    /// Loads an export beside the present state, which stays in use. `prepare` adds what is derived from the rows, and must
-    /// not keep the database.
+    pub fn directory(&self) -> &Path {
+        &self.directory
+    }
+
+    /// Loads an export beside the present state, which stays in use. The files of any segments that it only names must be
+    /// in `incoming`. `prepare` adds what is derived from the keyspaces; it sees no segment, and must not keep the database.
     pub fn stage(
         &self,
         export: &mut dyn io::Read,
+        incoming: &Path,
         prepare: impl FnOnce(Arc<Db>) -> io::Result<()>,
     ) -> io::Result<Staged> {
         let staged = {
@@ -83,7 +88,7 @@ impl Store {
         };
         remove(&staged.0)?;
         let db = Arc::new(Db::create(staged.0.to_path_buf())?);
-        export::load(export, &db)?;
+        export::load(export, incoming, &db)?;
         prepare(db)?;
         Ok(staged)
     }
@@ -122,9 +127,4 @@ fn remove(path: &Path) -> io::Result<()> {
         Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
         _ => Ok(()),
     }
-}
-
-/// Makes a rename inside the directory durable.
-fn sync_directory(path: &Path) -> io::Result<()> {
-    if cfg!(unix) { fs::File::open(path)?.sync_all() } else { Ok(()) }
 }

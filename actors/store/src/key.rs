@@ -1,6 +1,6 @@
 //! Keys, and the keyspaces that they live in.
 
-/// A fjall keyspace. Rows are grouped by how they are written, so that compacting one kind does not rewrite another.
+/// Rows are grouped by how they are written, so that compacting one kind does not rewrite another.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Space {
     /// Small rows, all read at start-up.
@@ -15,14 +15,18 @@ pub enum Space {
     Lookups,
     /// Rows that are soon deleted.
     Queues,
+    /// Rows whose keys end with a serial, and which expire in the order of those. They cannot be deleted; see
+    /// [`Transaction::raise_floor`](crate::Transaction::raise_floor).
+    Segments,
 }
 
 impl Space {
-    pub const ALL: [Self; 7] =
+    /// Those that are keyspaces of fjall.
+    pub const KEYSPACES: [Self; 7] =
         [Self::Catalog, Self::Documents, Self::Runs, Self::Steps, Self::Indexes, Self::Lookups, Self::Queues];
 
     pub fn name(self) -> &'static str {
-        ["catalog", "documents", "runs", "steps", "indexes", "lookups", "queues"][self as usize]
+        ["catalog", "documents", "runs", "steps", "indexes", "lookups", "queues", "segments"][self as usize]
     }
 }
 

@@ -11,14 +11,16 @@ use std::{
 
 use fjall::{Readable, Slice};
 use foldhash::HashMap;
+use itertools::Itertools;
 use lsm_tree::{AbstractTree, Guard, SeqNo};
 use serde::{Serialize, de::DeserializeOwned};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::{
-    Db, Key,
+    Db, Hash, Key, NO_SEGMENTS, RowIter, Space,
     db::Unwritten,
-    overlay::{Overlay, Row},
+    overlay::Overlay,
+    segments::{self, HashEntry, Segment, ShortHash, serial_of},
 };
 
 /// Encodes as MessagePack with the names of fields and variants: never rename one.
@@ -59,9 +61,11 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> io::Result<T> {
     })
 }
 
-/// What a [`Snapshot`] or a [`Transaction`] reads: a transaction's own changes, over the backlog, over fjall's rows.
+/// What a [`Snapshot`] or a [`Transaction`] reads: a transaction's own changes, over the backlog, over what is written.
 pub struct Rows {
     changed: HashMap<Key, Option<Slice>>,
+    new_hashes: HashMap<ShortHash, u64>,
+    new_floor: Option<u64>,
     unwritten: Unwritten,
     /// Without it, fjall's newest rows are read.
     frozen: Option<fjall::Snapshot>,
@@ -70,9 +74,26 @@ pub struct Rows {
 }
 
 impl Rows {
+    fn new(db: Arc<Db>, unwritten: Unwritten, frozen: Option<fjall::Snapshot>) -> Self {
+        let (changed, new_hashes, new_floor, read_bytes) = Default::default();
+        Self { changed, new_hashes, new_floor, unwritten, frozen, db, read_bytes }
+    }
+
     fn frozen(db: Arc<Db>) -> Self {
         let (unwritten, snapshot) = db.between_entries();
-        Self { changed: HashMap::default(), unwritten, frozen: Some(snapshot), db, read_bytes: AtomicUsize::new(0) }
+        Self::new(db, unwritten, Some(snapshot))
+    }
+
+    /// The lowest serial that exists in [`Space::Segments`]. It is [`NO_SEGMENTS`] until it is first set.
+    pub fn floor(&self) -> u64 {
+        self.new_floor.unwrap_or(self.unwritten.floor)
+    }
+
+    /// The serial that [`Transaction::index`] last gave the hash. A [`Snapshot`] may be told of a later one than it has.
+    pub fn find(&self, hash: &Hash) -> io::Result<Option<u64>> {
+        let hash = ShortHash::of(hash);
+        let found = self.new_hashes.get(&hash).map_or_else(|| self.db.find(hash), |serial| Ok(Some(*serial)))?;
+        Ok(found.filter(|serial| *serial >= self.floor()))
     }
 
     pub fn read<T: DeserializeOwned>(&self, key: &Key) -> io::Result<Option<T>> {
@@ -90,7 +111,7 @@ impl Rows {
         self.under(prefix).map(|row| decode(&row?.1)).collect()
     }
 
-    pub fn under(&self, prefix: &Key) -> impl DoubleEndedIterator<Item = io::Result<Row>> + Send + use<> {
+    pub fn under(&self, prefix: &Key) -> RowIter {
         self.range(prefix, &[], None)
     }
 
@@ -100,8 +121,12 @@ impl Rows {
     }
 
     pub fn get(&self, key: &Key) -> io::Result<Option<Slice>> {
+        if key.space == Space::Segments && serial_of(&key.bytes) < self.floor() {
+            return Ok(None);
+        }
         let found = match (self.changed.get(key).or_else(|| self.unwritten.get(key)), &self.frozen) {
             (Some(changed), _) => return Ok(changed.clone()),
+            _ if key.space == Space::Segments => return segments::get(&self.unwritten.segments, &key.bytes),
             (None, Some(snapshot)) => snapshot.get(self.db.space(key.space), &key.bytes),
             (None, None) => self.db.space(key.space).get(&key.bytes),
         };
@@ -109,24 +134,26 @@ impl Rows {
     }
 
     /// The rows under `prefix` whose remaining key is at least `from` and, if given, below `to`. It does not see a
-    /// transaction's own changes.
-    pub fn range(
-        &self,
-        prefix: &Key,
-        from: &[u8],
-        to: Option<&[u8]>,
-    ) -> impl DoubleEndedIterator<Item = io::Result<Row>> + Send + use<> {
-        let (space, bounds) = (self.db.space(prefix.space), bounds(prefix, from, to));
-        let (skipped, read, db) = (prefix.bytes.len(), prefix.space, Arc::clone(&self.db));
+    /// transaction's own changes. In [`Space::Segments`], `from` and `to` must be serials.
+    pub fn range(&self, prefix: &Key, from: &[u8], to: Option<&[u8]>) -> RowIter {
+        let (bounds, skipped) = (bounds(prefix, from, to), prefix.bytes.len());
         let changes = self.unwritten.within(prefix.space, &bounds).into_iter();
-        let changes = changes.map(|(key, value)| (Slice::from(&key.bytes[skipped..]), value.clone())).collect();
+        let changes =
+            Vec::from_iter(changes.map(|(key, value)| Ok((Slice::from(&key.bytes[..]), value.clone())))).into_iter();
+        let without_prefix =
+            move |row: io::Result<(Slice, Slice)>| row.map(|(key, value)| (Slice::from(&key[skipped..]), value));
+        if prefix.space == Space::Segments {
+            let floor = self.floor();
+            let serials = serial_of(from).max(floor)..=to.map_or(u64::MAX, serial_of);
+            let rows = Overlay::new(segments::range(&self.unwritten.segments, &bounds, serials), changes);
+            return Box::new(rows.filter_ok(move |(key, _)| serial_of(key) >= floor).map(without_prefix));
+        }
+        let (space, db) = (prefix.space, Arc::clone(&self.db));
         // The tree's own iterator keeps the tables that it reads. fjall's would keep every later memtable too.
-        let stored = space.tree.range(bounds, self.frozen.as_ref().map_or(SeqNo::MAX, fjall::Snapshot::seqno), None);
-        let stored = stored.map(move |row| {
-            let (key, value) = row.into_inner().map_err(|error| db.failed_in(&[read], error.into()))?;
-            Ok((Slice::from(&key[skipped..]), value))
-        });
-        Overlay::new(stored, changes)
+        let stored =
+            db.space(space).tree.range(bounds, self.frozen.as_ref().map_or(SeqNo::MAX, fjall::Snapshot::seqno), None);
+        let stored = stored.map(move |row| row.into_inner().map_err(|error| db.failed_in(&[space], error.into())));
+        Box::new(Overlay::new(stored, changes).map(without_prefix))
     }
 }
 
@@ -137,6 +164,30 @@ pub struct Snapshot(Rows);
 impl Snapshot {
     pub fn new(db: Arc<Db>) -> Self {
         Self(Rows::frozen(db))
+    }
+}
+
+/// A [`Snapshot`] of which all is in the store's files, as an export needs.
+pub struct Written(Snapshot);
+
+impl Written {
+    /// It writes the backlog, and so may block.
+    pub fn new(db: Arc<Db>) -> io::Result<Self> {
+        let (unwritten, snapshot) = db.once_written()?;
+        Ok(Self(Snapshot(Rows::new(db, unwritten, Some(snapshot)))))
+    }
+
+    /// Oldest first.
+    pub fn segments(&self) -> &[Arc<Segment>] {
+        &self.0.unwritten.segments
+    }
+}
+
+impl Deref for Written {
+    type Target = Snapshot;
+
+    fn deref(&self) -> &Snapshot {
+        &self.0
     }
 }
 
@@ -166,16 +217,8 @@ pub struct Transaction {
 
 impl Transaction {
     pub fn new(db: Arc<Db>) -> Self {
-        Self {
-            bytes: 0,
-            rows: Rows {
-                changed: HashMap::default(),
-                unwritten: db.unwritten(),
-                frozen: None,
-                db,
-                read_bytes: AtomicUsize::new(0),
-            },
-        }
+        let unwritten = db.unwritten();
+        Self { bytes: 0, rows: Rows::new(db, unwritten, None) }
     }
 
     /// A transaction for a dry run. It reads from a snapshot, so it can run beside the real writer. Never commit it.
@@ -209,6 +252,16 @@ impl Transaction {
         self.rows.changed.insert(key, None);
     }
 
+    /// Lets [`Rows::find`] lead from a hash to a serial, until the floor passes that. Serials must rise.
+    pub fn index(&mut self, hash: &Hash, serial: u64) {
+        self.rows.new_hashes.insert(ShortHash::of(hash), serial);
+    }
+
+    /// Ends all rows of [`Space::Segments`] with a lower serial. The first call begins segments, at that serial.
+    pub fn raise_floor(&mut self, floor: u64) {
+        self.rows.new_floor = Some(if self.floor() == NO_SEGMENTS { floor } else { floor.max(self.floor()) });
+    }
+
     /// A hash of the changes so far and of `more`. It is the same on every machine and in every release, whatever the
     /// order of the writes.
     pub fn digest(&self, more: &[u8]) -> u64 {
@@ -216,19 +269,26 @@ impl Transaction {
             let of_key = xxh3_64_with_seed(&key.bytes, key.space as u64);
             value.as_ref().map_or(of_key, |value| xxh3_64_with_seed(value, of_key))
         };
-        xxh3_64_with_seed(more, self.rows.changed.iter().map(of_row).fold(0, u64::wrapping_add))
+        xxh3_64_with_seed(
+            more,
+            self.rows.changed.iter().map(of_row).fold(self.new_floor.unwrap_or(0), u64::wrapping_add),
+        )
     }
 
     pub fn discard(&mut self) {
         self.rows.changed.clear();
+        self.rows.new_hashes.clear();
+        self.rows.new_floor = None;
         self.bytes = 0;
     }
 
     pub fn commit(self) -> io::Result<()> {
-        let Rows { changed, unwritten, db, .. } = self.rows;
+        let floor = self.floor();
+        let Rows { changed, new_hashes, unwritten, db, .. } = self.rows;
         // Drop our reference to the backlog's list first, or adding to it would copy the list.
         drop(unwritten);
-        db.add_entry(changed.into_iter().collect())
+        let hashes = new_hashes.into_iter().map(|(hash, serial)| HashEntry { hash, serial }).collect();
+        db.add_entry(changed.into_iter().collect(), hashes, floor)
     }
 }
 
@@ -247,7 +307,7 @@ mod tests {
     use lsm_tree::{AbstractTree, compaction::MoveDown};
 
     use super::*;
-    use crate::{Space, Store};
+    use crate::Store;
 
     #[test]
     fn a_reader_never_sees_part_of_an_entry_while_compactions_end() {

@@ -10,7 +10,7 @@ use fjall::{
     },
 };
 
-use crate::{Space, pacing};
+use crate::Space;
 
 pub(crate) const CACHE_BYTES: u64 = 48 << 20;
 /// The smallest limit on its journals that fjall allows. It bounds what a restart must replay.
@@ -19,7 +19,7 @@ const MEMTABLE_BYTES: u64 = 8 << 20;
 /// Tables in `Space::Runs` are small for two reasons. The Raft log's writes wait while the disk syncs or deletes a
 /// table. And once old rows are being deleted, each flush spans the whole key range, so compacting it rewrites the
 /// whole next level, which holds four tables.
-const RUNS_TABLE_BYTES: u64 = pacing::STEP_BYTES;
+const RUNS_TABLE_BYTES: u64 = 2 << 20;
 /// A row this large goes to a blob file, and its table holds only its place there. In a table, each read of a row beside
 /// it would decompress it, and each compaction rewrite it. fjall fixes this when it creates a keyspace.
 const LARGE_ROW_BYTES: u32 = 64 << 10;
@@ -57,7 +57,7 @@ pub(crate) fn options(space: Space) -> KeyspaceCreateOptions {
         Space::Runs => options
             .filter_policy(FilterPolicy::disabled())
             .compaction_strategy(Arc::new(Leveled::default().with_table_target_size(RUNS_TABLE_BYTES))),
-        Space::Steps | Space::Indexes => options.filter_policy(FilterPolicy::disabled()),
+        Space::Steps | Space::Indexes | Space::Segments => options.filter_policy(FilterPolicy::disabled()),
         Space::Catalog | Space::Documents | Space::Queues => options.filter_policy(bloom_policy()),
     }
 }

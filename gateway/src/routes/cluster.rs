@@ -174,7 +174,9 @@ async fn backup(call: Call) -> Result<Response, Error> {
     call.caller()?.require_cluster_admin("take a backup")?;
     record(&call, Note::new("cluster.backup", "cluster")).await?;
     call.app.node.sync().await?;
-    let source = call.app.node.backup().map_err(|error| Error::new(Code::InternalError, error.to_string()))?;
+    let node = call.app.node.clone();
+    let source = tokio::task::spawn_blocking(move || node.backup()).await.map_err(std::io::Error::other).flatten();
+    let source = source.map_err(|error| Error::new(Code::InternalError, error.to_string()))?;
     tracing::info!("{} is taking a backup", call.caller()?.principal);
     let chunks = futures_util::stream::try_unfold(source, |mut source| async move {
         let read = tokio::task::spawn_blocking(move || {

@@ -12,7 +12,7 @@ use tokio::net::TcpListener;
 
 use super::followers::FOLLOWER_ALIVE;
 use crate::{
-    DataDirectory, Entry, Group, GroupConfig, Machine, Member, PeerConfig, Position, Stager, Switch,
+    DataDirectory, Entry, Export, Exporter, Group, GroupConfig, Machine, Member, PeerConfig, Position, Stager, Switch,
     types::{decode, encode},
 };
 
@@ -58,14 +58,13 @@ impl Machine for Gated {
         Ok(Bytes::new())
     }
 
-    fn syncer(&self) -> Box<dyn FnOnce() -> io::Result<()> + Send> {
-        Box::new(|| Ok(()))
-    }
-
-    fn export(&self) -> io::Result<Box<dyn Read + Send>> {
-        let Position { applied, membership } = self.position()?;
-        let position = encode(&(applied, membership))?;
-        Ok(Box::new(io::Cursor::new(position).chain(io::repeat(0).take(PADDING))))
+    fn exporter(&self) -> Exporter {
+        let position = self.position.lock().clone();
+        Box::new(move || {
+            let rest =
+                io::Cursor::new(encode(&(&position.applied, &position.membership))?).chain(io::repeat(0).take(PADDING));
+            Ok((position, Export { files: Vec::new(), rest: Box::new(rest) }))
+        })
     }
 
     fn stager(&self) -> Stager {

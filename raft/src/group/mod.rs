@@ -33,7 +33,7 @@ use crate::{
     machine::{Adapter, Raft},
     membership::Coordinator,
     metrics::Instruments,
-    peer::{Credentials, Network, Server},
+    peer::{Credentials, IncomingFiles, Network, Server},
     types::{Metrics, blocking},
 };
 
@@ -171,6 +171,7 @@ impl Group {
                 stager,
                 raft: group.0.raft.clone(),
                 directory: Arc::clone(&group.0.directory),
+                incoming_files: Arc::new(IncomingFiles::new(group.0.directory.path())),
                 credentials: Arc::clone(&group.0.credentials),
                 instruments: group.0.instruments.clone(),
                 leader_requests: Box::new(group.clone()),

@@ -17,7 +17,7 @@ use super::{Credentials, Link, Request, Response};
 use crate::{
     Member, NodeId,
     compaction::Transfers,
-    types::{Snapshot, SnapshotData, Types, Vote, blocking},
+    types::{Export, ExportFile, Snapshot, SnapshotData, Types, Vote, blocking},
 };
 
 /// How many appends may be in flight to one follower.
@@ -69,12 +69,36 @@ impl Peer {
         async move { pick(answer.await.map_err(unreachable)?).map_err(|other| unreachable(other.into_unavailable())) }
     }
 
+    /// Sends only what the follower lacks, which after a break may be little.
+    async fn send_files(&self, files: Vec<ExportFile>) -> Result<(), Unreachable<Types>> {
+        let names = Request::SnapshotFiles(files.iter().map(|file| file.name.clone()).collect());
+        let held = self.call(names, INSTALL_LIMIT, |response| match response {
+            Response::FilesHeld(held) => Ok(held),
+            other => Err(other),
+        });
+        for (ExportFile { name, bytes, read }, held) in files.into_iter().zip(held.await?) {
+            for offset in (held..bytes).step_by(CHUNK_BYTES as usize) {
+                let read = Arc::clone(&read);
+                let bytes = blocking(move || read(offset..offset + CHUNK_BYTES)).await.map_err(unreachable)?.into();
+                self.call(Request::SnapshotFileChunk { name: name.clone(), offset, bytes }, CHUNK_LIMIT, stored)
+                    .await?;
+            }
+        }
+        Ok(())
+    }
+
     async fn send_snapshot(
         &self,
         vote: Vote,
         snapshot: Snapshot,
     ) -> Result<SnapshotResponse<Types>, Unreachable<Types>> {
-        let SnapshotData::Export(mut source) = snapshot.snapshot else { return Err(unreachable("it is no export")) };
+        let SnapshotData::Export(Export { files, rest: mut source }) = snapshot.snapshot else {
+            return Err(unreachable("it is no export"));
+        };
+        let in_files: u64 = files.iter().map(|file| file.bytes).sum();
+        if !files.is_empty() {
+            self.send_files(files).await?;
+        }
         let mut length = 0;
         loop {
             let read = blocking(move || {
@@ -89,20 +113,23 @@ impl Peer {
             }
             let offset = length;
             length += chunk.len() as u64;
-            self.call(Request::SnapshotChunk { offset, bytes: chunk.into() }, CHUNK_LIMIT, |response| match response {
-                Response::ChunkStored => Ok(()),
-                other => Err(other),
-            })
-            .await?;
+            self.call(Request::SnapshotChunk { offset, bytes: chunk.into() }, CHUNK_LIMIT, stored).await?;
         }
         drop(source);
-        let limit = INSTALL_LIMIT + Duration::from_secs(length / CHUNK_BYTES);
+        let limit = INSTALL_LIMIT + Duration::from_secs((length + in_files) / CHUNK_BYTES);
         let end = Request::SnapshotEnd { vote, meta: snapshot.meta, length, format: self.credentials.format() };
         self.call(end, limit, |response| match response {
             Response::Snapshot(answer) => Ok(answer),
             other => Err(other),
         })
         .await
+    }
+}
+
+fn stored(response: Response) -> Result<(), Response> {
+    match response {
+        Response::ChunkStored => Ok(()),
+        other => Err(other),
     }
 }
 

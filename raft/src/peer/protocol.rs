@@ -51,6 +51,13 @@ pub(crate) enum Request {
     Status,
     /// For any member. From format 2 on.
     Report,
+    /// The names of the files of the snapshot that follows. From format 2 on, as is the next.
+    SnapshotFiles(Vec<String>),
+    SnapshotFileChunk {
+        name: String,
+        offset: u64,
+        bytes: Bytes,
+    },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -66,6 +73,8 @@ pub(crate) enum Response {
     Status(Status),
     Unavailable(Unavailable),
     Report(Report),
+    /// How many bytes of each of a snapshot's files the node has already.
+    FilesHeld(Vec<u64>),
 }
 
 /// What a member says of itself.

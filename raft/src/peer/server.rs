@@ -2,8 +2,7 @@
 
 use std::{
     fmt::Display,
-    fs::File,
-    io::{self, BufReader, Seek, Write},
+    io::{self, BufReader},
     net::SocketAddr,
     sync::Arc,
     time::{Duration, Instant},
@@ -11,7 +10,7 @@ use std::{
 
 use bytes::Bytes;
 use futures_util::{FutureExt, SinkExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
-use openraft::EntryPayload;
+use openraft::{EntryPayload, raft::AppendEntriesResponse};
 use parking_lot::Mutex;
 use tokio::{
     net::TcpListener,
@@ -21,6 +20,7 @@ use tokio::{
 
 use super::{
     Credentials, Request, Response,
+    download::{Download, IncomingFiles},
     protocol::{Connection, frame},
 };
 use crate::{
@@ -47,6 +47,7 @@ pub(crate) struct Server {
     pub stager: Stager,
     /// Where an incoming snapshot is stored until it is complete.
     pub directory: Arc<DataDirectory>,
+    pub incoming_files: Arc<IncomingFiles>,
     pub credentials: Arc<Credentials>,
     pub instruments: Instruments,
     pub leader_requests: Box<dyn LeaderRequests>,
@@ -161,12 +162,34 @@ async fn start_call<'a>(request: Request, server: &'a Server, download: &mut Dow
     }
     match request {
         Request::Append(request) => {
-            async { Ok(raft.append_entries(request).await?) }.map(or_failed(Response::Append)).boxed()
+            let append = async {
+                let has_entries = !request.entries.is_empty();
+                let answer = raft.append_entries(request).await?;
+                // The node follows the log again, whether or not by way of the snapshot.
+                if has_entries
+                    && matches!(answer, AppendEntriesResponse::Success)
+                    && server.incoming_files.take_may_exist()
+                {
+                    let files = Arc::clone(&server.incoming_files);
+                    tokio::task::spawn_blocking(move || files.delete());
+                }
+                Ok(answer)
+            };
+            append.map(or_failed(Response::Append)).boxed()
         }
         Request::Vote(request) => async { Ok(raft.vote(request).await?) }.map(or_failed(Response::Vote)).boxed(),
         Request::PreVote(request) => async { Ok(raft.pre_vote(request).await?) }.map(or_failed(Response::Vote)).boxed(),
         Request::TransferLeader(request) => {
             async { Ok(raft.handle_transfer_leader(request).await?) }.map(or_failed(Response::TransferLeader)).boxed()
+        }
+        Request::SnapshotFiles(names) => {
+            let files = Arc::clone(&server.incoming_files);
+            async { Ok(blocking(move || files.expect(&names)).await?) }.map(or_failed(Response::FilesHeld)).boxed()
+        }
+        Request::SnapshotFileChunk { name, offset, bytes } => {
+            let files = Arc::clone(&server.incoming_files);
+            let stored = blocking(move || files.append(&name, offset, &bytes));
+            async { Ok(stored.await?) }.map(or_failed(|()| Response::ChunkStored)).boxed()
         }
         Request::SnapshotChunk { offset, bytes } => {
             let stored = download.store(&server.directory, offset, bytes).await;
@@ -178,7 +201,7 @@ async fn start_call<'a>(request: Request, server: &'a Server, download: &mut Dow
             // A task of its own, so that the work is not lost if the connection is.
             let install = tokio::spawn(async move {
                 let mut export = BufReader::new(file?);
-                tracing::info!("installing a snapshot of {length} bytes from the leader");
+                tracing::info!("installing a snapshot from the leader, with {length} bytes beside any files");
                 let staged = blocking(move || stager(&mut export)).await;
                 let switch =
                     staged.inspect_err(|error| tracing::error!("cannot install the leader's snapshot: {error}"))?;
@@ -210,41 +233,5 @@ struct Failed(Unavailable);
 impl<E: Display> From<E> for Failed {
     fn from(error: E) -> Self {
         Self(Unavailable::Failed(error.to_string()))
-    }
-}
-
-/// A snapshot that is being received. It is kept in an unnamed temporary file, which is gone once the connection or the
-/// process ends.
-#[derive(Default)]
-struct Download {
-    file: Option<File>,
-    length: u64,
-}
-
-impl Download {
-    async fn store(&mut self, directory: &DataDirectory, offset: u64, bytes: Bytes) -> io::Result<()> {
-        let directory = directory.path().to_owned();
-        let begun = self.file.take().filter(|_| offset == self.length);
-        self.length = offset + bytes.len() as u64;
-        let stored = blocking(move || {
-            let mut file = match begun {
-                Some(file) => file,
-                None if offset == 0 => tempfile::tempfile_in(&directory)?,
-                None => return Err(io::Error::other("the snapshot's start is missing")),
-            };
-            file.write_all(&bytes).inspect_err(|error| {
-                tracing::error!("cannot store the leader's snapshot in {}: {error}", directory.display());
-            })?;
-            Ok(file)
-        });
-        self.file = Some(stored.await?);
-        Ok(())
-    }
-
-    fn finish(&mut self, length: u64) -> io::Result<File> {
-        let whole = self.file.take().filter(|_| length == self.length);
-        let mut file = whole.ok_or_else(|| io::Error::other("the snapshot is incomplete"))?;
-        file.rewind()?;
-        Ok(file)
     }
 }

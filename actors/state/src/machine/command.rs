@@ -18,6 +18,7 @@ use crate::{
     audit::{Note, Signed},
     context::Reply,
     logged::{self, As, NeedsFormat},
+    pin::PinsToDrop,
     proxy::ProxyNote,
     rollout::Finding,
     rows::{Constants, Lifetimes, digest},
@@ -116,6 +117,7 @@ pub enum Command {
         payloads: Vec<(u64, u64)>,
         definitions: Vec<u128>,
     },
+    DropPins(PinsToDrop),
 }
 
 /// The commands that are encoded by position, spelled as in [`Command`].
@@ -155,7 +157,7 @@ impl Command {
             Self::Request { action, .. } => action.format(),
             Self::Pins(batch) => Self::format_of_pins(batch),
             Self::WallOffset(_) | Self::Evaluated { .. } | Self::ImportPart(_) | Self::Proxied(..) => 2,
-            Self::Heartbeats(..) | Self::Discard { .. } => 2,
+            Self::Heartbeats(..) | Self::Discard { .. } | Self::DropPins(_) => 2,
             Self::Expire { sessions, .. } if !sessions.is_empty() => 2,
             Self::Answered { provenance: Some(told), .. } if !told.amounts.is_empty() => 2,
             Self::Outcomes { outcomes, .. } => outcomes.iter().map(NeedsFormat::format).max().unwrap_or(1),

@@ -93,6 +93,7 @@ pub(super) fn apply_command(
             runs.into_iter().try_for_each(|serial| run::expire_run(cx, &tenant, serial))?;
             answers.into_iter().try_for_each(|(at, key)| expire_answer(cx, &tenant, at, key))?;
         }
+        Command::DropPins(found) => pin::drop_pins(cx, counts, found)?,
         Command::Proxied(tenant, notes) => proxy::take_notes(cx, counts, &tenant, notes)?,
         Command::Delivered(round) => webhook::close_round(cx, round)?,
         Command::Judged(finding) => result = cx.atomically(|cx| rollout::take_finding(cx, finding))?,

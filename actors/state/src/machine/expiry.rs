@@ -7,7 +7,7 @@ use pinion_store::{Key, Snapshot, decode, number};
 
 use super::command::Command;
 use crate::{
-    pin::Pin,
+    pin::{self, Pin},
     replica::Replica,
     rows::{Meta, block, tables},
     run::Stored,
@@ -26,6 +26,13 @@ pub struct ExpiryCursors {
     sessions: u64,
     payloads: u64,
     has_seen_all_definitions: bool,
+}
+
+pub fn find_pins_to_drop(replica: &Replica) -> io::Result<Option<Command>> {
+    let rows = replica.store.snapshot();
+    // After the snapshot, so that no tenant with a pin in it is missed.
+    let tenants = replica.keys.tenants().into_iter().collect();
+    Ok(pin::pins_to_drop(&rows, &tenants)?.map(Command::DropPins))
 }
 
 pub fn find_expired(
@@ -94,7 +101,7 @@ fn find_discarded(
     Ok((!payloads.is_empty() || !definitions.is_empty()).then_some(Command::Discard { tenant, payloads, definitions }))
 }
 
-/// Pins are deleted in start order, which needs no index. A pin that ended late delays the deletion of later ones, by
+/// Pins that live apart are deleted in start order, which needs no index. A pin that ended late delays the deletion of later ones, by
 /// at most its deadline. That is harmless, since reads already hide expired pins.
 fn expired_pins(
     rows: &Snapshot,
@@ -103,7 +110,8 @@ fn expired_pins(
     cursor: &mut u64,
     most: usize,
 ) -> io::Result<Range<u64>> {
-    let (end, mut found, mut work) = (RunId::first_serial_at(meta.watermark), 0..0, 0);
+    // The cursor must not pass the floor, since pins may yet be moved apart from there on.
+    let (end, mut found, mut work) = (RunId::first_serial_at(meta.watermark).min(rows.floor()), 0..0, 0);
     for block in block::between(rows, &tables::runs(tenant), *cursor, end) {
         let block = block?;
         let pins = block.pins()?;

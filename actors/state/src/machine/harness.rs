@@ -9,7 +9,7 @@ use pinion_schemas::{
     pin::OutcomeStatus,
     run::{Fork, ForkMode},
 };
-use pinion_store::{Import, Space, decode};
+use pinion_store::{Export, Key, Space, Written, decode};
 use serde_json::{Value, from_value, json};
 use tempfile::TempDir;
 
@@ -20,7 +20,7 @@ use crate::{
     context::Reply,
     logged::Outcome,
     replica::{KeyDigest, Replica},
-    rows::{Constants, Lifetimes, block, tables},
+    rows::{Constants, Lifetimes, block},
     run::{RunCommand, Start, Subject},
     transition::Stride,
 };
@@ -103,7 +103,9 @@ impl Harness {
         let (reply, _effects) = self.machine.apply(position, Some((at, command))).unwrap();
         // So that tests read some rows from the store's backlog, and some from its files.
         if self.log.len().is_multiple_of(6) {
-            self.replica.store.db().write_backlog().unwrap();
+            let db = self.replica.store.db();
+            db.write_backlog().unwrap();
+            std::iter::from_fn(|| db.next_rewrite(u64::MAX)).for_each(|rewrite| rewrite.run().unwrap());
         }
         decode::<Applied>(&reply).unwrap().result
     }
@@ -160,9 +162,7 @@ impl Harness {
     }
 
     pub fn serials(&self) -> Vec<u64> {
-        block::serials(&self.replica.store.snapshot(), &tables::runs(&Tenant::DEFAULT), 0, u64::MAX)
-            .map(Result::unwrap)
-            .collect()
+        block::all_serials(&self.replica.store.snapshot(), &Tenant::DEFAULT, u64::MAX).map(Result::unwrap).collect()
     }
 
     /// Advances the clock, wakes every run, and deletes what has expired.
@@ -170,6 +170,10 @@ impl Harness {
         self.now += ms;
         self.apply(&Command::Tick(LIFETIMES)).unwrap();
         self.apply(&Command::Wake { tenant: Tenant::DEFAULT, serials: self.serials() }).unwrap();
+        while let Some(command) = super::find_pins_to_drop(&self.replica).unwrap() {
+            // Twice, as after a failover.
+            [&command; 2].into_iter().for_each(|command| drop(self.apply(command).unwrap()));
+        }
         let (pins, runs) = (0..u64::MAX, self.serials());
         self.apply(&Command::Expire { sessions: Vec::new(), tenant: Tenant::DEFAULT, pins, runs, answers: Vec::new() })
             .unwrap();
@@ -182,19 +186,23 @@ impl Harness {
 
     pub fn export(&self) -> Vec<u8> {
         let mut bytes = Vec::new();
-        self.machine.export().read_to_end(&mut bytes).unwrap();
+        Export::whole(&Written::new(self.replica.store.db()).unwrap()).read_to_end(&mut bytes).unwrap();
         bytes
     }
 
     pub fn install(&mut self, mut export: &[u8]) -> std::io::Result<()> {
-        let staged = super::stage(&self.replica.store, &mut export)?;
+        let staged = super::stage(&self.replica.store, &mut export, self.folder.path())?;
         self.machine.install(|| self.replica.store.switch_to(staged))
     }
 
+    /// The replicated rows: all but the list of this replica's own segments.
     pub fn rows(&self) -> Vec<(Space, Vec<u8>, Vec<u8>)> {
-        let mut export = &self.export()[..];
-        let mut import = Import::new(&mut export);
-        std::iter::from_fn(|| import.next_row().unwrap()).collect()
+        let rows = self.replica.store.snapshot();
+        let of_space = |space| {
+            let found = rows.under(&Key::everything_in(space)).map(Result::unwrap).filter(|(key, _)| key.len() > 1);
+            found.map(move |(key, value)| (space, key.to_vec(), value.to_vec()))
+        };
+        Space::KEYSPACES.into_iter().chain([Space::Segments]).flat_map(of_space).collect()
     }
 
     /// One of each kind of command and row.

@@ -12,11 +12,11 @@ mod idempotency;
 #[cfg(test)]
 mod tests;
 
-use std::{collections::BTreeSet, io, sync::Arc};
+use std::{collections::BTreeSet, io, path::Path, sync::Arc};
 
 use bytes::Bytes;
 use pinion_schemas::{Error, portability::Entry, preview::Preview};
-use pinion_store::{Export, Key, Snapshot, Space, Staged, Store, Transaction, decode, encode};
+use pinion_store::{Key, Rows, Snapshot, Space, Staged, Store, Transaction, decode, encode};
 
 use self::{
     burst::apply_in_burst,
@@ -24,9 +24,10 @@ use self::{
 };
 pub use self::{
     command::{Applied, Command, Idempotency},
-    expiry::{ExpiryCursors, find_expired},
+    expiry::{ExpiryCursors, find_expired, find_pins_to_drop},
     idempotency::{check_replay, stored_answer},
 };
+pub use crate::pin::forget_run_keys_of_format_1;
 use crate::{
     action::Action,
     context::{Context, Effect, Fault, Reply, View},
@@ -35,7 +36,7 @@ use crate::{
     pin::{RunCounts, RunKeys},
     portability, preview,
     replica::Replica,
-    rows::{Digest, Meta, tables},
+    rows::{Digest, Meta, block, tables},
 };
 
 /// The last applied log id and the membership, as bytes that only the Raft layer decodes.
@@ -43,6 +44,13 @@ use crate::{
 pub struct Position {
     pub applied: Option<Vec<u8>>,
     pub membership: Option<Vec<u8>>,
+}
+
+impl Position {
+    pub fn read(rows: &Rows) -> io::Result<Self> {
+        let part = |key| rows.get(&key).map(|bytes| bytes.map(|bytes| bytes.to_vec()));
+        Ok(Self { applied: part(tables::applied())?, membership: part(tables::membership())? })
+    }
 }
 
 /// The one writer of a [`Replica`]. Any error from it must stop the node.
@@ -65,12 +73,6 @@ impl StateMachine {
         };
         machine.reload()?;
         Ok(machine)
-    }
-
-    pub fn position(&self) -> io::Result<Position> {
-        let rows = self.replica.store.snapshot();
-        let part = |key| rows.get(&key).map(|bytes| bytes.map(|bytes| bytes.to_vec()));
-        Ok(Position { applied: part(tables::applied())?, membership: part(tables::membership())? })
     }
 
     /// Applies one entry, whole or not at all, and returns its encoded reply and its effects. `command` is the leader's
@@ -121,11 +123,6 @@ impl StateMachine {
         Ok((reply, effects))
     }
 
-    /// The whole state as it is now. It may be read while entries are applied.
-    pub fn export(&self) -> Export {
-        Export::new(self.replica.store.snapshot())
-    }
-
     /// Goes on from the store's new state, once `switch` has put what [`stage`] made in its place.
     pub fn install(&mut self, switch: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
         switch()?;
@@ -151,7 +148,9 @@ impl StateMachine {
             }
         }
         replica.routes.set_change_count(meta.route_changes);
-        let newest = pin::pins_from(&rows, &tenants, meta.filed_below);
+        let newest = pin::pins_from(&tenants, meta.filed_below, |tenant| {
+            block::all_between(&rows, tenant, meta.filed_below, u64::MAX)
+        });
         let newest = newest.map(|found| found.map(|(tenant, serial, pin)| pin.indexed(tenant, meta.run_id(serial))));
         replica.index.reload(Arc::clone(&db), newest)?;
         *replica.wall_offsets.write() = rows.read(&tables::wall_offsets())?.unwrap_or_default();
@@ -161,9 +160,10 @@ impl StateMachine {
     }
 }
 
-/// Does the slow part of replacing the state with an export, beside the present one: its rows, and its index of run keys.
-pub fn stage(store: &Store, export: &mut dyn io::Read) -> io::Result<Staged> {
-    store.stage(export, |db| {
+/// Does the slow part of replacing the state with an export, beside the present one: its rows, its segments, which may be
+/// files in `incoming`, and the index of format 1's run keys.
+pub fn stage(store: &Store, export: &mut dyn io::Read, incoming: &Path) -> io::Result<Staged> {
+    store.stage(export, incoming, |db| {
         let rows = Snapshot::new(Arc::clone(&db));
         let mut tenants = BTreeSet::new();
         for row in rows.under(&Key::everything_in(Space::Catalog)) {

@@ -109,7 +109,7 @@ fn a_damaged_snapshot_never_replaces_the_state() {
 fn a_staged_snapshot_changes_nothing_and_keeps_out_another_until_it_is_dropped() {
     let (mut harness, snapshot) = (Harness::founded(), Harness::with_everything().export());
     let before = harness.export();
-    let staged = super::stage(&harness.replica.store, &mut &snapshot[..]).unwrap();
+    let staged = super::stage(&harness.replica.store, &mut &snapshot[..], harness.folder.path()).unwrap();
     assert!(harness.install(&snapshot).unwrap_err().to_string().contains("earlier snapshot"));
     drop(staged);
     assert!(harness.export() == before && !harness.folder.path().join("store-incoming").exists());

@@ -1,6 +1,6 @@
-//! Making, ending and expiring pins: the hot path.
+//! Making and ending pins: the hot path.
 
-use std::{io, ops::Range, sync::Arc};
+use std::{io, sync::Arc};
 
 use pinion_router::{Batch, Drawn, PinResult, Placed, Purpose, Routes};
 use pinion_schemas::{
@@ -10,20 +10,20 @@ use pinion_schemas::{
     run::{Failure, Status},
     trace::PinTrace,
 };
-use pinion_store::decode;
 
 use super::{
     counts::RunCounts,
+    format_1::RunKeys,
     placed::{Place, place},
     record::{Details, Pin},
-    run_keys::{RunKeys, run_key_hash},
+    run_keys::{find_by_run_key, run_key_hash},
     units::{Entrant, count_end, count_in_rollout, count_proxied},
 };
 use crate::{
     context::{Context, Effect, Fault},
     deployment,
     observed::Said,
-    rows::{block, tables},
+    rows::block,
     session::{Visit, key_hash},
     webhook,
 };
@@ -83,10 +83,7 @@ fn apply_pin(
 ) -> io::Result<PinResult> {
     let (tenant, is_placed) = (&caller.tenant, drawn.placing.is_some());
     let run_key = run_key_hash(&cx.meta, tenant, &drawn.agent, &drawn.run_key);
-    if let Some(id) = run_keys.find(&run_key)?.map(|serial| cx.meta.run_id(serial))
-        && let Some(pin) = Pin::find(&cx.rows, tenant, id.serial())?
-        && !pin.is_expired(id, cx.meta.watermark)
-    {
+    if let Some((id, pin)) = find_by_run_key(&cx.rows, &cx.meta, tenant, &run_key, || run_keys.find(&run_key))? {
         let says_more = is_placed || (cx.meta.format() >= 2 && is_withdrawn(cx, counts, tenant, &pin));
         return Ok(if says_more { placed(cx, tenant, &pin, id, false)? } else { PinResult::Existing(pin.pinned(id)) });
     }
@@ -138,7 +135,10 @@ fn apply_pin(
         details,
     };
     let id = add_pin(cx, counts, tenant, &pin)?;
-    run_keys.add(run_key, id.serial(), deadline_ms);
+    match cx.meta.segments_from {
+        Some(_) => cx.rows.index(&run_key, id.serial()),
+        None => run_keys.add(run_key, id.serial(), deadline_ms),
+    }
     Ok(if is_placed { placed(cx, tenant, &pin, id, true)? } else { PinResult::New(id) })
 }
 
@@ -164,9 +164,11 @@ fn placed(cx: &Context, tenant: &Tenant, pin: &Pin, id: RunId, is_new: bool) -> 
 }
 
 pub(crate) fn add_pin(cx: &mut Context, counts: &mut RunCounts, tenant: &Tenant, pin: &Pin) -> io::Result<RunId> {
-    cx.meta.last_serial = block::pin_serial(&cx.rows, tables::runs(tenant), cx.least_serial());
+    let least = cx.least_serial();
+    let table = block::table_of_pin(&cx.rows, tenant, block::run_serial(least));
+    cx.meta.last_serial = block::pin_serial(&cx.rows, table.clone(), least);
     let id = cx.meta.run_id(cx.meta.last_serial);
-    block::add_slot(&mut cx.rows, tables::runs(tenant), id.serial(), &pin.encode()?)?;
+    block::add_slot(&mut cx.rows, table, id.serial(), &pin.encode()?)?;
     counts.index.add_pin(pin.indexed(tenant, id));
     Ok(id)
 }
@@ -235,33 +237,6 @@ fn note_failure(cx: &mut Context, tenant: &Tenant, id: RunId, pin: &Pin) -> io::
 }
 
 pub(crate) fn store_pin(cx: &mut Context, tenant: &Tenant, id: RunId, pin: &Pin) -> io::Result<()> {
-    block::replace_slot(&mut cx.rows, tables::runs(tenant), id.serial(), &pin.encode()?)
-}
-
-/// Deletes the pins in `serials`, stopping at the first that has not expired. The tenant must have no earlier pin.
-pub(crate) fn expire_pins(
-    cx: &mut Context,
-    counts: &mut RunCounts,
-    tenant: &Tenant,
-    serials: Range<u64>,
-) -> io::Result<()> {
-    for block in block::between(&cx.rows, &tables::runs(tenant), serials.start, serials.end) {
-        let (block, mut last, mut is_done) = (block?, None, false);
-        for (serial, bytes) in block.pins()? {
-            let (id, pin): (_, Pin) = (cx.meta.run_id(serial), decode(bytes)?);
-            is_done = serial >= serials.end || !pin.is_expired(id, cx.meta.watermark);
-            if is_done {
-                break;
-            }
-            counts.index.delete_pin(pin.indexed(tenant, id));
-            last = Some(serial);
-        }
-        if let Some(last) = last {
-            block::remove_slots(&mut cx.rows, tables::runs(tenant), &block, last)?;
-        }
-        if is_done {
-            break;
-        }
-    }
-    Ok(())
+    let table = block::table_of_pin(&cx.rows, tenant, id.serial());
+    block::replace_slot(&mut cx.rows, table, id.serial(), &pin.encode()?)
 }

@@ -4,6 +4,8 @@ mod apply;
 mod census;
 mod counts;
 mod exchange;
+mod expiry;
+mod format_1;
 mod heartbeat;
 mod placed;
 mod record;
@@ -16,31 +18,35 @@ use std::{collections::BTreeSet, io};
 
 use itertools::Itertools;
 use pinion_schemas::Tenant;
-use pinion_store::{Snapshot, decode};
+use pinion_store::decode;
 
 pub(crate) use self::{
-    apply::{Ending, add_pin, apply_batch, end_pin, expire_pins, store_pin},
+    apply::{Ending, add_pin, apply_batch, end_pin, store_pin},
     census::{Endings, Starts, forget_errors},
     counts::RunCounts,
+    expiry::{drop_pins, expire_pins, pins_to_drop},
+    format_1::RunKeys,
     heartbeat::take_heartbeats,
     record::{Erasure, Pin, Source},
-    run_keys::{RunKeys, run_key_hash},
+    run_keys::{find_by_run_key, run_key_hash},
     units::{Entrant, count_aside, count_end, count_in_rollout},
 };
 pub use self::{
     exchange::{Exchange, Trouble},
+    expiry::PinsToDrop,
+    format_1::forget_run_keys_of_format_1,
     placed::not_proxied,
 };
-use crate::rows::{block, tables};
+use crate::rows::block::Blocks;
 
 /// The pins of all these tenants from serial `from` on, in start order. Errors sort first, so none is missed.
-pub(crate) fn pins_from<'a>(
-    rows: &Snapshot,
-    tenants: &'a BTreeSet<Tenant>,
+pub(crate) fn pins_from(
+    tenants: &BTreeSet<Tenant>,
     from: u64,
-) -> impl Iterator<Item = io::Result<(&'a Tenant, u64, Pin)>> {
+    blocks_of: impl Fn(&Tenant) -> Blocks,
+) -> impl Iterator<Item = io::Result<(&Tenant, u64, Pin)>> {
     let of_tenant = |tenant| {
-        let blocks = block::between(rows, &tables::runs(tenant), from, u64::MAX).map(move |block| {
+        let blocks = blocks_of(tenant).map(move |block| {
             let block = block?;
             let pins = block.pins()?.into_iter().filter(|(serial, _)| *serial >= from);
             pins.map(|(serial, bytes)| Ok((tenant, serial, decode(bytes)?))).collect::<io::Result<Vec<_>>>()

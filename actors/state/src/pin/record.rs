@@ -18,7 +18,7 @@ use crate::{
     event::Logged,
     observed::Observed,
     replica::{AgentVersion, IndexedPin},
-    rows::{block, tables},
+    rows::block,
     session::Membership,
 };
 
@@ -85,7 +85,7 @@ impl Pin {
 
     /// Reads a pin by serial, even if it has expired.
     pub fn find(rows: &Rows, tenant: &Tenant, serial: u64) -> io::Result<Option<Self>> {
-        block::read(rows, tables::runs(tenant), serial, decode)
+        block::read(rows, block::table_of_pin(rows, tenant, serial), serial, decode)
     }
 
     pub fn encode(&self) -> io::Result<Vec<u8>> {

@@ -1,44 +1,13 @@
 //! Finds a pin by its run key.
-//!
-//! Keys come in random order, and writing each to the store would cost more than all the rest of a pin. So the newest
-//! are kept in memory, and a background thread flushes them to disk in bulk. The index is not replicated state: each
-//! replica builds its own from the pins, and catches it up after a restart or a snapshot. It may name a pin that has
-//! expired or been deleted. If it is damaged, it is made again.
-#![expect(clippy::disallowed_types, reason = "the keys are looked up, and are sorted before they are written")]
 
-use std::{
-    collections::BTreeSet,
-    hash::Hasher,
-    io,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
-    thread::JoinHandle,
-};
+use std::{hash::Hasher, io};
 
-use foldhash::{HashMap, HashMapExt};
 use pinion_schemas::{AgentId, RunId, Tenant, UserKey};
-use pinion_store::{Db, Hash, Place, Snapshot};
+use pinion_store::{Hash, Rows, number};
 use siphasher::sip128::{Hasher128, SipHasher24};
 
-use super::pins_from;
-use crate::rows::Meta;
-
-/// Flush when the new keys plus the log entries since the last flush reach this. It bounds memory, and what a restart
-/// must read again.
-const MOST_IN_MEMORY: usize = if cfg!(test) { 150 } else { 200_000 };
-/// A flush may pause to leave time for other work, until this many new keys have arrived. After that it runs at full
-/// speed, because apply blocks if the next flush is due before this one ends.
-const HURRY_AFTER: usize = MOST_IN_MEMORY / 4;
-
-type Places = HashMap<Hash, Place>;
-
-struct Flush {
-    places: Arc<Places>,
-    may_pause: Arc<AtomicBool>,
-    thread: JoinHandle<io::Result<()>>,
-}
+use super::record::Pin;
+use crate::rows::{Meta, tables};
 
 pub(crate) fn run_key_hash(meta: &Meta, tenant: &Tenant, agent: &AgentId, key: &UserKey) -> Hash {
     let (first, second) = meta.constants.hash_key;
@@ -51,124 +20,32 @@ pub(crate) fn run_key_hash(meta: &Meta, tenant: &Tenant, agent: &AgentId, key: &
     hasher.finish128().as_bytes()
 }
 
-/// When the pin ends if no outcome comes.
-fn latest_end(Place { serial, deadline_seconds }: Place) -> u64 {
-    RunId::new(serial, 0).started_at().0 + 1_000 * u64::from(deadline_seconds)
+/// The hash of the pin's run key, even if that has been erased. A fork has none.
+pub(super) fn hash_of_pin(meta: &Meta, tenant: &Tenant, pin: &Pin) -> Option<Hash> {
+    let erased = || Some(pin.details.as_ref()?.erased.as_ref()?.run_key?.to_le_bytes());
+    pin.run_key.as_ref().map(|key| run_key_hash(meta, tenant, &pin.agent, key)).or_else(erased)
 }
 
-pub struct RunKeys {
-    db: Arc<Db>,
-    newest: Places,
-    entries: usize,
-    flush: Option<Flush>,
-}
-
-impl RunKeys {
-    pub fn new(db: Arc<Db>) -> Self {
-        Self { db, newest: Places::new(), entries: 0, flush: None }
-    }
-
-    /// Catches the index up with the store. One that is damaged, or ahead of the store, is made again from the pins.
-    pub fn reload(&mut self, db: Arc<Db>, meta: &Meta, tenants: &BTreeSet<Tenant>) -> io::Result<()> {
-        *self = Self::new(Arc::clone(&db));
-        let index = &db.hash_index;
-        if index.written_below().is_ok_and(|below| below > meta.last_serial + 1) {
-            index.clear("the index of run keys is ahead of the store")?;
-        }
-        let caught_up = if self.is_damaged() { Ok(()) } else { self.catch_up(meta, tenants) };
-        let Some(damage) = index.damage() else { return caught_up };
-        *self = Self::new(Arc::clone(&db));
-        index.clear(&damage)?;
-        self.catch_up(meta, tenants)
-    }
-
-    /// Whether a look-up, a flush or a merge has met damage. [`Self::reload`] mends it.
-    pub fn is_damaged(&self) -> bool {
-        self.db.hash_index.damage().is_some()
-    }
-
-    fn catch_up(&mut self, meta: &Meta, tenants: &BTreeSet<Tenant>) -> io::Result<()> {
-        let rows = Snapshot::new(Arc::clone(&self.db));
-        let written_below = self.db.hash_index.written_below()?;
-        for found in pins_from(&rows, tenants, written_below) {
-            let (tenant, serial, pin) = found?;
-            let erased = || Some(pin.details.as_ref()?.erased.as_ref()?.run_key?.to_le_bytes());
-            if let Some(hash) =
-                pin.run_key.as_ref().map(|key| run_key_hash(meta, tenant, &pin.agent, key)).or_else(erased)
-            {
-                self.add(hash, serial, pin.deadline_ms);
-            }
-            if self.newest.len() >= MOST_IN_MEMORY {
-                self.flush_newest(serial + 1, meta)?;
-            }
-        }
-        // Flush now. Otherwise a node that restarts often would have more pins to read again each time.
-        if meta.founded && written_below <= meta.last_serial {
-            self.flush_newest(meta.last_serial + 1, meta)
-        } else {
-            Ok(())
+/// The pin that holds a run key. Each of the three indexes may still name an earlier one that has expired.
+pub(crate) fn find_by_run_key(
+    rows: &Rows,
+    meta: &Meta,
+    tenant: &Tenant,
+    hash: &Hash,
+    from_format_1: impl Fn() -> io::Result<Option<u64>>,
+) -> io::Result<Option<(RunId, Pin)>> {
+    let outliving = || match meta.outliving_pins {
+        0 => Ok(None),
+        _ => Ok(rows.get(&tables::outliving_pin(tenant, hash))?.as_deref().map(number)),
+    };
+    let indexes: [&dyn Fn() -> io::Result<Option<u64>>; 3] = [&|| rows.find(hash), &outliving, &from_format_1];
+    for index in indexes {
+        if let Some(id) = index()?.map(|serial| meta.run_id(serial))
+            && let Some(pin) = Pin::find(rows, tenant, id.serial())?
+            && !pin.is_expired(id, meta.watermark)
+        {
+            return Ok(Some((id, pin)));
         }
     }
-
-    pub(super) fn find(&self, key: &Hash) -> io::Result<Option<u64>> {
-        match self.newest.get(key).or_else(|| self.flush.as_ref()?.places.get(key)) {
-            Some(place) => Ok(Some(place.serial)),
-            None => self.db.hash_index.find(key),
-        }
-    }
-
-    pub(super) fn add(&mut self, key: Hash, serial: u64, deadline_ms: u64) {
-        let deadline_seconds = u32::try_from(deadline_ms.div_ceil(1_000)).unwrap_or(u32::MAX);
-        self.newest.insert(key, Place { serial, deadline_seconds });
-        if self.newest.len() == HURRY_AFTER {
-            self.flush.iter().for_each(|flush| flush.may_pause.store(false, Relaxed));
-        }
-    }
-
-    /// Call it once an entry is committed to the store.
-    pub fn after_entry(&mut self, meta: &Meta) -> io::Result<()> {
-        self.entries += 1;
-        if self.flush.as_ref().is_some_and(|flush| flush.thread.is_finished()) {
-            self.finish_flush()?;
-        }
-        if self.newest.len() + self.entries >= MOST_IN_MEMORY {
-            self.flush_newest(meta.last_serial + 1, meta)
-        } else {
-            Ok(())
-        }
-    }
-
-    fn flush_newest(&mut self, below: u64, meta: &Meta) -> io::Result<()> {
-        self.finish_flush()?;
-        let next = Places::with_capacity(self.newest.len());
-        let places = Arc::new(std::mem::replace(&mut self.newest, next));
-        let (db, shared) = (Arc::clone(&self.db), Arc::clone(&places));
-        let watermark = meta.watermark.saturating_sub(meta.longest_extended_ms);
-        let may_pause = Arc::new(AtomicBool::new(true));
-        let has_time = Arc::clone(&may_pause);
-        let thread = std::thread::Builder::new().name("run-keys".to_owned()).spawn(move || {
-            // Sync the store first. If the index were ahead of it after a crash, replaying the log would find a key's
-            // later pin in place of its earlier one.
-            db.sync()?;
-            let places = shared.iter().map(|(key, place)| (*key, *place));
-            let is_expired = move |place| latest_end(place) < watermark;
-            db.hash_index.add_table(places, below, is_expired, || has_time.load(Relaxed))
-        })?;
-        (self.entries, self.flush) = (0, Some(Flush { places, may_pause, thread }));
-        Ok(())
-    }
-
-    fn finish_flush(&mut self) -> io::Result<()> {
-        let Some(Flush { may_pause, thread, .. }) = self.flush.take() else { return Ok(()) };
-        may_pause.store(false, Relaxed);
-        thread.join().map_err(|_| io::Error::other("writing the index of run keys failed"))?
-    }
-}
-
-impl Drop for RunKeys {
-    /// Waits for the flush thread, so that it does not keep the store open. Keys that were never flushed are rebuilt
-    /// from the pins at the next start.
-    fn drop(&mut self) {
-        let _ = self.finish_flush();
-    }
+    Ok(None)
 }

@@ -17,7 +17,7 @@ use crate::{
 const AGENTS: [&str; 3] = ["support", "sales", "billing"];
 
 /// Compares the index with a reading of every pin.
-fn check_index(harness: &Harness, agent: &AgentKey, version: &Version, random: &mut StdRng) {
+pub(super) fn check_index(harness: &Harness, agent: &AgentKey, version: &Version, random: &mut StdRng) {
     let (rows, index, all) = (harness.replica.store.snapshot(), &harness.replica.index, harness.serials());
     let meta = Meta::read(&rows).unwrap();
     let pins = all.iter().filter_map(|&serial| match Stored::find(&rows, &agent.tenant, serial).unwrap() {
@@ -40,7 +40,7 @@ fn check_index(harness: &Harness, agent: &AgentKey, version: &Version, random: &
         pins.iter().filter(|(serial, pin)| pin.status(meta.run_id(*serial), clock) == Status::Running).count() as u64
     };
     let (open, _) = index.open_runs(agent, version, meta.clock).unwrap();
-    let rounding = LIFETIMES.pin_deadline_ms / 256;
+    let rounding = pins.iter().map(|(_, pin)| pin.deadline_ms / 256).max().unwrap_or(0);
     assert!((running_at(meta.clock)..=running_at(meta.clock - rounding)).contains(&open), "{open} are counted open");
 }
 
@@ -146,7 +146,7 @@ fn an_index_of_run_keys_that_is_ahead_of_the_store_is_made_again() {
     let (harness, keys) = with_keys_on_disk();
     let db = harness.replica.store.db();
     db.hash_index.clear("it is to claim keys that it lacks").unwrap();
-    db.hash_index.add_table([], u64::MAX, |_| false, || false).unwrap();
+    db.hash_index.add_table([], u64::MAX, |_| false).unwrap();
     let mut harness = harness.restart();
     let results = harness.pin(harness.draw("support", &keys));
     assert!(results.iter().all(|result| matches!(result, PinResult::Existing(_))));

@@ -40,6 +40,7 @@ pub struct IndexChanges {
     added: Vec<(AgentVersion, IndexedPin)>,
     /// Each pin as it was, with the timeout that it has now.
     retimed: Vec<((AgentVersion, IndexedPin), Option<u64>)>,
+    moved_apart: Vec<(AgentVersion, IndexedPin)>,
     deleted: HashMap<AgentVersion, RangeInclusive<u64>>,
     /// Changes to the counts of open runs, by version and by the time at which those runs time out.
     open: HashMap<(AgentVersion, u64), i64>,
@@ -60,6 +61,11 @@ impl IndexChanges {
         self.retimed.push((pin, timeout));
     }
 
+    /// For a pin that outlives its segment, where its index row was.
+    pub fn move_apart(&mut self, pin: (AgentVersion, IndexedPin)) {
+        self.moved_apart.push(pin);
+    }
+
     /// A tenant's pins must be deleted in start order, because an index row is deleted along with the last pin that it
     /// lists.
     pub fn delete_pin(&mut self, (name, IndexedPin { serial, timeout }): (AgentVersion, IndexedPin)) {
@@ -72,7 +78,8 @@ impl IndexChanges {
         self.count(name, Some(NEVER), change);
     }
 
-    fn count(&mut self, name: &AgentVersion, timeout: Option<u64>, change: i64) {
+    /// Changes how many runs of the version are open until `timeout`.
+    pub fn count(&mut self, name: &AgentVersion, timeout: Option<u64>, change: i64) {
         if let Some(timeout) = timeout {
             *self.open.entry((name.clone(), timeout)).or_default() += change;
         }
@@ -125,10 +132,12 @@ impl UnwrittenPins {
             for alike in members.chunk_by(|one, other| one.timeout == other.timeout) {
                 changes.count(&name, alike[0].timeout, alike.len() as i64);
             }
-            for row in members.chunks(PINS_PER_ROW) {
-                rows.put(tables::pins_by_version(&name.0, &name.1).number(row[row.len() - 1].serial), pack(row)?);
+            let (apart, in_segments) = members.split_at(members.partition_point(|member| member.serial < rows.floor()));
+            for row in apart.chunks(PINS_PER_ROW).chain(in_segments.chunks(PINS_PER_ROW)) {
+                put_row(rows, &name, row)?;
             }
         }
+        changes.moved_apart.iter().try_for_each(|(name, pin)| put_row(rows, name, &[*pin]))?;
         meta.filed_below = self.queue.front().map_or(meta.last_serial + 1, |(first, _)| *first);
 
         #[expect(clippy::iter_over_hash_type, reason = "each version has rows of its own")]
@@ -151,6 +160,21 @@ impl UnwrittenPins {
     }
 }
 
+/// The table that lists the version's pin with this serial.
+fn table_of(rows: &Rows, (agent, version): &AgentVersion, serial: u64) -> Key {
+    if serial < rows.floor() {
+        tables::pins_by_version(agent, version)
+    } else {
+        tables::pins_by_version_in_segments(agent, version)
+    }
+}
+
+fn put_row(rows: &mut Transaction, name: &AgentVersion, members: &[IndexedPin]) -> io::Result<()> {
+    let last = members[members.len() - 1].serial;
+    rows.put(table_of(rows, name, last).number(last), pack(members)?);
+    Ok(())
+}
+
 /// Encodes an index row: each serial as its difference from the one before.
 fn pack(members: &[IndexedPin]) -> io::Result<Vec<u8>> {
     let mut before = 0;
@@ -167,6 +191,21 @@ fn unpack(row: &[u8]) -> io::Result<Vec<u64>> {
 /// The last serial in the first index row that ends at or after `serial`.
 fn row_reaching(rows: &Rows, table: &Key, serial: u64) -> io::Result<Option<u64>> {
     Ok(rows.range(table, &serial.to_be_bytes(), None).next().transpose()?.map(|(last, _)| number(&last)))
+}
+
+/// The serials within `range` that the rows of `table` list.
+fn listed(rows: &Rows, table: &Key, range: Range<u64>) -> Serials {
+    if range.is_empty() {
+        return Box::new(std::iter::empty());
+    }
+    match row_reaching(rows, table, range.end) {
+        Ok(last) => {
+            let end = last.map(|last| (last + 1).to_be_bytes());
+            let written = rows.range(table, &range.start.to_be_bytes(), end.as_ref().map(|end| &end[..]));
+            Box::new(serials::within(written.map(|row| unpack(&row?.1)), range))
+        }
+        Err(error) => Box::new(std::iter::once(Err(error))),
+    }
 }
 
 /// The index by version. It reflects the last applied entry, which may be later than a reader's own snapshot.
@@ -190,7 +229,7 @@ impl VersionIndex {
             let (name, pin @ IndexedPin { serial, .. }) = found?;
             let through = written_through.entry(name.clone()).or_insert(Some(0));
             if through.is_some_and(|last| last < serial) {
-                *through = row_reaching(&rows, &tables::pins_by_version(&name.0, &name.1), serial)?;
+                *through = row_reaching(&rows, &table_of(&rows, &name, serial), serial)?;
             }
             if through.is_none() {
                 waiting.add(&[(name, pin)]);
@@ -226,17 +265,10 @@ impl VersionIndex {
             let [first, end] = [from, to].map(|bound| members.partition_point(|member| member.serial < bound));
             members[first..end].iter().map(|member| member.serial).collect::<Vec<_>>()
         });
-        let table = tables::pins_by_version(agent, version);
-        let pins: Serials = match row_reaching(&rows, &table, to) {
-            Ok(last) => {
-                let end = last.map(|last| (last + 1).to_be_bytes());
-                let written = rows.range(&table, &from.to_be_bytes(), end.as_ref().map(|end| &end[..]));
-                Box::new(
-                    serials::within(written.map(|row| unpack(&row?.1)), from..to).chain(waiting.into_iter().map(Ok)),
-                )
-            }
-            Err(error) => Box::new(std::iter::once(Err(error))),
-        };
+        let apart = listed(&rows, &tables::pins_by_version(agent, version), from..to.min(rows.floor()));
+        let in_segments =
+            listed(&rows, &tables::pins_by_version_in_segments(agent, version), from.max(rows.floor())..to);
+        let pins = Box::new(apart.chain(in_segments).chain(waiting.into_iter().map(Ok)));
         [block::serials(&rows, &tables::by_version(agent, version), from, to), pins]
     }
 

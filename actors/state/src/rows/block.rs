@@ -4,12 +4,16 @@
 //! block is for a run that Pinion executes, which has a row of its own. The other fifteen are for pins, which share a
 //! row keyed by the block's last serial. That row holds a 16-bit mask of the slots in use, and then each used slot's
 //! length and bytes.
+//!
+//! From format 2 on, new blocks of pins go to the store's segments. The floor of those is always the start of a block.
 
 use std::io;
 
-use pinion_store::{Key, Rows, Slice, Transaction, number};
+use itertools::Itertools;
+use pinion_schemas::Tenant;
+use pinion_store::{Key, Row, RowIter, Rows, Slice, Transaction, merged, number};
 
-use super::{serials, serials::Serials};
+use super::{serials, serials::Serials, tables};
 
 const LAST: u64 = 15;
 
@@ -20,6 +24,16 @@ pub(crate) fn is_pin(serial: u64) -> bool {
 /// The first serial from `least` on that a run can have.
 pub(crate) fn run_serial(least: u64) -> u64 {
     least.next_multiple_of(LAST + 1)
+}
+
+/// The first serial of the block of sixteen.
+pub(crate) fn start_of(serial: u64) -> u64 {
+    serial & !LAST
+}
+
+/// The table that holds the tenant's pin with this serial.
+pub(crate) fn table_of_pin(rows: &Rows, tenant: &Tenant, serial: u64) -> Key {
+    if serial < rows.floor() { tables::runs(tenant) } else { tables::pins_in_segments(tenant) }
 }
 
 fn bit(serial: u64) -> u16 {
@@ -87,20 +101,40 @@ impl Block {
     }
 }
 
+pub(crate) type Blocks = Box<dyn DoubleEndedIterator<Item = io::Result<Block>>>;
+
+fn rows_between(rows: &Rows, table: &Key, from: u64, to: u64) -> RowIter {
+    rows.range(table, &from.to_be_bytes(), Some(&to.saturating_add(LAST).to_be_bytes()))
+}
+
+fn blocks(rows: RowIter) -> Blocks {
+    Box::new(rows.map_ok(|(key, row): Row| Block { last: number(&key), row }))
+}
+
 /// The rows that hold the serials from `from` and below `to`. The first and the last may hold others too.
-pub(crate) fn between(
-    rows: &Rows,
-    table: &Key,
-    from: u64,
-    to: u64,
-) -> Box<dyn DoubleEndedIterator<Item = io::Result<Block>>> {
-    let found = rows.range(table, &from.to_be_bytes(), Some(&to.saturating_add(LAST).to_be_bytes()));
-    Box::new(found.map(|row| row.map(|(key, row)| Block { last: number(&key), row })))
+pub(crate) fn between(rows: &Rows, table: &Key, from: u64, to: u64) -> Blocks {
+    blocks(rows_between(rows, table, from, to))
+}
+
+/// As [`between`], for all of a tenant's runs and pins, wherever they are kept.
+pub(crate) fn all_between(rows: &Rows, tenant: &Tenant, from: u64, to: u64) -> Blocks {
+    let [apart, in_segments] =
+        [tables::runs, tables::pins_in_segments].map(|table| rows_between(rows, &table(tenant), from, to));
+    blocks(merged(apart, in_segments))
+}
+
+fn serials_in(blocks: Blocks, from: u64, to: u64) -> Serials {
+    Box::new(serials::within(blocks.map_ok(|block| block.serials()), from..to))
 }
 
 /// The serials of runs and pins under `table`, from `from` and below `to`.
 pub(crate) fn serials(rows: &Rows, table: &Key, from: u64, to: u64) -> Serials {
-    Box::new(serials::within(between(rows, table, from, to).map(|block| Ok(block?.serials())), from..to))
+    serials_in(between(rows, table, from, to), from, to)
+}
+
+/// The serials of all of a tenant's runs and pins below `to`.
+pub(crate) fn all_serials(rows: &Rows, tenant: &Tenant, to: u64) -> Serials {
+    serials_in(all_between(rows, tenant, 0, to), 0, to)
 }
 
 /// The first serial from `least` on that a pin can have. A partly filled block is continued only if the current log
@@ -109,7 +143,7 @@ pub(crate) fn pin_serial(rows: &Transaction, table: Key, least: u64) -> u64 {
     if is_pin(least) && rows.pending(&table.number(least | LAST)).is_some() { least } else { run_serial(least) + 1 }
 }
 
-/// Appends a pin to its block. `serial` must come from [`pin_serial`].
+/// Appends a pin to its block, which must be new in this log entry and hold only earlier pins.
 pub(crate) fn add_slot(rows: &mut Transaction, table: Key, serial: u64, bytes: &[u8]) -> io::Result<()> {
     let key = table.number(serial | LAST);
     let row = rows.pending(&key).unwrap_or(&[0, 0]);
@@ -144,12 +178,10 @@ fn length_of(bytes: &[u8]) -> io::Result<[u8; 2]> {
 mod tests {
     use std::collections::BTreeMap;
 
-    use pinion_schemas::Tenant;
     use pinion_store::Store;
     use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IteratorRandom};
 
     use super::*;
-    use crate::rows::tables;
 
     #[test]
     fn blocks_behave_as_a_row_for_each_serial_would() {

@@ -52,6 +52,12 @@ pub struct Meta {
     /// How many entries have erased anything. Each node clears its own files when this rises.
     #[serde(default, skip_serializing_if = "is_default")]
     pub erasures: u64,
+    /// The first serial that a pin in a segment could have. Earlier pins are format 1's.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub segments_from: Option<u64>,
+    /// How many stored pins have outlived their segment. While there is none, no run key is looked for among them.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub outliving_pins: u64,
 }
 
 /// The work of the latest commands that one tenant had logged at one time.

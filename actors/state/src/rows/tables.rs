@@ -241,9 +241,24 @@ pub fn payloads_by_age(tenant: &Tenant) -> Key {
     table(Space::Queues, tenant.as_str(), b'p')
 }
 
-/// Then the run's serial.
+/// Then the run's serial. It also has the pins that live apart: those below the floor of the segments.
 pub fn runs(tenant: &Tenant) -> Key {
     table(Space::Runs, tenant.as_str(), b'r')
+}
+
+/// From format 2 on, as are the next two. It is keyed as [`runs`] is.
+pub fn pins_in_segments(tenant: &Tenant) -> Key {
+    table(Space::Segments, tenant.as_str(), b'r')
+}
+
+/// It is keyed as [`pins_by_version`] is.
+pub fn pins_by_version_in_segments(agent: &AgentKey, version: &Version) -> Key {
+    of_agent(Space::Segments, b'p', agent).name(version.as_str())
+}
+
+/// The serial of a pin that has outlived its segment, by the hash of its run key.
+pub fn outliving_pin(tenant: &Tenant, hash: &Hash) -> Key {
+    table(Space::Lookups, tenant.as_str(), b'k').raw(hash)
 }
 
 /// Then one number: the sequence after the step's last event in the high 32 bits, and the step's number in the low.
@@ -251,7 +266,7 @@ pub fn steps(tenant: &Tenant, serial: u64) -> Key {
     table(Space::Steps, tenant.as_str(), b's').number(serial)
 }
 
-/// Then the serial of the last of the pins that the row lists.
+/// Lists the pins that live apart. Then the serial of the last of those in the row.
 pub fn pins_by_version(agent: &AgentKey, version: &Version) -> Key {
     of_agent(Space::Indexes, b'p', agent).name(version.as_str())
 }

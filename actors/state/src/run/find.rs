@@ -121,21 +121,24 @@ pub fn find(view: &View, search: &RunSearch) -> Result<FoundRuns, Fault> {
         read_cursor(view, filter.cursor.as_deref())?.unwrap_or(u64::MAX),
         limit.unwrap_or(DEFAULT_PAGE).clamp(1, limits::PAGE_RUNS),
     );
-    let mut from = 0;
+    let mut blocks = block::all_between(&view.rows, view.tenant(), 0, end);
     if let Some((agent, key)) = filter.agent_id.as_ref().zip(run_key.as_ref()) {
-        // The newest keys are not in the index's files yet. Read the bound first, so that a flush cannot hide one.
+        // Format 1's newest keys are not in its index's files yet. Read the bound first, so that a flush cannot hide one.
         let index = &view.replica.store.db().hash_index;
-        from = index.written_below()?;
-        if let Some(serial) = index.find(&pin::run_key_hash(&view.meta, view.tenant(), agent, key))?
-            && Stored::find(&view.rows, view.tenant(), serial)?
-                .is_some_and(|stored| is_wanted(view.meta.run_id(serial), &stored))
+        let (from, hash) = (index.written_below()?, pin::run_key_hash(&view.meta, view.tenant(), agent, key));
+        if let Some((id, pin)) =
+            pin::find_by_run_key(&view.rows, &view.meta, view.tenant(), &hash, || index.find(&hash))?
         {
-            found.runs.push(summary(view, view.meta.run_id(serial))?);
+            if is_wanted(id, &Stored::Pin(pin)) {
+                found.runs.push(summary(view, id)?);
+            }
             return Ok(found);
         }
+        let to = end.min(view.meta.segments_from.unwrap_or(end));
+        blocks = block::between(&view.rows, &tables::runs(view.tenant()), from.min(to), to);
     }
     let (mut bytes, mut last) = (0, end);
-    for block in block::between(&view.rows, &tables::runs(view.tenant()), from.min(end), end).rev() {
+    for block in blocks.rev() {
         let block = block?;
         let rows =
             if sought.iter().all(|each| each.may_be_in(block.bytes())) { Stored::all_in(&block)? } else { Vec::new() };
@@ -183,7 +186,7 @@ pub fn to_erase(view: &View, run: Option<RunId>, keys: &EraseRuns) -> Result<Doo
     let (sought, mut doomed) = (Sought::all(view, keys), Doomed::default());
     let (mut family, mut needles) = (BTreeSet::from_iter(run), Vec::<Finder>::new());
     // What is made from a run starts after it, so one pass finds all.
-    for block in block::between(&view.rows, &tables::runs(view.tenant()), run.map_or(0, RunId::serial), u64::MAX) {
+    for block in block::all_between(&view.rows, view.tenant(), run.map_or(0, RunId::serial), u64::MAX) {
         let block = block?;
         let holds_one = family.range(view.meta.run_id(block.first())..=view.meta.run_id(block.last)).next().is_some();
         let may_be_kin = needles.len() > MOST_NEEDLES || needles.iter().any(|id| id.find(block.bytes()).is_some());

@@ -77,6 +77,7 @@ pub fn list(view: &View, filter: &RunFilter) -> Result<Page, Fault> {
             .filter(|version| filter.version.as_ref().is_none_or(|wanted| wanted == *version))
             .flat_map(|version| view.replica.index.serials(&view.meta, &routes.agent, version, 0..end))
             .collect(),
+        None if index == runs => vec![block::all_serials(&view.rows, view.tenant(), end)],
         None => vec![block::serials(&view.rows, &index, 0, end)],
     };
     for (examined, serial) in serials::newest_first(serials).enumerate() {

@@ -49,7 +49,7 @@ impl Stored {
             return Self::read(rows, meta, tenant, id);
         }
         if last.as_ref().map(|block| block.pin(serial)).transpose()?.flatten().is_none() {
-            *last = block::Block::of_pin(rows, tables::runs(tenant), serial)?;
+            *last = block::Block::of_pin(rows, block::table_of_pin(rows, tenant, serial), serial)?;
         }
         let bytes = last.as_ref().map(|block| block.pin(serial)).transpose()?.flatten();
         Ok(bytes.map(decode).transpose()?.map(Self::Pin).filter(|stored| !stored.is_expired(id, meta)))

@@ -39,7 +39,7 @@ pub fn tasks_before(view: &View, before: Option<RunId>) -> Result<Tasks, Fault> 
     if before.is_some_and(|id| id.origin() != view.meta.constants.origin) {
         return Err(Error::invalid("pageToken", "it is from another host").into());
     }
-    let serials = block::serials(&view.rows, &tables::runs(view.tenant()), 0, before.map_or(u64::MAX, RunId::serial));
+    let serials = block::all_serials(&view.rows, view.tenant(), before.map_or(u64::MAX, RunId::serial));
     let (mut found, mut work, mut bytes, mut last) = (Tasks::default(), 0, 0, None);
     for serial in serials.rev() {
         if work >= STRETCH_RUNS * PINS_PER_RUN || bytes > STRETCH_BYTES {

@@ -36,7 +36,7 @@ impl Unusable {
         Self::Damaged(format!("{} is damaged ({why})", file.display()))
     }
 
-    fn reading(file: &Path, error: io::Error) -> Self {
+    pub fn reading(file: &Path, error: io::Error) -> Self {
         match error.kind() {
             io::ErrorKind::NotFound => Self::damaged(file, "it is missing"),
             _ if is_io_damage(&error) => Self::damaged(file, error),
@@ -75,7 +75,7 @@ pub(crate) fn check_database(folder: &Path) -> Result<(), Unusable> {
         return Err(Unusable::damaged(&version, "it names no known format"));
     }
     // Keyspace 0 is fjall's list of the others, which are numbered in the order in which they were made.
-    let trees: Vec<_> = (0..=Space::ALL.len()).map(|id| folder.join("keyspaces").join(id.to_string())).collect();
+    let trees: Vec<_> = (0..=Space::KEYSPACES.len()).map(|id| folder.join("keyspaces").join(id.to_string())).collect();
     let flushed = &check_trees(&trees)?[1..];
     journal::check_journals(folder, flushed.iter().copied().max().flatten(), flushed[Space::Catalog as usize])?;
     let lock = folder.join("lock");

@@ -1,9 +1,8 @@
-//! The backlog: committed transactions that are still in memory, waiting to be written to fjall. Reads see them on top
-//! of fjall's rows.
+//! The backlog: committed transactions that are still in memory, waiting to be written to fjall and to a new segment.
+//! Reads see them on top of what is written.
 //!
-//! fjall blocks writes for five syncs whenever a flush or a compaction ends, and for one more when a flush begins. Each
-//! transaction comes from an entry that is already durable in the Raft log, so the reply to that entry need not wait
-//! for fjall.
+//! A segment must be synced, and fjall blocks writes for five syncs whenever a flush or a compaction ends. Each
+//! transaction comes from an entry that is already durable in the Raft log, so the reply to that entry need not wait.
 
 use std::{
     io,
@@ -12,15 +11,20 @@ use std::{
 };
 
 use fjall::Slice;
-use lsm_tree::AbstractTree;
-use parking_lot::Mutex;
+use foldhash::HashMap;
+use parking_lot::{Mutex, RwLock};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::{Db, Key, Space};
+use crate::{
+    Db, Key, Space,
+    segments::{self, HashEntry, Manifest, Segment, Segments, ShortHash},
+};
 
 /// Past either limit, a commit writes the backlog itself. Entries are limited because every read searches all of them.
 const MOST_ENTRIES: usize = if cfg!(test) { 5 } else { 1_024 };
-const MOST_BYTES: usize = 8 << 20;
+const MOST_BYTES: usize = 16 << 20;
+/// The share of either limit from which a backlog is worth a segment of its own.
+const WORTH_A_SEGMENT: usize = 4;
 
 /// A row's new value, or its deletion.
 pub(crate) type RowWrite = (Key, Option<Slice>);
@@ -29,6 +33,7 @@ pub(crate) type RowWrite = (Key, Option<Slice>);
 struct Entry {
     /// In key order.
     changes: Vec<RowWrite>,
+    hashes: Vec<HashEntry>,
     bytes: usize,
 }
 
@@ -55,12 +60,15 @@ fn bits_of(key: &Key) -> u128 {
     xxh3_64(&key.bytes).to_le_bytes()[..3].iter().fold(0, |bits, byte| bits | 1 << (byte % 128))
 }
 
-/// The backlog at one moment, oldest first.
-#[derive(Clone, Default)]
+/// The backlog at one moment, oldest first, and the segments beneath it.
+#[derive(Clone)]
 pub(crate) struct Unwritten {
     /// Each with the bits of its keys.
     entries: Arc<Vec<(u128, Arc<Entry>)>>,
     bytes: usize,
+    pub segments: Segments,
+    /// As of the last entry.
+    pub floor: u64,
 }
 
 impl Unwritten {
@@ -84,15 +92,44 @@ impl Unwritten {
     }
 }
 
-#[derive(Default)]
+/// Where a hash is looked for. Unlike [`Unwritten`], it is never copied.
+struct Hashes {
+    unwritten: HashMap<ShortHash, u64>,
+    segments: Segments,
+}
+
+/// What is written, beside fjall's rows.
+struct Written {
+    floor: u64,
+    segments_made: u64,
+}
+
+/// The locks are taken in this order.
 pub(crate) struct Backlog {
+    /// Held by whoever writes the backlog, or changes the list of segments.
+    written: Mutex<Written>,
     unwritten: Mutex<Unwritten>,
-    writing: Mutex<()>,
-    /// Why a write to fjall failed. Every later commit fails with this error.
+    hashes: RwLock<Hashes>,
+    /// Why a write failed. Every later commit fails with this error.
     failure: OnceLock<String>,
 }
 
 impl Backlog {
+    pub fn new(segments: Segments, floor: u64) -> Self {
+        Self {
+            written: Mutex::new(Written { floor, segments_made: 0 }),
+            hashes: RwLock::new(Hashes { unwritten: HashMap::default(), segments: Arc::clone(&segments) }),
+            unwritten: Mutex::new(Unwritten { entries: Arc::default(), bytes: 0, segments, floor }),
+            failure: OnceLock::new(),
+        }
+    }
+
+    fn fail(&self, error: io::Error) -> io::Error {
+        let failure = self.failure.get_or_init(|| error.to_string());
+        tracing::error!("{failure}");
+        io::Error::other(failure.clone())
+    }
+
     fn check(&self) -> io::Result<()> {
         self.failure.get().map_or(Ok(()), |failure| Err(io::Error::other(failure.clone())))
     }
@@ -116,24 +153,62 @@ impl Db {
         (unwritten.clone(), self.database.snapshot())
     }
 
-    pub(crate) fn add_entry(&self, mut changes: Vec<RowWrite>) -> io::Result<()> {
+    /// As [`Self::between_entries`], with nothing in the backlog: it is written first, and later entries are left out.
+    pub(crate) fn once_written(&self) -> io::Result<(Unwritten, fjall::Snapshot)> {
+        let mut written = self.backlog.written.lock();
+        self.write_entries(&mut written)?;
+        let unwritten =
+            Unwritten { entries: Arc::default(), bytes: 0, segments: self.segments(), floor: written.floor };
+        Ok((unwritten, self.database.snapshot()))
+    }
+
+    pub(crate) fn segments(&self) -> Segments {
+        Arc::clone(&self.backlog.unwritten.lock().segments)
+    }
+
+    pub(super) fn written_floor(&self) -> u64 {
+        self.backlog.written.lock().floor
+    }
+
+    /// The serial that the hash was last given, by any committed transaction.
+    pub(crate) fn find(&self, hash: ShortHash) -> io::Result<Option<u64>> {
+        let hashes = self.backlog.hashes.read();
+        hashes.unwritten.get(&hash).map_or_else(|| segments::find(&hashes.segments, hash), |serial| Ok(Some(*serial)))
+    }
+
+    pub(crate) fn add_entry(&self, mut changes: Vec<RowWrite>, hashes: Vec<HashEntry>, floor: u64) -> io::Result<()> {
         self.backlog.check()?;
         let bytes = changes.iter().map(|(key, row)| key.bytes.len() + row.as_ref().map_or(0, |row| row.len())).sum();
         changes.sort_unstable_by(|(one, _), (other, _)| one.cmp(other));
         let bits = changes.iter().fold(0, |bits, (key, _)| bits | bits_of(key));
-        self.throttle.count_entry();
         let mut unwritten = self.backlog.unwritten.lock();
-        Arc::make_mut(&mut unwritten.entries).push((bits, Arc::new(Entry { changes, bytes })));
-        unwritten.bytes += bytes;
+        if !hashes.is_empty() {
+            self.backlog.hashes.write().unwritten.extend(hashes.iter().map(|entry| (entry.hash, entry.serial)));
+        }
+        Arc::make_mut(&mut unwritten.entries).push((bits, Arc::new(Entry { changes, hashes, bytes })));
+        (unwritten.bytes, unwritten.floor) = (unwritten.bytes + bytes, floor);
         let is_full = unwritten.entries.len() > MOST_ENTRIES || unwritten.bytes > MOST_BYTES;
         drop(unwritten);
         if is_full { self.write_backlog() } else { Ok(()) }
     }
 
-    /// Writes the backlog to fjall as one batch, so that a crash never leaves part of a transaction. It may block until
-    /// compactions catch up.
+    /// Whether writing the backlog now would make a needlessly small segment. It never blocks for long.
+    pub fn backlog_may_wait(&self) -> bool {
+        let Unwritten { entries, bytes, .. } = &*self.backlog.unwritten.lock();
+        let is_for_a_segment =
+            |entry: &Entry| entry.changes.last().is_some_and(|(key, _)| key.space == Space::Segments);
+        WORTH_A_SEGMENT * entries.len() < MOST_ENTRIES
+            && WORTH_A_SEGMENT * bytes < MOST_BYTES
+            && entries.iter().any(|(_, entry)| is_for_a_segment(entry))
+    }
+
+    /// Writes the backlog, so that a crash never leaves part of a transaction. It may block until compactions catch up.
     pub fn write_backlog(&self) -> io::Result<()> {
-        let _writing = self.backlog.writing.lock();
+        self.write_entries(&mut self.backlog.written.lock())
+    }
+
+    /// The segment is made durable first, and counts only once fjall has the batch that lists it.
+    fn write_entries(&self, written: &mut Written) -> io::Result<()> {
         self.backlog.check()?;
         let taken = self.unwritten();
         if taken.entries.is_empty() {
@@ -142,25 +217,80 @@ impl Db {
         let mut batch = self.database.batch();
         // In key order, each insertion finds most of its path through the memtable still in the processor's cache.
         let changes = taken.newest(|entry| &entry.changes);
-        for (key, value) in &changes {
+        let (for_fjall, for_segment) =
+            changes.split_at(changes.partition_point(|(key, _)| key.space < Space::Segments));
+        for (key, value) in for_fjall {
             match value {
                 Some(value) => batch.insert(self.space(key.space), &key.bytes[..], value.clone()),
                 None => batch.remove(self.space(key.space), &key.bytes[..]),
             }
         }
-        self.journals.count(taken.bytes);
-        let most_new_tables = self.spaces.iter().map(|space| space.tree.l0_run_count()).max();
-        self.throttle.set_load(most_new_tables.unwrap_or(0), self.database.active_compactions());
-        self.make_room_to_write();
-        if let Err(error) = batch.commit() {
-            let failure = self.backlog.failure.get_or_init(|| self.failed(error).to_string());
-            tracing::error!("{failure}");
-            return self.backlog.check();
-        }
+        let new = self.write_segment(for_segment, &taken, written).map_err(|error| self.backlog.fail(error))?;
+        let is_changed = new.is_some() || taken.floor != written.floor;
+        let segments: Segments = taken.segments.iter().cloned().chain(new).collect();
+        self.commit(batch, is_changed.then_some((&segments, taken.floor)))?;
+        written.floor = taken.floor;
         self.recent.add(&changes);
         let mut unwritten = self.backlog.unwritten.lock();
         let rest = unwritten.entries[taken.entries.len()..].to_vec();
-        *unwritten = Unwritten { bytes: rest.iter().map(|(_, entry)| entry.bytes).sum(), entries: Arc::new(rest) };
+        if is_changed {
+            let mut hashes = self.backlog.hashes.write();
+            hashes.unwritten.clear();
+            hashes
+                .unwritten
+                .extend(rest.iter().flat_map(|(_, entry)| &entry.hashes).map(|entry| (entry.hash, entry.serial)));
+            hashes.segments = Arc::clone(&segments);
+        }
+        let bytes = rest.iter().map(|(_, entry)| entry.bytes).sum();
+        *unwritten = Unwritten { bytes, entries: Arc::new(rest), segments, floor: unwritten.floor };
+        Ok(())
+    }
+
+    fn write_segment(
+        &self,
+        rows: &[&RowWrite],
+        taken: &Unwritten,
+        written: &mut Written,
+    ) -> io::Result<Option<Arc<Segment>>> {
+        let mut entries = Vec::from_iter(taken.entries.iter().flat_map(|(_, entry)| &entry.hashes).copied());
+        if rows.is_empty() && entries.is_empty() {
+            return Ok(None);
+        }
+        let mut writer = self.folder.begin_segment()?;
+        for (key, row) in rows {
+            writer.add_row(
+                &key.bytes,
+                row.as_ref().ok_or_else(|| io::Error::other("a segment's row cannot be deleted"))?,
+            )?;
+        }
+        entries.sort_unstable_by_key(|entry| (entry.hash, std::cmp::Reverse(entry.serial)));
+        entries.dedup_by_key(|entry| entry.hash);
+        let listed = writer.finish(entries.iter().copied().map(Ok), entries.len() as u32)?;
+        written.segments_made += 1;
+        self.folder.open(listed, written.segments_made).map(Some)
+    }
+
+    /// Gives `batch` to fjall, with a new list of segments and their floor if those have changed.
+    fn commit(&self, mut batch: fjall::OwnedWriteBatch, changed: Option<(&Segments, u64)>) -> io::Result<()> {
+        if let Some((segments, floor)) = changed {
+            let manifest = Manifest { floor, files: segments.iter().map(|segment| segment.file.listed).collect() };
+            batch.insert(self.space(Space::Catalog), Manifest::KEY, manifest.encode()?);
+        }
+        self.make_room_to_write();
+        batch.commit().map_err(|error| self.backlog.fail(self.failed(error)))
+    }
+
+    /// Puts `output` in the place of `inputs`, which must be next to each other.
+    pub(super) fn replace_segments(&self, inputs: &[Arc<Segment>], mut output: Option<Arc<Segment>>) -> io::Result<()> {
+        let written = self.backlog.written.lock();
+        self.backlog.check()?;
+        let before = self.segments();
+        let is_input = |segment: &Segment| inputs.iter().any(|input| input.id() == segment.id());
+        let segments: Segments =
+            before.iter().filter_map(|old| if is_input(old) { output.take() } else { Some(Arc::clone(old)) }).collect();
+        self.commit(self.database.batch(), Some((&segments, written.floor)))?;
+        let mut unwritten = self.backlog.unwritten.lock();
+        (self.backlog.hashes.write().segments, unwritten.segments) = (Arc::clone(&segments), segments);
         Ok(())
     }
 }
@@ -169,6 +299,7 @@ impl Db {
 mod tests {
     use std::{collections::BTreeMap, sync::mpsc, thread, time::Duration};
 
+    use lsm_tree::AbstractTree;
     use rand::{RngExt, SeedableRng, rngs::StdRng};
 
     use super::*;

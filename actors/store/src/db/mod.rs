@@ -1,42 +1,41 @@
-//! One open fjall database, with the backlog in front of it and the upkeep of its files.
+//! One open fjall database and its segments, with the backlog in front of them and the upkeep of their files.
 
 mod backlog;
 mod recent;
 mod reclaim;
 pub mod scrub;
+mod segment_upkeep;
 
 use std::{
     io,
     path::{Path, PathBuf},
-    sync::{Arc, OnceLock},
+    sync::OnceLock,
 };
 
 use fjall::{Database, Keyspace, PersistMode};
 
 pub(crate) use self::backlog::Unwritten;
-use self::{backlog::Backlog, recent::RecentRows};
+pub use self::segment_upkeep::Rewrite;
+use self::{backlog::Backlog, recent::RecentRows, segment_upkeep::Claims};
 use crate::{
-    RenewableIndex, Space,
+    NO_SEGMENTS, RenewableIndex, Space,
     damage::{Unusable, check_database, find_damaged_table, is_damage, is_io_damage, mark_journals},
-    deferred_deletes::DeferredDeletes,
-    journals::Journals,
-    throttle::Throttle,
+    segments::{Folder, Manifest},
     tuning::{CACHE_BYTES, JOURNAL_BYTES, WORKERS, options},
 };
 
 /// One generation of the store. Installing a snapshot makes the next.
 pub struct Db {
-    /// One for each space.
-    deferred_deletes: [DeferredDeletes; Space::ALL.len()],
     spaces: Vec<Keyspace>,
     database: Database,
+    /// The run keys of pins from before segments.
     pub hash_index: RenewableIndex,
-    pub journals: Journals,
+    pub(crate) folder: Folder,
+    claims: Claims,
     backlog: Backlog,
     pub(crate) recent: RecentRows,
     /// What the search for a damaged table found. It is made once, since any cause for it stops the node.
     damage: OnceLock<Option<String>>,
-    pub(crate) throttle: Throttle,
     pub(crate) path: PathBuf,
 }
 
@@ -51,60 +50,61 @@ impl Db {
     }
 
     fn start(path: PathBuf, index: fn(PathBuf) -> io::Result<RenewableIndex>) -> io::Result<Self> {
-        let throttle = Throttle::default();
         let open = || {
-            let throttle = Arc::new(throttle.clone());
             let database = Database::builder(&path)
                 .cache_size(CACHE_BYTES)
                 .max_journaling_size(JOURNAL_BYTES)
                 .manual_journal_persist(true)
                 .worker_threads(WORKERS)
-                .with_compaction_filter_factories(Arc::new(move |name| {
-                    (name == Space::Runs.name()).then(|| Arc::clone(&throttle) as _)
-                }))
                 .open()?;
-            let spaces = Space::ALL.iter().map(|&space| database.keyspace(space.name(), || options(space)));
+            let spaces = Space::KEYSPACES.iter().map(|&space| database.keyspace(space.name(), || options(space)));
             fjall::Result::Ok((spaces.collect::<Result<_, _>>()?, database))
         };
         let (spaces, database) = open().map_err(|error| failed(&path, error))?;
-        Ok(Self {
-            deferred_deletes: Default::default(),
+        let mut db = Self {
             spaces,
             database,
             hash_index: index(path.join("run-keys"))?,
-            journals: Journals::new(path.clone()),
-            backlog: Backlog::default(),
+            folder: Folder::of_store(&path),
+            claims: Claims::default(),
+            backlog: Backlog::new(Default::default(), NO_SEGMENTS),
             recent: RecentRows::default(),
             damage: OnceLock::new(),
-            throttle,
             path,
-        })
+        };
+        let manifest = db.space(Space::Catalog).get(Manifest::KEY).map_err(|error| db.failed(error))?;
+        if let Some(Manifest { floor, files }) = manifest.as_deref().map(Manifest::decode).transpose()? {
+            db.backlog = Backlog::new(db.folder.open_all(&files)?.into(), floor);
+        }
+        Ok(db)
     }
 
+    /// Only for one of [`Space::KEYSPACES`].
     pub(crate) fn space(&self, space: Space) -> &Keyspace {
         &self.spaces[space as usize]
     }
 
-    /// Deletes the files that compactions have replaced. Call it a few times a second. After a large compaction it
-    /// blocks until all the old files are gone.
-    pub fn delete_replaced_files(&self) {
-        self.deferred_deletes
-            .iter()
-            .zip(&self.spaces)
-            .for_each(|(deferred_deletes, space)| deferred_deletes.clear_away(&space.tree));
+    /// Notes where a new journal of fjall's begins, so that its loss would be noticed. Call it a few times a second.
+    pub fn mark_journals(&self) {
+        // A missing marker only leaves one check unmade.
+        let _ = mark_journals(&self.path);
     }
 
     pub fn sync(&self) -> io::Result<()> {
         self.write_backlog()?;
+        self.sync_written()
+    }
+
+    /// Makes durable all but the backlog.
+    pub fn sync_written(&self) -> io::Result<()> {
         self.database.persist(PersistMode::SyncAll).map_err(|error| self.failed(error))?;
-        // A missing marker only leaves one check unmade.
-        let _ = mark_journals(&self.path);
+        self.mark_journals();
         Ok(())
     }
 
     /// The damage that a read or a compaction has met, with its remedy. The node must then stop. It never blocks.
     pub fn damage(&self) -> Option<String> {
-        self.damage.get()?.clone()
+        self.damage.get().cloned().flatten().or_else(|| self.folder.damage.get().cloned())
     }
 
     /// How often the index's background threads have panicked since the last call. They go on after a pause.
@@ -113,7 +113,7 @@ impl Db {
     }
 
     pub(crate) fn failed(&self, error: fjall::Error) -> io::Error {
-        self.failed_in(&Space::ALL, error)
+        self.failed_in(&Space::KEYSPACES, error)
     }
 
     /// Explains an error. If damage may be its cause, this reads the tables of `spaces` to find the file.

@@ -8,6 +8,8 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::backlog::RowWrite;
 use crate::{Key, Space};
 
+const SPACES: [Space; 2] = [Space::Runs, Space::Segments];
+
 /// A row is forgotten once between one and two times this has been written after it: half a memtable at most.
 const GENERATION_BYTES: usize = 2 << 20;
 
@@ -25,7 +27,7 @@ struct Generations {
 impl RecentRows {
     pub fn add(&self, written: &[&RowWrite]) {
         let Generations { newer, newer_bytes, older } = &mut *self.0.lock();
-        for (key, row) in written.iter().filter(|(key, _)| key.space == Space::Runs) {
+        for (key, row) in written.iter().filter(|(key, _)| SPACES.contains(&key.space)) {
             if *newer_bytes >= GENERATION_BYTES {
                 std::mem::swap(newer, older);
                 newer.clear();
@@ -39,7 +41,7 @@ impl RecentRows {
 
     pub fn size(&self, key: &Key) -> Option<usize> {
         let (rows, hash) = (self.0.lock(), xxh3_64(&key.bytes));
-        *rows.newer.get(&hash).or_else(|| rows.older.get(&hash)).filter(|_| key.space == Space::Runs)?
+        *rows.newer.get(&hash).or_else(|| rows.older.get(&hash)).filter(|_| SPACES.contains(&key.space))?
     }
 }
 

@@ -16,14 +16,10 @@ use std::{
 use fjall::Keyspace;
 use lsm_tree::{AbstractTree, SeqNo, compaction::PullDown};
 
-use crate::{
-    Db, Space,
-    pacing::{lower_thread_priority, writing_behind},
-};
+use crate::{Db, Space, lower_thread_priority};
 
 const LEAST_BYTES: u64 = if cfg!(test) { 1 << 20 } else { 128 << 20 };
 pub(super) const LAST_LEVEL: u8 = 6;
-/// Under a steady load the throttle lets up to eight new tables collect.
 const NEW_TABLES_WHEN_BEHIND: usize = 9;
 /// This many new tables are merged in the background. fjall slows writes down at twenty, and stops them at thirty.
 const MOST_NEW_TABLES: usize = 16;
@@ -59,7 +55,7 @@ impl Db {
     /// A space with many deleted rows. Reclaiming rewrites the remaining rows, so they must fit in `spare_bytes`.
     pub fn space_worth_reclaiming(&self, spare_bytes: u64) -> Option<Space> {
         let fits = |bytes: u64| bytes + bytes / 4 < spare_bytes;
-        Space::ALL.into_iter().find(|space| remainder_if_due(self.space(*space)).is_some_and(fits))
+        Space::KEYSPACES.into_iter().find(|space| remainder_if_due(self.space(*space)).is_some_and(fits))
     }
 
     /// Frees the disk space of the deleted rows in `space`. It leaves the calling thread at a low priority.
@@ -74,7 +70,7 @@ impl Db {
     /// the gap. fjall's later compactions overlook that table, and could bring a deleted row back. [`Self::reclaim`]
     /// repairs the overlaps that it causes, unless it fails or the node stops first.
     pub fn space_with_overlapping_tables(&self) -> Option<Space> {
-        Space::ALL.into_iter().find(|space| !(1..=LAST_LEVEL).all(|level| is_one_run(self.space(*space), level)))
+        Space::KEYSPACES.into_iter().find(|space| !(1..=LAST_LEVEL).all(|level| is_one_run(self.space(*space), level)))
     }
 
     pub fn merge_overlapping_tables(&self, space: Space) -> io::Result<()> {
@@ -86,7 +82,7 @@ impl Db {
     /// fjall does not compact level 0 while the next level is being merged, or while it finds no way to shrink a fuller
     /// level. It tries again only after a flush, and no flush comes once level 0 has stopped all writes.
     pub fn space_with_too_many_new_tables(&self) -> Option<Space> {
-        Space::ALL.into_iter().find(|space| self.space(*space).tree.l0_run_count() >= MOST_NEW_TABLES)
+        Space::KEYSPACES.into_iter().find(|space| self.space(*space).tree.l0_run_count() >= MOST_NEW_TABLES)
     }
 
     /// Whether flushes or merges are at work on more than they should have, so that waiting helps. It may block.
@@ -117,7 +113,6 @@ impl Db {
     pub(super) fn merge_levels(&self, space: &Keyspace) -> fjall::Result<()> {
         self.flush(space)?;
         for level in 0..LAST_LEVEL {
-            self.delete_replaced_files();
             self.replace_level(space, level, level + 1)?;
             self.merge_overlaps(space)?;
             self.forget_old_versions()?;
@@ -127,7 +122,6 @@ impl Db {
             self.replace_level(space, LAST_LEVEL, LAST_LEVEL)?;
             self.forget_old_versions()?;
         }
-        self.delete_replaced_files();
         Ok(())
     }
 
@@ -154,7 +148,7 @@ impl Db {
 
     /// `to` must be `from` or the next level, so that no row ends up below an older version of itself.
     fn merge(&self, space: &Keyspace, from: u8, to: u8) -> fjall::Result<()> {
-        Ok(writing_behind(&space.tree, || space.tree.compact(Arc::new(PullDown(from, to)), self.oldest_read()))?)
+        Ok(space.tree.compact(Arc::new(PullDown(from, to)), self.oldest_read())?)
     }
 
     pub(super) fn oldest_read(&self) -> SeqNo {

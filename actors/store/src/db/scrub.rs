@@ -1,11 +1,11 @@
 //! Rewrites the store, so that no file holds a row that has been deleted or replaced.
 
-use std::{fs, io, path::PathBuf, thread, time::Duration};
+use std::{fs, io, path::PathBuf, sync::Arc, thread, time::Duration};
 
 use lsm_tree::AbstractTree;
 
 use super::reclaim::{LAST_LEVEL, UNUSED_KEY, wait_until};
-use crate::{Db, Space, pacing::lower_thread_priority};
+use crate::{Db, Space, lower_thread_priority};
 
 /// It holds the number that the last whole scrub was given.
 const MARK: &str = "scrubbed";
@@ -19,14 +19,17 @@ pub fn scrubbed(db: &Db) -> u64 {
     fs::read_to_string(db.path.join(MARK)).ok().and_then(|text| text.parse().ok()).unwrap_or(0)
 }
 
-/// It needs up to the largest space's size in free disk, and leaves the calling thread at a low priority.
-pub fn scrub(db: &Db, number: u64, spare_bytes: u64) -> io::Result<()> {
-    let largest = db.spaces.iter().map(|space| space.disk_space()).max().unwrap_or(0) + (PADDING.0 * PADDING.1) as u64;
+/// It needs up to the size of the largest keyspace or segment in free disk, and leaves the calling thread at a low priority.
+pub fn scrub(db: &Arc<Db>, number: u64, spare_bytes: u64) -> io::Result<()> {
+    let of_segments = db.segments().iter().map(|segment| segment.disk_bytes()).max();
+    let largest = db.spaces.iter().map(|space| space.disk_space()).chain(of_segments).max().unwrap_or(0)
+        + (PADDING.0 * PADDING.1) as u64;
     if largest > spare_bytes {
         return Err(io::Error::other(format!("that needs {} MB of free disk", largest.div_ceil(1_000_000))));
     }
     lower_thread_priority();
     db.write_backlog()?;
+    db.scrub_segments()?;
     rewrite(db).map_err(|error| db.failed(error))?;
     fs::write(db.path.join(MARK), number.to_string())
 }
@@ -42,7 +45,6 @@ fn rewrite(db: &Db) -> fjall::Result<()> {
     let (key, queues) = (vec![UNUSED_KEY[0]; PADDING.0], db.space(Space::Queues));
     for _ in 0..PADDING.1 {
         queues.remove(&*key)?;
-        db.journals.count(key.len());
         thread::sleep(PADDING_PAUSE);
     }
     // A journal goes once every space is flushed past it. A reader that began before the erasure, such as a backup,
@@ -63,7 +65,5 @@ fn rewrite(db: &Db) -> fjall::Result<()> {
     }
     let merged = db.database.supervisor.seqno.get();
     wait_until(|| db.forget_old_versions().map(|()| db.oldest_read() > merged))?;
-    db.forget_old_versions()?;
-    db.delete_replaced_files();
-    Ok(())
+    db.forget_old_versions()
 }

@@ -11,7 +11,7 @@ use std::{
     path::{Path, PathBuf},
     sync::{
         Arc, OnceLock,
-        atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering},
+        atomic::{AtomicBool, AtomicU32, Ordering},
         mpsc::{self, Receiver, SyncSender},
     },
     thread::{self, JoinHandle},
@@ -19,26 +19,16 @@ use std::{
 };
 
 use lsm_tree::{
-    AbstractTree, AnyTree, Cache, Config, SeqNo, SequenceNumberCounter,
+    AbstractTree, AnyTree, Cache, Config, Guard, SeqNo, SequenceNumberCounter,
     compaction::{
         Leveled,
         filter::{CompactionFilter, Context, Factory, ItemAccessor, Verdict},
     },
     config::{CompressionPolicy, PartitioningPolicy, PinningPolicy},
-    table::filter::standard_bloom,
 };
-use parking_lot::{RwLock, RwLockUpgradableReadGuard};
 
-use crate::{
-    Hash,
-    bloom_filter::BloomFilter,
-    damage::is_damage,
-    deferred_deletes::{DeferredDeletes, delete_in_steps},
-    number,
-    pacing::{lower_thread_priority, writing_behind},
-    throttle::{WorkMeter, pause_given, short_pause_if},
-    tuning::bloom_policy,
-};
+use super::bloom_filter::BloomFilter;
+use crate::{Hash, damage::is_damage, lower_thread_priority, number, tuning::bloom_policy};
 
 const CACHE_BYTES: u64 = 32 << 20;
 /// Small, so that no compaction is long.
@@ -46,8 +36,6 @@ const TABLE_BYTES: u64 = if cfg!(test) { 4 << 10 } else { 16 << 20 };
 /// How many level-0 tables are merged at once. With more, a key is rewritten less often, but looking up a key that
 /// exists checks more tables' Bloom filters.
 const MERGED_AT_ONCE: u8 = if cfg!(test) { 4 } else { 16 };
-/// As the number of level-0 tables rises through this range, a compaction's pauses shrink to nothing.
-const HURRYING_TABLES: Range<usize> = MERGED_AT_ONCE as usize..MERGED_AT_ONCE as usize + 10;
 /// With more level-0 tables than this, `add_table` waits for compaction, for up to `COMPACTION_LIMIT`.
 const MOST_NEW_TABLES: usize = if cfg!(test) { 4 } else { 54 };
 const COMPACTION_LIMIT: Duration = Duration::from_secs(600);
@@ -109,7 +97,7 @@ impl HashIndex {
     }
 
     fn read(&self, key: &[u8]) -> io::Result<Option<u64>> {
-        self.shared.finder.read()(key).map_err(|error| self.shared.failed(error))
+        Ok(self.shared.tree.get(key, SeqNo::MAX).map_err(|error| self.shared.failed(error))?.as_deref().map(number))
     }
 
     pub fn damage(&self) -> Option<String> {
@@ -126,36 +114,21 @@ impl HashIndex {
         places: impl IntoIterator<Item = (Hash, Place)>,
         below: u64,
         is_expired: impl Fn(Place) -> bool + Send + Sync + RefUnwindSafe + 'static,
-        may_pause: impl Fn() -> bool,
     ) -> io::Result<()> {
-        lower_thread_priority();
         if let Ok(mut expiry) = self.shared.signals.expiry.lock() {
             *expiry = Some(Arc::new(is_expired));
         }
-        let mut meter = WorkMeter::default();
-        let mut count_row = |bytes| meter.count_row(bytes, || short_pause_if(may_pause()));
-        // Bucket by first byte and sort each bucket separately, since one large sort could not pause.
-        let mut buckets = vec![Vec::new(); 1 << u8::BITS];
-        for (key, place) in places {
-            buckets[usize::from(key[0])].push((key, place));
-            count_row(0);
-        }
+        let mut places = Vec::from_iter(places);
+        places.sort_unstable_by_key(|(key, _)| u128::from_be_bytes(*key));
         self.wait_for_compaction()?;
         let ingest = || {
             let mut table = self.shared.tree.ingestion()?;
             table.write(WRITTEN_BELOW, below.to_be_bytes())?;
-            for bucket in &mut buckets {
-                bucket.sort_unstable_by_key(|(key, _)| u128::from_be_bytes(*key));
-                for (key, place) in bucket {
-                    table.write(*key, place.bytes())?;
-                    count_row(key.len() + PLACE_BYTES);
-                }
-            }
+            places.iter().try_for_each(|(key, place)| table.write(*key, place.bytes()))?;
             table.finish()
         };
-        writing_behind(&self.shared.tree, ingest).map_err(|error| self.shared.failed(error))?;
-        self.shared.renew_finder();
-        self.shared.bloom_filter.add(buckets.iter().flatten().map(|(key, _)| key).inspect(|_| count_row(0)));
+        ingest().map_err(|error| self.shared.failed(error))?;
+        self.shared.bloom_filter.add(places.iter().map(|(key, _)| key));
         self.threads.iter().for_each(|(wake, _)| wake.try_send(()).unwrap_or_default());
         Ok(())
     }
@@ -195,7 +168,6 @@ struct Signals {
     /// The expiry test that came with the latest call of `add_table`.
     expiry: Arc<std::sync::Mutex<Option<Expiry>>>,
     is_closing: Arc<AtomicBool>,
-    new_tables: Arc<AtomicUsize>,
 }
 
 impl Signals {
@@ -211,22 +183,19 @@ impl Factory for Signals {
 
     fn make_filter(&self, _: &Context) -> Box<dyn CompactionFilter> {
         let expiry = self.expiry.lock().ok().and_then(|expiry| expiry.clone());
-        Box::new(MergePass { signals: self.clone(), expiry, meter: WorkMeter::default() })
+        Box::new(MergePass { signals: self.clone(), expiry })
     }
 }
 
-/// The filter of one compaction. It drops expired keys, pauses now and then, and aborts when the index closes.
+/// The filter of one compaction. It drops expired keys, and aborts when the index closes.
 struct MergePass {
     signals: Signals,
     expiry: Option<Expiry>,
-    meter: WorkMeter,
 }
 
 impl CompactionFilter for MergePass {
     fn filter_item(&mut self, item: ItemAccessor<'_>, _: &Context) -> lsm_tree::Result<Verdict> {
         self.signals.check_open()?;
-        let pause = || pause_given(self.signals.new_tables.load(Ordering::Relaxed), HURRYING_TABLES);
-        self.meter.count_row(size_of::<Hash>() + PLACE_BYTES, pause);
         let place = Place::read(&item.value()?);
         let is_expired = place.zip(self.expiry.as_ref()).is_some_and(|(place, is_expired)| is_expired(place));
         // Destroying a key may uncover an older value of it, but that has expired too.
@@ -234,28 +203,10 @@ impl CompactionFilter for MergePass {
     }
 }
 
-/// Looks a key up in the tables that the tree had at one moment. It is a closure because `lsm_tree` does not export the
-/// type that holds those tables.
-type Finder = Box<dyn Fn(&[u8]) -> lsm_tree::Result<Option<u64>> + Send + Sync>;
-
-fn finder(tree: &AnyTree) -> Finder {
-    let version = tree.current_version();
-    Box::new(move |key| {
-        let hash = standard_bloom::Builder::get_hash(key);
-        let newest_first = version.iter_levels().flat_map(|level| level.iter()).filter_map(|run| run.get_for_key(key));
-        let found = newest_first.filter_map(|table| table.get(key, SeqNo::MAX, hash).transpose()).next();
-        Ok(found.transpose()?.map(|row| number(&row.value)))
-    })
-}
-
 /// The state that the index shares with its background threads.
 struct Shared {
     tree: AnyTree,
-    /// Used in place of the tree's own look-up, which blocks for five syncs whenever a table is added or a compaction
-    /// ends.
-    finder: RwLock<Finder>,
     changes: SequenceNumberCounter,
-    deferred_deletes: DeferredDeletes,
     bloom_filter: BloomFilter,
     signals: Signals,
     /// Why a background job stopped. The next `add_table` fails with this error.
@@ -284,22 +235,8 @@ impl Shared {
             .open()
             .map_err(|error| failed(&path, error))?;
         changes.fetch_max(tree.get_highest_seqno().map_or(0, |highest| highest + 1));
-        signals.new_tables.store(tree.l0_run_count(), Ordering::Relaxed);
-        let (deferred_deletes, bloom_filter, failure, damage, has_panicked) = Default::default();
-        let finder = RwLock::new(finder(&tree));
-        Ok(Self {
-            tree,
-            finder,
-            changes,
-            deferred_deletes,
-            bloom_filter,
-            signals,
-            failure,
-            damage,
-            has_panicked,
-            panics,
-            path,
-        })
+        let (bloom_filter, failure, damage, has_panicked) = Default::default();
+        Ok(Self { tree, changes, bloom_filter, signals, failure, damage, has_panicked, panics, path })
     }
 
     /// Explains an error, and remembers it if it shows damage.
@@ -309,16 +246,6 @@ impl Shared {
             let _ = self.damage.set(error.to_string());
         }
         error
-    }
-
-    fn renew_finder(&self) {
-        // This lock lets readers continue but excludes another renewal, which could overwrite this finder with an older
-        // one.
-        let old = self.finder.upgradable_read();
-        let new = finder(&self.tree);
-        self.signals.new_tables.store(self.tree.l0_run_count(), Ordering::Relaxed);
-        let old = std::mem::replace(&mut *RwLockUpgradableReadGuard::upgrade(old), new);
-        drop(old);
     }
 
     /// Runs `job` until it finds no work, and again after each wake-up. Wake-ups come by channel, not `unpark`, because
@@ -347,11 +274,7 @@ impl Shared {
     fn compact(&self) -> lsm_tree::Result<bool> {
         let strategy = Leveled::default().with_table_target_size(TABLE_BYTES).with_l0_threshold(MERGED_AT_ONCE);
         let before = self.changes.get();
-        // This also deletes what the previous compaction replaced, since the job always runs again after it has found
-        // work.
-        self.deferred_deletes.clear_away(&self.tree);
-        writing_behind(&self.tree, || self.tree.compact(Arc::new(strategy), SeqNo::MAX))?;
-        self.renew_finder();
+        self.tree.compact(Arc::new(strategy), SeqNo::MAX)?;
         Ok(self.changes.get() != before)
     }
 
@@ -359,18 +282,10 @@ impl Shared {
         if !self.bloom_filter.needs_renewal() {
             return Ok(false);
         }
-        let mut meter = WorkMeter::default();
         self.bloom_filter.renew(self.tree.approximate_len(), |filter| {
-            // Scan table by table, since a merged scan costs far more and evicts the cache. Drop each table once it is
-            // read, since holding it keeps a replaced file on disk.
-            let tables: Vec<_> = self.tree.current_version().iter_tables().cloned().collect();
-            for table in tables {
-                for row in table.scan()? {
-                    self.signals.check_open()?;
-                    Hash::try_from(&*row?.key.user_key).iter().for_each(|key| filter.add(key));
-                    meter.count_row(0, || short_pause_if(self.bloom_filter.still_serves()));
-                }
-                delete_in_steps(table);
+            for row in self.tree.iter(SeqNo::MAX, None) {
+                self.signals.check_open()?;
+                Hash::try_from(&*row.key()?).iter().for_each(|key| filter.add(key));
             }
             Ok::<_, lsm_tree::Error>(())
         })?;
@@ -401,21 +316,11 @@ mod tests {
         let (serial, [brief, lasting, reused]) = (1 << 40, [[0; 16], [1; 16], [2; 16]]);
         let place = |after, deadline_seconds| Place { serial: serial + after, deadline_seconds };
         open()
-            .add_table(
-                vec![(reused, place(1, 9)), (brief, place(2, 4)), (lasting, place(3, 5))],
-                serial + 4,
-                |_| false,
-                || false,
-            )
+            .add_table(vec![(reused, place(1, 9)), (brief, place(2, 4)), (lasting, place(3, 5))], serial + 4, |_| false)
             .unwrap();
         let index = open();
-        index.add_table(vec![(reused, place(4, 9))], serial + 5, |place| place.deadline_seconds < 5, || false).unwrap();
-        let (done, found) = mpsc::channel();
-        thread::scope(|scope| {
-            let _ending_a_merge = index.shared.tree.get_version_history_lock();
-            scope.spawn(|| done.send(index.find(&reused).unwrap()));
-            assert_eq!(found.recv_timeout(Duration::from_secs(60)), Ok(Some(serial + 4)));
-        });
+        index.add_table(vec![(reused, place(4, 9))], serial + 5, |place| place.deadline_seconds < 5).unwrap();
+        assert_eq!(index.find(&reused).unwrap(), Some(serial + 4));
         index.shared.tree.major_compact(TABLE_BYTES, SeqNo::MAX).unwrap();
         drop(index);
 
@@ -438,7 +343,7 @@ mod tests {
                 (0..250).map(|_| keys[random.random_range(0..keys.len())]).collect();
             newest.extend(some.iter().map(|key| (*key, serial)));
             let places = some.into_iter().map(|key| (key, Place { serial, deadline_seconds: 1 }));
-            index.add_table(places, serial + 1, |_| false, || false).unwrap();
+            index.add_table(places, serial + 1, |_| false).unwrap();
         }
         assert!(keys.iter().all(|key| index.find(key).unwrap() == newest.get(key).copied()));
         let (tree, started) = (&index.shared.tree, Instant::now());
@@ -450,34 +355,18 @@ mod tests {
     }
 
     #[test]
-    fn a_merge_knows_how_far_behind_it_is_after_a_table_is_added_and_after_a_restart() {
-        let folder = tempfile::tempdir().unwrap();
-        let open = || Shared::open(folder.path().to_owned(), Arc::default()).unwrap();
-        let index = HashIndex { shared: Arc::new(open()), threads: Vec::new() };
-        for serial in 1..=3 {
-            index
-                .add_table([([7; 16], Place { serial, deadline_seconds: 1 })], serial + 1, |_| false, || false)
-                .unwrap();
-        }
-        assert_eq!(index.shared.signals.new_tables.load(Ordering::Relaxed), 3);
-        drop(index);
-        assert_eq!(open().signals.new_tables.load(Ordering::Relaxed), 3);
-    }
-
-    #[test]
     fn damage_that_a_background_thread_meets_is_remembered_and_fails_add_table() {
         let folder = tempfile::tempdir().unwrap();
         let open = || HashIndex::open(folder.path().to_owned(), Arc::default()).unwrap();
         let some = |serial| (0..200).map(move |byte| ([byte; 16], Place { serial, deadline_seconds: 1 }));
-        open().add_table(some(1), 2, |_| false, || false).unwrap();
+        open().add_table(some(1), 2, |_| false).unwrap();
         let table = std::fs::read_dir(folder.path().join("tables")).unwrap().next().unwrap().unwrap().path();
         let mut bytes = std::fs::read(&table).unwrap();
         bytes[100] ^= 1;
         std::fs::write(&table, bytes).unwrap();
 
         let index = open();
-        let error =
-            (2..20).find_map(|serial| index.add_table(some(serial), serial + 1, |_| false, || false).err()).unwrap();
+        let error = (2..20).find_map(|serial| index.add_table(some(serial), serial + 1, |_| false).err()).unwrap();
         assert_eq!(index.damage(), Some(error.to_string()));
     }
 

@@ -70,12 +70,6 @@ impl BloomFilter {
         keys.for_each(|key| whole.iter().chain(&next).for_each(|filter| filter.add(key)));
     }
 
-    /// Whether the filter still rules out about nine new keys in ten. If so its rebuild may pause; otherwise that takes
-    /// a whole core.
-    pub fn still_serves(&self) -> bool {
-        self.0.read().whole.as_ref().is_some_and(|filter| filter.added.load(Relaxed) <= 2 * filter.room)
-    }
-
     pub fn needs_renewal(&self) -> bool {
         self.0.read().whole.as_ref().is_none_or(|filter| filter.added.load(Relaxed) > filter.room)
     }
@@ -108,7 +102,6 @@ mod tests {
             [(); 4].map(|()| (0..3_000).map(|_| random.random()).collect::<Vec<Hash>>());
         let bloom_filter = BloomFilter::default();
         let let_through = |keys: &[Hash]| keys.iter().filter(|key| bloom_filter.may_hold(key)).count();
-        assert!(!bloom_filter.still_serves());
         assert_eq!(let_through(&stored), 3_000, "before the files are read, any key may be there");
 
         let fill = |filter: &Bits| {
@@ -117,16 +110,14 @@ mod tests {
             Ok::<_, ()>(())
         };
         bloom_filter.renew(stored.len(), fill).unwrap();
-        assert!(let_through(&new) < 90 && !bloom_filter.needs_renewal() && bloom_filter.still_serves());
+        assert!(let_through(&new) < 90 && !bloom_filter.needs_renewal());
 
         bloom_filter.add(later.iter());
         assert_eq!(bloom_filter.renew(9_000, |_| Err("unreadable")), Err("unreadable"));
-        assert!(bloom_filter.needs_renewal() && bloom_filter.still_serves());
+        assert!(bloom_filter.needs_renewal());
         assert_eq!([&stored, &meanwhile, &later].map(|keys| let_through(keys)), [3_000; 3]);
 
         bloom_filter.add((0..3_000).map(|_| random.random()).collect::<Vec<Hash>>().iter());
-        assert!(let_through(&new) < 330 && bloom_filter.still_serves(), "{}", let_through(&new));
-        bloom_filter.add(new.iter().take(1));
-        assert!(!bloom_filter.still_serves());
+        assert!(let_through(&new) < 330, "{}", let_through(&new));
     }
 }

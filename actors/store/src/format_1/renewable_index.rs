@@ -12,10 +12,10 @@ use std::{
 
 use parking_lot::RwLock;
 
+use super::hash_index::{HashIndex, Place};
 use crate::{
-    Hash, Place,
+    Hash,
     damage::{Unusable, check_trees},
-    hash_index::HashIndex,
 };
 
 /// An index on disk from a hash to a serial number. It is derived from the rows, so damage costs only the time to fill
@@ -62,20 +62,18 @@ impl RenewableIndex {
     }
 
     /// Adds one table, durably and atomically, and sets [`Self::written_below`] to `below`. From now on, compactions
-    /// drop the places for which `is_expired` holds. While `may_pause` holds, the work pauses often to leave the
-    /// processor to requests. It leaves the calling thread at a low priority.
+    /// drop the places for which `is_expired` holds.
     pub fn add_table(
         &self,
         places: impl IntoIterator<Item = (Hash, Place)>,
         below: u64,
         is_expired: impl Fn(Place) -> bool + Send + Sync + RefUnwindSafe + 'static,
-        may_pause: impl Fn() -> bool,
     ) -> io::Result<()> {
         // A merge that panics leaves its tables reserved, and maybe a lock poisoned, for as long as the tree is open.
         if self.with(|index| Ok(index.has_panicked() && index.damage().is_none()))? {
             self.reopen()?;
         }
-        self.with(|index| index.add_table(places, below, is_expired, may_pause))
+        self.with(|index| index.add_table(places, below, is_expired))
     }
 
     /// What a look-up, a new table or a merge has found damaged since the index was last cleared.
@@ -86,6 +84,11 @@ impl RenewableIndex {
     /// Deletes the index and begins an empty one, which the caller must fill. `why` goes into the log.
     pub fn clear(&self, why: &str) -> io::Result<()> {
         tracing::warn!("{why}; the index in {} is being made again, and nothing is lost", self.path.display());
+        self.empty()
+    }
+
+    /// Deletes every hash.
+    pub fn empty(&self) -> io::Result<()> {
         self.replace(|| match fs::remove_dir_all(&self.path) {
             Err(error) if error.kind() != io::ErrorKind::NotFound => {
                 Err(io::Error::new(error.kind(), format!("cannot delete {}: {error}", self.path.display())))
