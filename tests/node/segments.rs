@@ -30,13 +30,13 @@ pub async fn the_moment_that(what: &'static str, mut has_come: impl FnMut() -> b
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_kill_while_segments_are_written_merged_or_dropped_loses_no_pin_and_brings_none_back() {
-    let mut node =
-        Node::start(&["--snapshot-every=64KiB", "--pin-deadline=1h", "--retention=1s", "--hold-format"]).await;
+    let mut node = Node::start(&["--pin-deadline=1h", "--hold-format"]).await;
     let (api, folder) = (&node.api.clone(), node.data().join("store-1/segments"));
     api.deploy("support", "1.0.0", 100, None).await;
     api.deploy("support", "2.0.0", 50, None).await;
-    // A pin with no outcome stays for an hour, and so outlives its segment. The others expire in a second.
     let mut lasting = BTreeMap::from([("format-1".to_owned(), api.pins("support", "format-1", 20).await)]);
+    node.arguments = ["--snapshot-every=64KiB", "--pin-deadline=2s", "--retention=1s"].map(str::to_owned).into();
+    node.crash_and_restart().await;
     node.cli("cluster upgrade").await.ok();
     let (open, ended) = (&RefCell::new(BTreeMap::new()), &RefCell::new(Vec::new()));
     let mut expired = Vec::new();
@@ -44,7 +44,10 @@ async fn a_kill_while_segments_are_written_merged_or_dropped_loses_no_pin_and_br
         let load = async {
             for batch in 0.. {
                 let prefix = format!("{round}-{batch}");
-                let pins = api.try_post("/host/pinion/pins", Api::pins_body("support", &prefix, 100)).await?;
+                // The first pin of each batch outlives its segment.
+                let mut body = Api::pins_body("support", &prefix, 100);
+                body["pins"][0]["deadlineMs"] = json!(3_600_000);
+                let pins = api.try_post("/host/pinion/pins", body).await?;
                 let pins = items(&pins.expect(200)["pins"]);
                 open.borrow_mut().insert(prefix, pins[..1].to_vec());
                 let outcomes =
@@ -83,16 +86,6 @@ async fn a_kill_while_segments_are_written_merged_or_dropped_loses_no_pin_and_br
             assert_eq!(api.get(run).await.status, 404, "an expired pin came back");
         }
     }
-    // A batch whose outcomes were cut off holds the floor back, until enough pins that have ended follow it.
-    let written = names_in(&folder);
-    let mut batches = (0..).map(|batch| format!("last-{batch}"));
-    until("every segment from before is dropped", async || {
-        let pins = api.pins("support", &batches.next()?, 500).await;
-        let outcomes = Vec::from_iter(pins.iter().map(|pin| json!({"runId": pin["runId"], "status": "completed"})));
-        api.post("/host/pinion/outcomes", json!({"outcomes": outcomes})).await.expect(200);
-        (batches.next()?.len() > "last-99".len() && names_in(&folder).is_disjoint(&written)).then_some(())
-    })
-    .await;
     until("no segment is left", async || names_in(&folder).is_empty().then_some(())).await;
     node.crash_and_restart().await;
     assert_pins_stand(api, &lasting).await;

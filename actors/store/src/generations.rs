@@ -100,9 +100,9 @@ impl Store {
         sync_directory(&self.directory)?;
         let new = Arc::new(Db::open(path)?);
         let (_, mut old) = std::mem::replace(&mut *self.current.write(), (next, new));
-        // Readers may hold the old generation a little longer. If they outlast this, the next start removes it.
+        // A reader or a merge may hold the old generation longer. If one outlasts a day, the next start removes it.
         std::thread::spawn(move || {
-            for _ in 0..600 {
+            for _ in 0..864_000 {
                 match Arc::try_unwrap(old) {
                     Ok(db) => {
                         let path = db.path.clone();

@@ -96,6 +96,11 @@ impl Rows {
         Ok(found.filter(|serial| *serial >= self.floor()))
     }
 
+    /// Call it a little before [`Self::find`], which would otherwise wait for memory once for each segment.
+    pub fn prefetch(&self, hash: &Hash) {
+        segments::prefetch(&self.unwritten.segments, ShortHash::of(hash));
+    }
+
     pub fn read<T: DeserializeOwned>(&self, key: &Key) -> io::Result<Option<T>> {
         let row = self.get(key)?;
         self.read_bytes.fetch_add(row.as_ref().map_or(0, |row| row.len()), Ordering::Relaxed);

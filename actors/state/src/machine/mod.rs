@@ -165,14 +165,7 @@ impl StateMachine {
 pub fn stage(store: &Store, export: &mut dyn io::Read, incoming: &Path) -> io::Result<Staged> {
     store.stage(export, incoming, |db| {
         let rows = Snapshot::new(Arc::clone(&db));
-        let mut tenants = BTreeSet::new();
-        for row in rows.under(&Key::everything_in(Space::Catalog)) {
-            let (key, value) = row?;
-            if tables::letter_of(&key) == Some(tables::AGENT) {
-                tenants.insert(decode::<Agent>(&value)?.key.tenant);
-            }
-        }
-        RunKeys::new(Arc::clone(&db)).reload(db, &Meta::read(&rows)?, &tenants)
+        RunKeys::new(Arc::clone(&db)).reload(db, &Meta::read(&rows)?, &pin::tenants_with_agents(&rows)?)
     })
 }
 

@@ -10,6 +10,7 @@ use pinion_schemas::{
     run::{Failure, Status},
     trace::PinTrace,
 };
+use pinion_store::Hash;
 
 use super::{
     counts::RunCounts,
@@ -46,7 +47,13 @@ pub(crate) fn apply_batch(
     batch: Batch,
     run_keys: &mut RunKeys,
 ) -> io::Result<Vec<PinResult>> {
-    let mut results = Vec::with_capacity(batch.groups.iter().map(|group| group.pins.len()).sum());
+    let mut hashes = Vec::with_capacity(batch.groups.iter().map(|group| group.pins.len()).sum());
+    for group in &batch.groups {
+        hashes.extend(
+            group.pins.iter().map(|pin| run_key_hash(&cx.meta, &group.caller.tenant, &pin.agent, &pin.run_key)),
+        );
+    }
+    let mut results = Vec::with_capacity(hashes.len());
     let is_fresh = batch.route_changes == Some(cx.meta.route_changes);
     for group in batch.groups {
         if let Err(denial) = cx.replica.keys.check(&group.caller, Scope::CreateRuns, cx.meta.wall().0) {
@@ -66,6 +73,8 @@ pub(crate) fn apply_batch(
                 });
                 Freshness::of(&drawn, routes.as_deref())
             };
+            hashes.get(results.len() + 1).into_iter().for_each(|next| cx.rows.prefetch(next));
+            let drawn = (drawn, hashes[results.len()]);
             results.push(apply_pin(cx, counts, &group.caller, group.trace, drawn, freshness, run_keys)?);
         }
     }
@@ -77,12 +86,11 @@ fn apply_pin(
     counts: &mut RunCounts,
     caller: &Caller,
     trace: Option<PinTrace>,
-    drawn: Drawn,
+    (drawn, run_key): (Drawn, Hash),
     freshness: Freshness<'_>,
     run_keys: &mut RunKeys,
 ) -> io::Result<PinResult> {
     let (tenant, is_placed) = (&caller.tenant, drawn.placing.is_some());
-    let run_key = run_key_hash(&cx.meta, tenant, &drawn.agent, &drawn.run_key);
     if let Some((id, pin)) = find_by_run_key(&cx.rows, &cx.meta, tenant, &run_key, || run_keys.find(&run_key))? {
         let says_more = is_placed || (cx.meta.format() >= 2 && is_withdrawn(cx, counts, tenant, &pin));
         return Ok(if says_more { placed(cx, tenant, &pin, id, false)? } else { PinResult::Existing(pin.pinned(id)) });

@@ -12,7 +12,7 @@ use foldhash::{HashMap, HashMapExt};
 use pinion_schemas::{RunId, Tenant};
 use pinion_store::{Db, Hash, Place, Snapshot};
 
-use super::{pins_from, run_keys::hash_of_pin};
+use super::{pins_from, run_keys::hash_of_pin, tenants_with_agents};
 use crate::{
     replica::Replica,
     rows::{Meta, block, tables},
@@ -51,7 +51,7 @@ pub fn forget_run_keys_of_format_1(replica: &Replica) -> io::Result<()> {
         return Ok(());
     }
     let serials = Vec::from_iter(
-        replica.keys.tenants().iter().map(|tenant| block::serials(&rows, &tables::runs(tenant), 0, end)),
+        tenants_with_agents(&rows)?.iter().map(|tenant| block::serials(&rows, &tables::runs(tenant), 0, end)),
     );
     drop(rows);
     let pin =

@@ -18,7 +18,7 @@ use std::{collections::BTreeSet, io};
 
 use itertools::Itertools;
 use pinion_schemas::Tenant;
-use pinion_store::decode;
+use pinion_store::{Key, Rows, Space, decode};
 
 pub(crate) use self::{
     apply::{Ending, add_pin, apply_batch, end_pin, store_pin},
@@ -37,7 +37,18 @@ pub use self::{
     format_1::forget_run_keys_of_format_1,
     placed::not_proxied,
 };
-use crate::rows::block::Blocks;
+use crate::{
+    deployment::Agent,
+    rows::{block::Blocks, tables},
+};
+
+/// All that can have pins, since an agent's row is never deleted.
+pub(crate) fn tenants_with_agents(rows: &Rows) -> io::Result<BTreeSet<Tenant>> {
+    let agents = rows
+        .under(&Key::everything_in(Space::Catalog))
+        .filter_ok(|(key, _)| tables::letter_of(key) == Some(tables::AGENT));
+    agents.map(|row| Ok(decode::<Agent>(&row?.1)?.key.tenant)).collect()
+}
 
 /// The pins of all these tenants from serial `from` on, in start order. Errors sort first, so none is missed.
 pub(crate) fn pins_from(

@@ -36,6 +36,15 @@ pub(crate) fn table_of_pin(rows: &Rows, tenant: &Tenant, serial: u64) -> Key {
     if serial < rows.floor() { tables::runs(tenant) } else { tables::pins_in_segments(tenant) }
 }
 
+/// The key of the row that holds the run or pin.
+pub(crate) fn key_of(rows: &Rows, tenant: &Tenant, serial: u64) -> Key {
+    if is_pin(serial) {
+        table_of_pin(rows, tenant, serial).number(serial | LAST)
+    } else {
+        tables::runs(tenant).number(serial)
+    }
+}
+
 fn bit(serial: u64) -> u16 {
     1 << (serial & LAST)
 }

@@ -75,7 +75,7 @@ pub fn is_bare_pin(id: RunId) -> bool {
 
 /// Whether the run's row is small and still in memory, so that reading it takes only microseconds.
 pub fn is_at_hand(rows: &Rows, tenant: &Tenant, id: RunId) -> bool {
-    rows.recent_size(&tables::runs(tenant).number(id.serial())).is_some_and(|bytes| bytes <= 4 * limits::SMALL_BYTES)
+    rows.recent_size(&block::key_of(rows, tenant, id.serial())).is_some_and(|bytes| bytes <= 4 * limits::SMALL_BYTES)
 }
 
 pub fn snapshot(view: &View, id: RunId) -> Result<RunState, Fault> {

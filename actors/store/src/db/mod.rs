@@ -73,9 +73,9 @@ impl Db {
             path,
         };
         let manifest = db.space(Space::Catalog).get(Manifest::KEY).map_err(|error| db.failed(error))?;
-        if let Some(Manifest { floor, files }) = manifest.as_deref().map(Manifest::decode).transpose()? {
-            db.backlog = Backlog::new(db.folder.open_all(&files)?.into(), floor);
-        }
+        let manifest = manifest.as_deref().map(Manifest::decode).transpose()?;
+        let Manifest { floor, files } = manifest.unwrap_or(Manifest { floor: NO_SEGMENTS, files: Vec::new() });
+        db.backlog = Backlog::new(db.folder.open_all(&files)?.into(), floor);
         Ok(db)
     }
 

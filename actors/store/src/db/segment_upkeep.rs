@@ -1,7 +1,7 @@
 //! Dropping, merging and rewriting segments. Each such change is a [`Rewrite`], which holds its segments against others.
 
 use std::{
-    fs, io,
+    io,
     ops::{Bound, Range},
     sync::Arc,
     thread,
@@ -45,12 +45,13 @@ impl Rewrite {
         let mut output = None;
         if self.inputs.iter().any(|segment| *segment.serials.end() >= floor) {
             let listed = segments::merge(db.folder.begin_segment()?, &self.inputs, floor, is_replaced)?;
-            output = Some(db.folder.open(listed, self.inputs[0].born)?);
+            output =
+                Some(db.folder.open(listed, self.inputs[0].born).inspect_err(|_| drop(db.folder.delete([listed])))?);
         }
         db.replace_segments(&self.inputs, output.clone())?;
         // Until the new list is durable, a crash would bring back one that names these files.
         db.sync_written()?;
-        self.inputs.iter().try_for_each(|segment| fs::remove_file(&segment.file.path))?;
+        db.folder.delete(self.inputs.iter().map(|segment| segment.file.listed))?;
         Ok(output)
     }
 }
@@ -100,14 +101,14 @@ impl Db {
 
     /// Rewrites each segment that holds a row which has by now been written again, or has expired.
     pub(super) fn scrub_segments(self: &Arc<Self>) -> io::Result<()> {
-        let Some(newest) = self.segments().last().map(|segment| segment.born) else { return Ok(()) };
+        let newest = self.segments().last().map_or(0, |segment| segment.born);
         let mut clean = HashSet::default();
         loop {
             let next = |segments: &[Arc<Segment>]| {
                 segments.iter().position(|segment| segment.born <= newest && !clean.contains(&segment.id()))
             };
             if next(&self.segments()).is_none() {
-                return Ok(());
+                return self.folder.delete([]);
             }
             let Some(rewrite) = self.claim(|segments| Vec::from_iter(next(segments).map(|at| at..at + 1)), |_, _| true)
             else {

@@ -60,7 +60,8 @@ impl BloomFilter {
     pub fn may_hold(&self, key: &Hash) -> bool {
         self.0.read().whole.as_ref().is_none_or(|filter| {
             let (word, bits) = filter.word_and_bits(key);
-            word.load(Relaxed) & bits == bits
+            // Most stores have no such key, and are spared a miss in the processor's cache.
+            filter.added.load(Relaxed) > 0 && word.load(Relaxed) & bits == bits
         })
     }
 

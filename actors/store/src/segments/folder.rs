@@ -6,6 +6,7 @@ use std::{
     sync::Arc,
 };
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -44,11 +45,26 @@ pub(crate) struct Folder {
     path: PathBuf,
     cache: Arc<PageCache>,
     pub damage: DamageNote,
+    /// Files that no longer count, and could not be deleted.
+    undeleted: Mutex<Vec<Listed>>,
 }
 
 impl Folder {
     pub fn of_store(store: &Path) -> Self {
-        Self { path: store.join("segments"), cache: Arc::new(Cache::new(CACHE_BYTES)), damage: DamageNote::default() }
+        let (damage, undeleted) = Default::default();
+        Self { path: store.join("segments"), cache: Arc::new(Cache::new(CACHE_BYTES)), damage, undeleted }
+    }
+
+    /// Deletes these files, and any that an earlier call could not.
+    pub fn delete(&self, files: impl IntoIterator<Item = Listed>) -> io::Result<()> {
+        let (mut undeleted, mut result) = (self.undeleted.lock(), Ok(()));
+        undeleted.extend(files);
+        undeleted.retain(|listed| {
+            let path = self.path.join(listed.name());
+            let failure = fs::remove_file(&path).err().filter(|error| error.kind() != io::ErrorKind::NotFound);
+            failure.map(|error| result = Err(Unusable::reading(&path, error).into())).is_some()
+        });
+        result
     }
 
     fn make(&self) -> io::Result<()> {

@@ -73,10 +73,6 @@ impl Line {
         Self(std::array::from_fn(|word| u64::from_le_bytes(words[word])))
     }
 
-    pub fn first_word(&self) -> u64 {
-        self.0[0]
-    }
-
     pub fn has(&self, bits: &Self) -> bool {
         self.0.iter().zip(bits.0).fold(0, |missing, (word, bit)| missing | bit & !word) == 0
     }
@@ -92,6 +88,10 @@ pub(super) struct HashGuide {
 impl HashGuide {
     pub fn line(&self, hash: ShortHash) -> &Line {
         &self.filter[hash.among(self.filter.len())]
+    }
+
+    pub fn prefetch_line(&self, hash: ShortHash) {
+        prefetch_index::prefetch_index(&self.filter, hash.among(self.filter.len()));
     }
 
     /// The entries among which `hash` would be.

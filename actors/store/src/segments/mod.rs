@@ -16,7 +16,7 @@ mod segment;
 mod tests;
 mod writer;
 
-use std::{hint::black_box, io, ops::RangeInclusive, sync::Arc};
+use std::{io, ops::RangeInclusive, sync::Arc};
 
 use fjall::Slice;
 
@@ -49,9 +49,11 @@ pub(crate) fn range(segments: &[Arc<Segment>], bounds: &Bounds, serials: RangeIn
     layers.reduce(|newer, older| merged(older, newer)).unwrap_or_else(|| Box::new(std::iter::empty()))
 }
 
+pub(crate) fn prefetch(segments: &[Arc<Segment>], hash: ShortHash) {
+    segments.iter().for_each(|segment| segment.guide.prefetch_line(hash));
+}
+
 pub(crate) fn find(segments: &[Arc<Segment>], hash: ShortHash) -> io::Result<Option<u64>> {
-    // Each filter is a miss in the processor's cache. Touching all in a tight loop first lets those misses overlap.
-    black_box(segments.iter().fold(0, |any, segment| any | segment.guide.line(hash).first_word()));
     let bits = hash.bits();
     let candidates = segments.iter().rev().filter(|segment| segment.guide.line(hash).has(&bits));
     candidates.filter_map(|segment| segment.find(hash).transpose()).next().transpose()

@@ -24,7 +24,8 @@ use crate::{
 const MOST_READ: usize = if cfg!(test) { 60 } else { 16_000 };
 const MOST_ROWS: usize = if cfg!(test) { 8 } else { 500 };
 /// Moving a pin apart costs far more than keeping it. So the floor waits for one until it is this share of the retention
-/// behind, and then passes it only if at most this share of the pins must move. With the default settings, no pin
+/// behind, and then passes it if at most this share of the pins must move. Once it is the usual deadline further behind,
+/// it passes any number, or one tenant's long pins could keep everyone's on disk. With the default settings, no pin
 /// without heartbeats or a deadline of its own ever moves.
 const WAITING_SHARE: u64 = 10;
 const MOVING_SHARE: usize = 8;
@@ -90,11 +91,15 @@ pub(crate) fn pins_to_drop(rows: &Snapshot, tenants: &BTreeSet<Tenant>) -> io::R
     let outlives = |(_, fate): &&(u64, Fate)| matches!(fate, Fate::Outlives(_));
     let mut end = pins.iter().find(outlives).map_or(read_below, |(serial, _)| block::start_of(*serial));
     if below(end).is_empty() {
-        end = read_below
-            .min(RunId::first_serial_at(meta.watermark.saturating_sub(meta.lifetimes.retention_ms / WAITING_SHARE)));
-        if below(end).is_empty() || MOVING_SHARE * below(end).iter().filter(outlives).count() > below(end).len() {
-            return Ok(None);
-        }
+        let behind = |ms: u64| {
+            let ms = ms.saturating_add(meta.lifetimes.retention_ms / WAITING_SHARE);
+            read_below.min(RunId::first_serial_at(meta.watermark.saturating_sub(ms)))
+        };
+        let few_must_move = MOVING_SHARE * below(behind(0)).iter().filter(outlives).count() <= below(behind(0)).len();
+        end = behind(if few_must_move { 0 } else { meta.lifetimes.pin_deadline_ms });
+    }
+    if below(end).is_empty() {
+        return Ok(None);
     }
     let (mut outliving, mut timed_out) = (Vec::new(), BTreeMap::<_, i64>::new());
     for (serial, fate) in below(end) {

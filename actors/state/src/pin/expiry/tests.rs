@@ -16,7 +16,7 @@ use crate::{
         harness::{Harness, LIFETIMES},
     },
     pin::{Pin, forget_run_keys_of_format_1, tests::check_index},
-    rows::tables,
+    rows::{block, tables},
 };
 
 const AGENTS: [&str; 2] = ["support", "sales"];
@@ -40,7 +40,7 @@ fn pin(harness: &mut Harness, model: &mut Model, agent: &'static str, keys: &[u8
 
 fn rows_of_pins(harness: &Harness) -> usize {
     let is_of_pins = |(space, key, _): &(Space, Vec<u8>, _)| match (space, tables::letter_of(key)) {
-        (Space::Runs, _) => crate::rows::block::is_pin(u64::from(key[key.len() - 1])),
+        (Space::Runs, _) => block::is_pin(u64::from(key[key.len() - 1])),
         (Space::Segments, _)
         | (Space::Indexes, Some(b'p'))
         | (Space::Lookups, Some(b'k'))
@@ -97,13 +97,9 @@ fn pins_stand_until_they_expire_wherever_they_are_kept_and_then_leave_nothing() 
     follower.install(&snapshot.1).unwrap();
     harness.log[snapshot.0..].iter().for_each(|(at, command)| drop(follower.apply_bytes(*at, command)));
     assert_eq!(follower.replica.meta(), harness.replica.meta());
-    assert!(
-        follower
-            .rows()
-            .into_iter()
-            .filter(|row| row.1 != tables::applied().bytes)
-            .eq(harness.rows().into_iter().filter(|row| row.1 != tables::applied().bytes))
-    );
+    let rows =
+        |harness: &Harness| Vec::from_iter(harness.rows().into_iter().filter(|row| row.1 != tables::applied().bytes));
+    assert!(rows(&follower) == rows(&harness));
 
     assert!(rows_of_pins(&harness) > 0);
     harness.pass(100_000);
@@ -120,9 +116,26 @@ fn pins_that_only_wait_for_the_usual_deadline_are_never_moved() {
     for step in 0..50 {
         pin(&mut harness, &mut model, "support", &Vec::from_iter(5 * step..5 * step + 5));
         harness.pass(500);
-        let oldest = harness.serials().into_iter().find(|serial| crate::rows::block::is_pin(*serial)).unwrap();
+        let oldest = harness.serials().into_iter().find(|serial| block::is_pin(*serial)).unwrap();
         let age = harness.now - RunId::new(oldest, 0).started_at().0;
         assert!(age <= LIFETIMES.pin_deadline_ms + LIFETIMES.retention_ms + 10, "{age}");
         assert_eq!(harness.replica.meta().outliving_pins, 0);
     }
+}
+
+#[test]
+fn many_long_pins_together_hold_back_the_others_only_for_the_usual_deadline() {
+    let (mut harness, mut model) = (Harness::founded(), Model::new());
+    harness.apply(&Command::RaiseFormat(2)).unwrap();
+    let long = Vec::from_iter(0..100);
+    pin(&mut harness, &mut model, "support", &long);
+    let beats = model.values().map(|(run, _)| (*run, 1_000_000)).collect();
+    harness.apply(&Command::Heartbeats(Arc::clone(&harness.caller), beats)).unwrap();
+    model.values_mut().for_each(|(run, end)| *end = ends_at(&harness, *run));
+    pin(&mut harness, &mut model, "support", &[200, 201]);
+
+    harness.pass(LIFETIMES.pin_deadline_ms + LIFETIMES.retention_ms * 11 / 10 + 10);
+    assert_eq!(harness.serials().into_iter().filter(|serial| block::is_pin(*serial)).count(), 100);
+    assert_eq!(harness.replica.meta().outliving_pins, 100);
+    pin(&mut harness, &mut model, "support", &long);
 }
