@@ -176,8 +176,14 @@ impl Api {
         self.post(&format!("/v1/runs/{run}/interrupts/{node}"), json!({"resumeValue": value})).await
     }
 
+    /// Waits out an election, which a busy machine can cause at any time.
+    async fn read(&self, path: &str) -> Value {
+        let has_leader = |answer: &Answer| answer.body["details"]["reason"] != "no-leader";
+        until("there is a leader", async || Some(self.get(path).await).filter(has_leader)).await.expect(200)
+    }
+
     pub async fn run(&self, run: &str) -> Value {
-        self.get(&format!("/v1/runs/{run}")).await.expect(200)
+        self.read(&format!("/v1/runs/{run}")).await
     }
 
     /// Waits for a run to have `status`, and fails at once if it ends otherwise.
@@ -195,7 +201,7 @@ impl Api {
 
     /// The log so far, checked to be gapless.
     pub async fn events(&self, run: &str) -> Vec<Value> {
-        let events = items(&self.get(&format!("/v1/runs/{run}/events/poll")).await.expect(200)["events"]);
+        let events = items(&self.read(&format!("/v1/runs/{run}/events/poll")).await["events"]);
         assert!(events.iter().enumerate().all(|(index, event)| event["sequence"] == index), "{events:?}");
         events
     }

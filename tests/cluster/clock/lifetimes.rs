@@ -58,5 +58,6 @@ async fn shorter_lifetimes_take_effect_once_every_member_answers_with_them() {
         expires(api, run).await;
     }
     // With the old deadline it would stay open for a day.
-    expires(api, &text(&api.pin("support", "after").await["runId"])).await;
+    let pinned = change(api, "/host/pinion/pins", Api::pins_body("support", "after", 1)).await.expect(200);
+    expires(api, &text(&pinned["pins"][0]["runId"])).await;
 }
