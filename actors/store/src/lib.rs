@@ -30,4 +30,4 @@ pub use key::{Hash, Key, Space, number};
 pub use overlay::{Row, RowIter, merged};
 pub use priority::lower_thread_priority;
 pub use rows::{Rows, Snapshot, Transaction, Written, decode, encode, encode_after, encode_compact};
-pub use segments::{NO_SEGMENTS, Segment};
+pub use segments::{NO_SEGMENTS, Segment, filter_bytes};

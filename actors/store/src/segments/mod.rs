@@ -7,6 +7,7 @@
 //! Nodes cut their segments at different moments, so only the rows and the floor are replicated state.
 
 mod checked_file;
+mod filter;
 mod folder;
 mod hashes;
 mod merge;
@@ -20,7 +21,6 @@ use std::{io, ops::RangeInclusive, sync::Arc};
 
 use fjall::Slice;
 
-pub use self::segment::Segment;
 pub(crate) use self::{
     checked_file::{Listed, sync_directory},
     folder::{Folder, Manifest},
@@ -28,6 +28,7 @@ pub(crate) use self::{
     merge::{merge, worth_merging},
     segment::{Bounds, serial_of},
 };
+pub use self::{filter::filter_bytes, segment::Segment};
 use crate::{RowIter, merged};
 
 /// The floor until segments begin: no serial is theirs.
@@ -50,11 +51,11 @@ pub(crate) fn range(segments: &[Arc<Segment>], bounds: &Bounds, serials: RangeIn
 }
 
 pub(crate) fn prefetch(segments: &[Arc<Segment>], hash: ShortHash) {
-    segments.iter().for_each(|segment| segment.guide.prefetch_line(hash));
+    segments.iter().for_each(|segment| segment.guide.filter.prefetch(hash));
 }
 
 pub(crate) fn find(segments: &[Arc<Segment>], hash: ShortHash) -> io::Result<Option<u64>> {
     let bits = hash.bits();
-    let candidates = segments.iter().rev().filter(|segment| segment.guide.line(hash).has(&bits));
+    let candidates = segments.iter().rev().filter(|segment| segment.guide.filter.may_have(hash, &bits));
     candidates.filter_map(|segment| segment.find(hash).transpose()).next().transpose()
 }

@@ -14,7 +14,8 @@ use itertools::Itertools;
 
 use super::{
     checked_file::CheckedFile,
-    hashes::{ENTRY_BYTES, HashEntry, HashGuide, LINE_BYTES, Line, ShortHash},
+    filter::{Filter, LINE_BYTES},
+    hashes::{ENTRY_BYTES, HashEntry, HashGuide, ShortHash},
     page::Page,
 };
 use crate::{Cache, RowIter, number};
@@ -75,12 +76,13 @@ impl Segment {
         let directory = Page::unpack(&file.read(directory_at..end)?).ok_or_else(garbled)?;
         let ends =
             Vec::from_iter(file.read(ends_at..directory_at)?.as_chunks().0.iter().copied().map(u32::from_be_bytes));
-        let mut filter = Vec::with_capacity(ends_at.saturating_sub(filter_at) as usize / LINE_BYTES);
-        for range in steps(filter_at..ends_at, READ_AT_ONCE * LINE_BYTES as u64) {
-            filter.extend(file.read(range)?.as_chunks().0.iter().map(Line::read));
-        }
-        if filter.is_empty() || ends.is_empty() {
+        let lines = ends_at.saturating_sub(filter_at) as usize / LINE_BYTES;
+        if lines == 0 || ends.is_empty() {
             return Err(garbled());
+        }
+        let (mut filter, step) = (Filter::with_lines(lines)?, READ_AT_ONCE as usize * LINE_BYTES);
+        for (start, part) in (filter_at..).step_by(step).zip(filter.bytes_mut().chunks_mut(step)) {
+            part.copy_from_slice(&file.read(start..start + part.len() as u64)?);
         }
         Ok(Self { file, born, serials: first..=last, guide: HashGuide { filter, ends }, entries_at, directory, cache })
     }

@@ -59,7 +59,7 @@ impl SegmentWriter {
         most_entries: u32,
     ) -> io::Result<Listed> {
         self.end_page()?;
-        let (entries_at, mut guide) = (self.file.position(), GuideBuilder::with_room(most_entries.into()));
+        let (entries_at, mut guide) = (self.file.position(), GuideBuilder::with_room(most_entries.into())?);
         for entry in entries.take(most_entries as usize) {
             let entry = entry?;
             self.cover(entry.serial);
@@ -67,7 +67,7 @@ impl SegmentWriter {
             self.file.write(&entry.bytes())?;
         }
         let (guide, filter_at) = (guide.finish(), self.file.position());
-        guide.filter.iter().try_for_each(|line| self.file.write(line.bytes().as_flattened()))?;
+        self.file.write(guide.filter.bytes())?;
         let ends_at = self.file.position();
         guide.ends.iter().try_for_each(|end| self.file.write(&end.to_be_bytes()))?;
         let directory_at = self.file.position();
