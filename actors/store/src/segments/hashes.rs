@@ -92,3 +92,26 @@ impl GuideBuilder {
         self.0
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use rand::{RngExt, SeedableRng, rngs::StdRng};
+
+    use super::*;
+
+    #[test]
+    fn a_guide_counts_its_hashes_and_leads_to_each() {
+        let mut random = StdRng::seed_from_u64(1);
+        for entries in [20_000, (1 << 20) + 1] {
+            let mut stored = Vec::from_iter((0..entries).map(|_| ShortHash::of(&random.random())));
+            stored.sort_unstable();
+            let mut builder = GuideBuilder::with_room(entries).unwrap();
+            stored.iter().for_each(|hash| builder.add(*hash));
+            let guide = builder.finish();
+            assert_eq!(guide.entries(), entries);
+            for (place, hash) in (0..).zip(stored) {
+                assert!(guide.filter.may_have(hash, &hash.bits()) && guide.bucket(hash).contains(&place), "{place}");
+            }
+        }
+    }
+}
