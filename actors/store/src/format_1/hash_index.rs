@@ -236,7 +236,12 @@ impl Shared {
             .map_err(|error| failed(&path, error))?;
         changes.fetch_max(tree.get_highest_seqno().map_or(0, |highest| highest + 1));
         let (bloom_filter, failure, damage, has_panicked) = Default::default();
-        Ok(Self { tree, changes, bloom_filter, signals, failure, damage, has_panicked, panics, path })
+        let shared = Self { tree, changes, bloom_filter, signals, failure, damage, has_panicked, panics, path };
+        // An empty index has nothing to read. Left to the thread, which may start late, the first tables would be read.
+        if shared.tree.table_count() == 0 {
+            shared.rebuild_bloom_filter().map_err(|error| shared.failed(error))?;
+        }
+        Ok(shared)
     }
 
     /// Explains an error, and remembers it if it shows damage.
