@@ -65,7 +65,7 @@ pub use pinion_state::{
     transition::Stride,
     webhook::NewWebhook,
 };
-pub use pinion_store::{Cache, filter_bytes};
+pub use pinion_store::{Cache, filter_bytes, note_logged_error};
 pub use run::Served;
 pub use secret::{ClusterSecret, new_key, random_secret};
 pub use shares::{Held, Holder, Shares, set_memory_short};

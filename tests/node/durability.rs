@@ -220,3 +220,24 @@ async fn a_node_that_was_killed_while_it_made_its_directory_starts_again() {
         node.api.deploy("support", "1.0.0", 100, None).await;
     }
 }
+
+#[tokio::test]
+async fn a_write_that_fails_in_the_background_stops_the_node_with_its_cause() {
+    // In format 1 pins go to fjall, and long run keys soon make it write a table.
+    let mut node = Node::start(&["--hold-format"]).await;
+    node.api.deploy("support", "1.0.0", 100, None).await;
+    let spaces = std::fs::read_dir(node.data().join("store-1/keyspaces")).unwrap();
+    for tables in spaces.map(|space| space.unwrap().path().join("tables")) {
+        if std::fs::remove_dir(&tables).is_ok() {
+            std::fs::write(&tables, "in the way").unwrap();
+        }
+    }
+    for prefix in (0..1_000).map(|batch| format!("{batch:0200}")) {
+        let answer = node.api.try_post("/host/pinion/pins", Api::pins_body("support", &prefix, 1_000)).await;
+        if answer.is_none_or(|answer| answer.status != 200) {
+            break;
+        }
+    }
+    assert_eq!(node.exit().await.code(), Some(1));
+    assert_contains(node.output().lines().last().unwrap(), &["the store in", "Not a directory"]);
+}

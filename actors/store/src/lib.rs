@@ -21,7 +21,7 @@ mod segments;
 mod tuning;
 
 pub use cache::Cache;
-pub use db::{Db, Rewrite, scrub};
+pub use db::{Db, Rewrite, note_logged_error, scrub};
 pub use export::{Export, Import};
 pub use fjall::Slice;
 pub use format_1::{Place, RenewableIndex};

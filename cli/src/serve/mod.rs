@@ -1,12 +1,13 @@
 //! `pinion serve`: wires a node together, and stops it in good order.
 
 mod group_roles;
+mod log;
 mod memory;
 mod network;
 mod secrets;
 mod settings;
 
-use std::{io::IsTerminal, net::SocketAddr, path::PathBuf, pin::pin, sync::Arc, time::Duration};
+use std::{net::SocketAddr, path::PathBuf, pin::pin, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Args;
@@ -17,7 +18,6 @@ use pinion_gateway::{
 use pinion_raft::{DataDirectory, GroupConfig, Limits, Member, PeerConfig};
 use pinion_schemas::{Code, Principal, Tenant, key::Role, limits, portability::DesiredSpec};
 use tokio::net::{TcpListener, TcpSocket};
-use tracing_subscriber::EnvFilter;
 
 pub use self::secrets::{ADMIN_KEY_FILE, CLUSTER_SECRET};
 use self::{
@@ -48,12 +48,7 @@ impl Serve {
             Some(path) => self.settings.over_file(path)?,
             None => self.settings,
         };
-        let filter = EnvFilter::try_from_env("PINION_LOG")
-            .unwrap_or_else(|_| EnvFilter::new("pinion=info,opentelemetry_sdk=warn"));
-        let log = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).log_internal_errors(false);
-        log.with_writer(std::io::stderr)
-            .with_ansi(std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|set| set.is_empty()))
-            .init();
+        log::start();
         serve(settings).await
     }
 }

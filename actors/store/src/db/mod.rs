@@ -1,6 +1,7 @@
 //! One open fjall database and its segments, with the backlog in front of them and the upkeep of their files.
 
 mod backlog;
+mod poisoning;
 mod recent;
 mod reclaim;
 pub mod scrub;
@@ -15,8 +16,8 @@ use std::{
 use fjall::{Database, Keyspace, PersistMode};
 
 pub(crate) use self::backlog::Unwritten;
-pub use self::segment_upkeep::Rewrite;
 use self::{backlog::Backlog, recent::RecentRows, segment_upkeep::Claims};
+pub use self::{poisoning::note_logged_error, segment_upkeep::Rewrite};
 use crate::{
     NO_SEGMENTS, RenewableIndex, Space,
     damage::{Unusable, check_database, find_damaged_table, is_damage, is_io_damage, mark_journals},
@@ -146,7 +147,7 @@ fn failed(path: &Path, error: fjall::Error) -> io::Error {
     let cause = match error {
         fjall::Error::Io(error) | fjall::Error::Storage(fjall::LsmError::Io(error)) => error.to_string(),
         fjall::Error::Locked => "another process is using it".to_owned(),
-        _ => "an earlier write failed; the disk may be full".to_owned(),
+        _ => poisoning::cause(),
     };
     io::Error::other(format!("the store in {} failed: {cause}", path.display()))
 }
